@@ -1,0 +1,1 @@
+"""The tests. Each sees only a batch of null hypotheses; `registry` lists them."""

@@ -1,0 +1,143 @@
+"""What every test provides."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from weakiv._numerics.chisq import TINY
+from weakiv._progress import tick
+from weakiv._reduced.moments import Moments
+from weakiv._reduced.nulls import Flips, Nulls, Setting
+
+#: A bound may stand in for a p-value only when it is this many times clear of α.
+CLEAR = 4.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One test of one hypothesis. The critical value is computed only if someone asks."""
+
+    statistic: float
+    pvalue: float
+    critical_value: Callable[[], float]
+    error: float = 0.0
+    weight: float | None = None
+    smallest_pvalue: float | None = None
+
+
+class Engine(ABC):
+    """A test. Subclasses write ``evaluate``, and may speed up ``pvalues``."""
+
+    name: ClassVar[str]
+    #: Whether the test needs all of Σ to be regular, and not only Ω(β0).
+    needs_regular: ClassVar[bool] = False
+    #: Whether a p-value costs enough that a scan should use as few points as it can.
+    costly: ClassVar[bool] = False
+
+    @property
+    def label(self) -> str:
+        """The name, with any settings that are not the default."""
+        return self.name
+
+    def applies(self, setting: Setting) -> bool:
+        """Whether the test is defined for such a model."""
+        return True
+
+    def equivalent(self, setting: Setting) -> Engine:
+        """The simplest test that is the same as this one in such a model."""
+        return self
+
+    @property
+    def breaks(self) -> Callable[[Moments], np.ndarray] | None:
+        """A function of β0 at whose roots the p-value jumps, if there is one."""
+        return None
+
+    @abstractmethod
+    def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
+        """Test hypothesis ``i`` of the batch."""
+
+    def pvalues(self, nulls: Nulls, alpha: float, rough: bool = False) -> np.ndarray:
+        """Every p-value. A ``rough`` one need only lie on the right side of ``alpha``."""
+        values = np.empty(len(nulls))
+        for i in range(len(nulls)):
+            values[i] = self.evaluate(nulls, i, alpha).pvalue
+            tick()
+        return values
+
+
+class MomentEngine(Engine):
+    """A test whose statistic is a closed form in g and D, with a known null distribution."""
+
+    #: Whether flipping every sign leaves the statistic as it is.
+    symmetric: ClassVar[bool] = True
+
+    @abstractmethod
+    def statistic(self, moments: Moments, i: int | slice, parts: Parts) -> np.ndarray:
+        """The statistic of hypotheses ``i``, for the observed g or for draws of it."""
+
+    @abstractmethod
+    def tail(self, nulls: Nulls, i: int | slice, statistic: np.ndarray) -> np.ndarray:
+        """The p-value under normal draws."""
+
+    @abstractmethod
+    def quantile(self, nulls: Nulls, i: int, alpha: float) -> float:
+        """The critical value under normal draws."""
+
+    def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
+        moments = nulls.moments
+        statistic = self.statistic(moments, i, Parts.observed(moments, i))
+        if nulls.flips is not None:
+            flips = nulls.flips(i)
+            drawn = self.statistic(moments, i, Parts.drawn(moments, i, flips.g))
+            slack = 1e-9 * (1 + abs(float(statistic)))
+            return rank_among(float(statistic), drawn, flips, alpha, slack, self.symmetric)
+        pvalue = max(float(self.tail(nulls, i, statistic)), TINY)
+        return Outcome(float(statistic), pvalue, lambda: self.quantile(nulls, i, alpha))
+
+    def pvalues(self, nulls: Nulls, alpha: float, rough: bool = False) -> np.ndarray:
+        if nulls.flips is not None:
+            return super().pvalues(nulls, alpha)
+        tick()
+        every = slice(None)
+        statistic = self.statistic(nulls.moments, every, Parts.observed(nulls.moments, every))
+        return np.maximum(self.tail(nulls, every, statistic), TINY)
+
+
+@dataclass(frozen=True)
+class Parts:
+    """g, split into its coordinates along D and the squared length of the rest."""
+
+    score: np.ndarray
+    K: np.ndarray
+    J: np.ndarray
+
+    @classmethod
+    def observed(cls, moments: Moments, i: int | slice) -> Parts:
+        return cls(moments.score[i], moments.K[i], moments.J[i])
+
+    @classmethod
+    def drawn(cls, moments: Moments, i: int, g: np.ndarray) -> Parts:
+        score = g @ moments.span[i]
+        along = np.einsum("nm,nm->n", score, score)
+        return cls(score, along, np.maximum(np.einsum("nk,nk->n", g, g) - along, 0))
+
+
+def rank_among(
+    statistic: float, drawn: np.ndarray, flips: Flips, alpha: float, slack: float, symmetric: bool
+) -> Outcome:
+    """A randomisation test. Draws within ``slack`` are ties, and count against rejecting."""
+    total = len(drawn) + 1
+    pvalue = (1 + int((drawn >= statistic - slack).sum())) / total
+
+    def critical_value() -> float:
+        allowed = int((np.arange(1, total + 1) / total <= alpha).sum())
+        return float(np.sort(drawn)[-allowed]) + slack if allowed else np.inf
+
+    error = 0.0 if flips.exhaustive else (pvalue * (1 - pvalue) / total) ** 0.5
+    smallest = (2 if symmetric and flips.exhaustive else 1) / total
+    return Outcome(statistic, pvalue, critical_value, error, smallest_pvalue=smallest)

@@ -1,0 +1,57 @@
+"""The conditional quasi-likelihood ratio test (MSR 2.15; CLC 11 and 12)."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from weakiv._engines.base import Outcome, Parts, rank_among
+from weakiv._engines.pivotal import Overidentified
+from weakiv._numerics.chisq import TINY, combination_tail
+from weakiv._numerics.roots import solve_decreasing
+from weakiv._progress import tick
+from weakiv._reduced.nulls import Nulls
+from weakiv._reduced.rank import rank_statistic
+
+
+def _statistic(parts: Parts, r: np.ndarray) -> np.ndarray:
+    """QLR, in a form without cancellation when r is huge."""
+    gap = parts.K + parts.J - r
+    far = abs(gap) + np.hypot(gap, 2 * np.sqrt(parts.K * r))
+    return np.where(gap >= 0, far / 2, 2 * parts.K * r / np.maximum(far, TINY))
+
+
+def _tail(nulls: Nulls, x: np.ndarray, r: np.ndarray) -> np.ndarray:
+    """QLR > x exactly when K + J x/(x + r) > x (CLC, Theorem 2)."""
+    k, m = nulls.setting.k, nulls.setting.m
+    x = np.maximum(x, TINY)
+    return np.maximum(combination_tail(x, x / (x + r), m, k - m), TINY)
+
+
+class CQLR(Overidentified):
+    """Kleibergen's extension of Moreira's test, with its p-value from an integral."""
+
+    name = "CQLR"
+    needs_regular = True
+
+    def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
+        r = rank_statistic(nulls, slice(i, i + 1))[0]
+        statistic = float(_statistic(Parts.observed(nulls.moments, i), r))
+        if nulls.flips is not None:
+            flips = nulls.flips(i)
+            drawn = _statistic(Parts.drawn(nulls.moments, i, flips.g), r)
+            return rank_among(statistic, drawn, flips, alpha, 1e-9 * (1 + statistic), True)
+
+        def excess(x: float) -> float:
+            return 1e5 * float(np.log(_tail(nulls, np.array(x), r) / alpha))
+
+        start = float(special.chdtri(nulls.setting.m, alpha))
+        pvalue = float(_tail(nulls, np.array(statistic), r))
+        return Outcome(statistic, pvalue, lambda: solve_decreasing(excess, start, start / 2))
+
+    def pvalues(self, nulls: Nulls, alpha: float, rough: bool = False) -> np.ndarray:
+        if nulls.flips is not None:
+            return super().pvalues(nulls, alpha)
+        tick()
+        r = rank_statistic(nulls, slice(None))
+        return _tail(nulls, _statistic(Parts.observed(nulls.moments, slice(None)), r), r)

@@ -1,0 +1,79 @@
+"""The tests by name, and which of them a model can use."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from weakiv._engines.base import Engine
+from weakiv._engines.cil import CIL, CIL0
+from weakiv._engines.clr import CLR
+from weakiv._engines.cqlr import CQLR
+from weakiv._engines.pi import PI
+from weakiv._engines.pivotal import AR, JK, LM, LM1, J
+from weakiv._errors import SingularCovarianceError, WeakIVError, choose, listing
+from weakiv._reduced.nulls import Setting
+
+ENGINES: dict[str, Engine] = {
+    "AR": AR(),
+    "S": AR(),
+    "LM": LM(),
+    "K": LM(),
+    "CQLR": CQLR(),
+    "CLR": CLR(),
+    "CIL": CIL(),
+    "PI": PI(),
+    "J": J(),
+    "JK": JK(),
+    "CIL0": CIL0(),
+    "LM1": LM1(),
+}
+
+
+def look_up(method: Any, others: Iterable[str] = ()) -> Engine | str:
+    """The engine for a name or a method object, or one of the caller's ``others`` by name."""
+    if isinstance(method, Engine):
+        return method
+    if isinstance(method, str) and method.upper() == "CLC":
+        raise WeakIVError("CLC needs a weight: pass method=weakiv.CLC(weight=0.5).")
+    if isinstance(method, type) and issubclass(method, Engine):
+        raise TypeError(f"Pass an instance, such as weakiv.{method.__name__}(...), not the class.")
+    options: dict[str, Engine | str] = {**ENGINES, **{name: name for name in others}}
+    return choose("method", method, options)
+
+
+def spelled(method: Any, label: str) -> str:
+    """The heading for a method: its label, unless the user asked for it by its other name."""
+    return method.upper() if isinstance(method, str) and method.upper() in ("S", "K") else label
+
+
+def as_list(methods: Any) -> list[Any]:
+    """One method or several, as a list."""
+    if isinstance(methods, str) or not isinstance(methods, Iterable):
+        return [methods]
+    listed = list(methods)
+    if not listed:
+        raise WeakIVError("The list of methods is empty. Name at least one, such as 'AR'.")
+    return listed
+
+
+def prepare(engine: Engine, setting: Setting) -> Engine:
+    """Check that a test can be run on a model, and return the engine that computes it."""
+    if not engine.applies(setting):
+        model = f"{setting.m} endogenous regressors" if setting.linear else "nonlinear models"
+        if setting.linear and engine.name == "CLR":
+            model += " unless cov_type is 'nonrobust'"
+        usable = [name for name, other in ENGINES.items() if other.applies(setting)]
+        raise WeakIVError(
+            f"{engine.label} is not defined for {model}. Choose from {listing(usable)} or "
+            "weakiv.CLC(weight)."
+        )
+    simplest = engine.equivalent(setting)
+    if simplest.needs_regular and not setting.regular:
+        size = setting.k * (setting.m + 1)
+        raise SingularCovarianceError(
+            f"{engine.label} needs the whole covariance of the {size} reduced-form coefficients, "
+            f"and it is singular, as it always is with {size} clusters or fewer. Use 'AR' or "
+            "'LM', which need only part of it, or fewer instruments."
+        )
+    return simplest

@@ -1,0 +1,191 @@
+"""The minimax-regret weight of a linear combination test (CLC 6.1 and D.3)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from weakiv._numerics.chisq import chi_log_density, combination_quantile, gauss_legendre
+from weakiv._numerics.linalg import norms
+
+#: Alternatives with a longer mean of g are left out: any weight that can be chosen rejects them.
+LONGEST = 40.0
+#: Weights whose regret is this close to the least count as tied (CLC D.3).
+_TIE = 1e-5
+#: Power is tabulated at the squares of these, since it changes fastest near a weight of 0.
+_ROOTS = np.linspace(0, 1, 41)
+WEIGHTS = _ROOTS**2
+_SHARES = 48
+
+
+def _poisson(lengths: np.ndarray, terms: int) -> np.ndarray:
+    """The Poisson weights that mix central χ² variables into a noncentral one."""
+    mean, j = np.maximum(lengths[:, None] ** 2 / 2, 1e-300), np.arange(terms)
+    return np.exp(np.maximum(j * np.log(mean) - mean - special.gammaln(j + 1), -200))
+
+
+def _terms(length: float) -> int:
+    return int(length**2 / 2 + 5 * length + 12)
+
+
+@dataclass(frozen=True)
+class PowerTable:
+    """The power of K + a J by the length of g's mean, the part of it along D, and a."""
+
+    critical: np.ndarray
+    sure: float  # a mean this long along D is always rejected
+    lengths: np.ndarray
+    power: np.ndarray  # (lengths, shares, weights)
+
+    def average(self, lengths: np.ndarray, along: np.ndarray, blocks: int) -> np.ndarray:
+        """Power for each block of draws of D, as (blocks, alternatives, weights).
+
+        ``along`` is (alternatives, draws): the length of each mean's projection on each D.
+        """
+        count, draws = along.shape
+        place = along * (_SHARES / np.clip(lengths, 1e-300, self.sure))[:, None]
+        cell = np.minimum(place, _SHARES - 1e-9, out=place).astype(np.intp)
+        place -= cell
+        cell += (_SHARES + 1) * np.arange(count)[:, None]
+        if blocks > 1:
+            cell += (_SHARES + 1) * count * (np.arange(draws) * blocks // draws)
+        size = blocks * count * (_SHARES + 1)
+        upper = np.bincount(cell.ravel(), place.ravel(), size)
+        mass = np.bincount(cell.ravel(), minlength=size) - upper
+        mass[1:] += upper[:-1]
+        mass = mass.reshape(blocks, count, -1).swapaxes(0, 1) * (blocks / draws)
+        row = np.interp(lengths, self.lengths, np.arange(len(self.lengths)))
+        below = np.minimum(row.astype(int), len(self.lengths) - 2)
+        part = (row - below)[:, None, None]
+        mixed = (1 - part) * (mass @ self.power[below]) + part * (mass @ self.power[below + 1])
+        return mixed.swapaxes(0, 1)
+
+
+@lru_cache(maxsize=16)
+def power_table(k: int, m: int, alpha: float) -> PowerTable:
+    """Tabulate P(χ²(m; τ_K) + a χ²(k - m; τ_J) > c(a)). It depends on no data."""
+    critical = combination_quantile(alpha, WEIGHTS, m, k - m)
+    sure = min(float(np.sqrt(max(critical[-1] - k + m, 1))) + 4.5, LONGEST / 2)
+    lengths = np.concatenate([np.linspace(0, sure, 64)[:-1], np.geomspace(sure, LONGEST, 24)])
+    along = np.outer(np.minimum(lengths, sure), np.linspace(0, 1, _SHARES + 1))
+    across = np.sqrt(np.maximum(lengths[:, None] ** 2 - along**2, 0))
+    # Power is found on a fine product grid, where it is a matrix product, and then read off.
+    axes = np.linspace(0, sure, 161), np.sinh(np.linspace(0, np.arcsinh(LONGEST / 4), 201)) * 4
+    mix_k, mix_j = _poisson(axes[0], _terms(sure)), _poisson(axes[1], _terms(LONGEST))
+    row = np.interp(along**2, axes[0] ** 2, np.arange(len(axes[0]))).clip(max=len(axes[0]) - 1.0001)
+    col = np.interp(across**2, axes[1] ** 2, np.arange(len(axes[1]))).clip(
+        max=len(axes[1]) - 1.0001
+    )
+    i, j = row.astype(int), col.astype(int)
+    row, col = row - i, col - j
+
+    power = np.empty((*along.shape, len(WEIGHTS)))
+    for n, (a, c) in enumerate(zip(WEIGHTS, critical, strict=True)):
+        accept = _acceptance(a, c, m, k - m, mix_k, mix_j)
+        power[..., n] = 1 - (
+            (1 - row) * ((1 - col) * accept[i, j] + col * accept[i, j + 1])
+            + row * ((1 - col) * accept[i + 1, j] + col * accept[i + 1, j + 1])
+        )
+    return PowerTable(critical, sure, lengths, power)
+
+
+def _acceptance(
+    a: float, c: float, m: int, nu: int, mix_k: np.ndarray, mix_j: np.ndarray
+) -> np.ndarray:
+    """P(K + a J ≤ c) on the product of two grids of noncentralities."""
+    halves = m / 2 + np.arange(mix_k.shape[1])
+    if a == 0:
+        return np.outer(mix_k @ special.gammainc(halves, c / 2), np.ones(len(mix_j)))
+    reach = np.sqrt(c / a)
+    top = min(reach, np.sqrt(LONGEST**2 + nu) + 6)
+    last = np.arcsin(top / reach)
+    nodes, weights = gauss_legendre(48 if top < 12 else 128)
+    cos = np.cos(last * nodes)
+    terms = min(mix_j.shape[1], _terms(top))
+    radii = reach * np.sin(last * nodes)
+    density = np.exp(np.maximum(chi_log_density(radii, nu + 2 * np.arange(terms)[:, None]), -200))
+    density *= reach * cos * last * weights
+    # P(χ²(2h) ≤ 2x) falls by x^h e^-x / h! with each step in h.
+    x = c * cos**2 / 2
+    drops = np.exp(halves[:, None] * np.log(x) - x - special.gammaln(halves + 1)[:, None])
+    below = special.gammainc(m / 2, x) - np.cumsum(drops, axis=0) + drops
+    return (mix_k @ below) @ (mix_j[:, :terms] @ density).T
+
+
+def _interpolator(roots: np.ndarray) -> np.ndarray:
+    """The matrix of local cubics that carries values at ``_ROOTS`` to values at ``roots``."""
+    place = roots * (len(_ROOTS) - 1)
+    first = np.clip(place.astype(int) - 1, 0, len(_ROOTS) - 4)
+    x, columns = place - first, np.arange(len(roots))
+    matrix = np.zeros((len(_ROOTS), len(roots)))
+    matrix[first, columns] = -(x - 1) * (x - 2) * (x - 3) / 6
+    matrix[first + 1, columns] = x * (x - 2) * (x - 3) / 2
+    matrix[first + 2, columns] = -x * (x - 1) * (x - 3) / 2
+    matrix[first + 3, columns] = x * (x - 1) * (x - 2) / 6
+    return matrix
+
+
+_FINE = np.linspace(0, 1, 201)
+_TO_FINE = _interpolator(_FINE)
+_ZOOM = np.linspace(-1, 1, 129) * _FINE[1]
+
+
+def least_regret(power: np.ndarray) -> float:
+    """The largest weight that minimises the maximum regret over the rows of ``power``."""
+    fine = power @ _TO_FINE
+    envelope = np.minimum(fine.max(axis=1, keepdims=True), 1)
+    regret = (envelope - fine).max(axis=0)
+    zoom = np.clip(_FINE[regret.argmin()] + _ZOOM, 0, 1)
+    roots = np.concatenate([_FINE, zoom])
+    regret = np.concatenate([regret, (envelope - power @ _interpolator(zoom)).max(axis=0)])
+    order = np.argsort(roots)
+    roots, excess = roots[order], regret[order] - regret.min() - _TIE
+    last = np.flatnonzero(excess <= 0)[-1]
+    if last == len(roots) - 1:
+        return 1.0
+    return float(np.interp(0, excess[last : last + 2], roots[last : last + 2])) ** 2
+
+
+_LADDER = np.concatenate([sign * np.geomspace(1 / 400, 6, 18) for sign in (-1, 1)])
+_EVEN = np.linspace(0, np.pi, 26)
+
+
+def linear_alternatives(mean: np.ndarray, C: np.ndarray, sure: float, gap: float) -> np.ndarray:
+    """Means (uI - C)⁻¹ μ_D of g over the whole circle, about ``gap`` apart along their curve."""
+    k, size = len(mean), float(norms(mean))
+    if size < 1e-100:
+        return np.zeros((1, k))
+    C = C - np.trace(C) / k * np.eye(k)
+    scale = size + float(norms(C.ravel())) / k**0.5
+    C, mean, size = C / scale, mean / scale, size / scale
+
+    def curve(angles: np.ndarray) -> np.ndarray:
+        # u = cot(angle), with a nudge that keeps an exact pole solvable.
+        t = angles[:, None, None] + 1e-14
+        systems = np.cos(t) * np.eye(k) - np.sin(t) * C
+        step = max(1, 2**21 // k**2)
+        solved = [np.linalg.solve(systems[i : i + step], mean) for i in range(0, len(t), step)]
+        return np.sin(t[:, 0]) * np.concatenate(solved)
+
+    # The mean is longest where u is near an eigenvalue of C.
+    poles = np.linalg.eigvals(C)
+    poles = poles[(poles.imag >= 0) & (poles.imag < 2 * size)]
+    centres = np.unique(np.round(poles.real[np.argsort(poles.imag)[:10]], 9))
+    u = (np.append(centres, 0.0)[:, None] + size * _LADDER).ravel()
+    angles = np.unique(np.concatenate([np.arctan2(1, u), _EVEN]))
+    means = curve(angles)
+    lengths = norms(means) + 1e-300
+    units = means / lengths[:, None]
+    turns = np.arccos(np.minimum(abs(np.vecdot(units[1:], units[:-1])), 1))
+    # Past `knee` AR has all the power there is, and length matters only in proportion.
+    knee = sure - 1.5
+    height = np.minimum(lengths, knee) + np.log(np.clip(lengths, knee, LONGEST) / knee)
+    lever = np.minimum(np.minimum(lengths[1:], lengths[:-1]), 3)
+    lever *= np.clip(2 - 2 * np.minimum(lengths[1:], lengths[:-1]) / LONGEST, 0, 1)
+    path = np.concatenate([[0], np.cumsum(np.hypot(np.diff(height), lever * turns))])
+    gap = max(gap, path[-1] / 300)
+    stops = np.arange(gap / 2, path[-1], gap) if path[-1] > 4 * gap else path[-1] * _EVEN / np.pi
+    return curve(np.interp(stops, path, angles))

@@ -1,0 +1,1 @@
+"""From tests to confidence sets and regions."""

@@ -1,0 +1,124 @@
+"""Tests of all the coefficients of a linear model, and their inversion over the whole line."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from weakiv._engines.base import Engine, Outcome
+from weakiv._engines.pivotal import AR, wald_quantile
+from weakiv._inversion import scan
+from weakiv._inversion.procedure import Procedure
+from weakiv._inversion.subvector import Pencil
+from weakiv._numerics.linalg import norms
+from weakiv._reduced.circle import Cover
+from weakiv._reduced.form import on_circle
+from weakiv._reduced.moments import Moments
+from weakiv._reduced.nulls import Draws, FixedSigma, Source, batches
+from weakiv._reduced.sphere import minimise_within
+
+_EDGES = np.array([-np.pi / 2, np.pi / 2])
+
+
+class Landmarks:
+    """Angles close enough together that no piece of a set can hide between them."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+
+    def curve(self, quantity: Callable[[Moments], np.ndarray]) -> scan.Curve:
+        """A quantity of g and D as a function of the angle."""
+        return lambda angles: np.hstack(
+            [quantity(nulls.moments) for nulls in batches(self.source, on_circle(angles), Draws())]
+        )
+
+    @cached_property
+    def mesh(self) -> np.ndarray:
+        """The nodes of the base panels, refined wherever AR is anywhere near its minimum."""
+        form = self.source.form
+        circle = form.sigma.circle
+        if not form.sigma.regular:
+            return circle.bare.angles
+
+        def allowance(cover: Cover) -> np.ndarray:
+            near = cover.floor**2 < form.minimum[0] + 40 + 4 * form.k**0.5
+            return np.where(near, 4.0, 1e300)
+
+        return circle.cover(form.x, 3.0, allowance).angles
+
+    @cached_property
+    def stationary(self) -> np.ndarray:
+        """Where LM is zero or nearly so; its piece of the set there can be arbitrarily narrow."""
+        points = np.concatenate([self.mesh.ravel(), _EDGES])
+        effort = scan.Effort(rounds=40, flat=0.0, xtol=1e-13, ftol=1e-6)
+        slope = self.curve(lambda m: m.score[:, 0] * norms(m.D[:, 0]))
+        score = self.curve(lambda m: m.score[:, 0])
+        # AR's slope is smooth even where D turns abruptly, so it shows where to look.
+        closer = scan.explore(slope, points, effort)[0]
+        found = np.concatenate([scan.roots(score, closer, effort), np.setdiff1d(closer, points)])
+        if self.source.form.sigma.regular or not len(found):
+            return found
+        scales = 1 / (self.curve(lambda m: norms(m.D[:, 0]))(found) + 1e-300)
+        return np.concatenate([found, scan.ladder(found, scales, *_EDGES)])
+
+    def points(self, engine: Engine, sparse: bool) -> np.ndarray:
+        mesh = (self.mesh[:, [1, 3, 4, 6]] if sparse else self.mesh).ravel()
+        points = np.concatenate([mesh, self.stationary, _EDGES])
+        if engine.breaks is not None:
+            jumps = scan.roots(self.curve(engine.breaks), points, scan.EXACT)
+            points = np.concatenate([points, jumps - 1e-10, jumps + 1e-10])
+        return np.clip(points, *_EDGES)
+
+
+class JointTest(Procedure):
+    """An engine run on a source of (R, Σ)."""
+
+    def __init__(self, engine: Engine, landmarks: Landmarks, draws: Draws) -> None:
+        self.engine, self.landmarks, self.draws = engine, landmarks, draws
+        self.source = landmarks.source
+        self.form = self.source.form
+        self.counted = not isinstance(self.source, FixedSigma)
+        self.effort = (
+            scan.COUNTED if self.counted else scan.SIMULATED if engine.costly else scan.EXACT
+        )
+
+    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
+        nulls = self.source.nulls(self.form.coordinates.vectors(beta0[None]), self.draws)
+        return self.engine.evaluate(nulls, 0, alpha)
+
+    def _pvalues(self, b: np.ndarray, alpha: float, rough: bool) -> np.ndarray:
+        parts = batches(self.source, b, self.draws)
+        return np.concatenate([self.engine.pvalues(nulls, alpha, rough) for nulls in parts])
+
+    def pvalues(self, betas: np.ndarray, alpha: float, rough: bool = False) -> np.ndarray:
+        return self._pvalues(self.form.coordinates.vectors(betas), alpha, rough)
+
+    def intervals(self, alpha: float) -> scan.Intervals:
+        setting = self.source.setting
+        if isinstance(self.engine, AR) and setting.kronecker:
+            critical = wald_quantile(alpha, setting.k, setting.df)
+            return Pencil(self.form, 0).kronecker_intervals(critical)
+
+        def curve(angles: np.ndarray) -> np.ndarray:
+            return scan.margin(self._pvalues(on_circle(angles), alpha, rough=True), alpha)
+
+        points = self.landmarks.points(self.engine, sparse=self.effort is not scan.EXACT)
+        runs = scan.positive_runs(curve, points, self.effort)
+        return scan.as_intervals(self.form.coordinates.beta_at(runs.ravel()))
+
+    def reaches_infinity(self, alpha: float) -> bool:
+        """With two regressors, whether the test accepts infinitely far out in some direction."""
+        least = minimise_within(self.form, np.eye(3)[None, 1:])[1][0]
+        centre = np.array([np.arctan(-least[2] / (least[1] or 1e-300))])
+        scale = 1 / (1 + float(norms(self.form.R.ravel())))
+        points = np.append(
+            np.linspace(-np.pi / 2, np.pi / 2, 97), scan.ladder(centre, np.array([scale]), *_EDGES)
+        )
+
+        def curve(angles: np.ndarray) -> np.ndarray:
+            b = np.column_stack([np.zeros(len(angles)), on_circle(angles)])
+            return scan.margin(self._pvalues(b, alpha, rough=True), alpha)
+
+        return bool((scan.explore(curve, np.append(points, centre), self.effort)[1] > 0).any())

@@ -1,0 +1,44 @@
+"""A test bound to one fitted model: what results call for tests, curves and sets alike."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from weakiv._engines.base import Outcome
+from weakiv._inversion.scan import Intervals
+
+
+class Procedure(ABC):
+    """Null values are rows with a column for each coefficient under test."""
+
+    #: For one coefficient of several, what is assumed of the others.
+    assumption: str | None = None
+    has_pvalue = True
+
+    @abstractmethod
+    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
+        """Test one null value."""
+
+    @abstractmethod
+    def pvalues(self, betas: np.ndarray, alpha: float, rough: bool = False) -> np.ndarray:
+        """The p-value of each row. A ``rough`` one is only on the right side of ``alpha``."""
+
+    @abstractmethod
+    def intervals(self, alpha: float) -> Intervals:
+        """The accepted values of a single coefficient."""
+
+    def accepts(self, betas: np.ndarray, alpha: float) -> np.ndarray:
+        """Whether each row is accepted."""
+        return self.pvalues(betas, alpha, rough=True) > alpha
+
+
+def subvector_reference(k: int, m: int, nuisance: str, homoskedastic: bool) -> tuple[int, str]:
+    """The degrees of freedom for AR minimised over m - 1 coefficients, and what they assume."""
+    df = k - m + 1
+    if homoskedastic:
+        return df, f"homoskedastic errors: chi2({df}), valid however weak the other coefficients"
+    if nuisance == "strong":
+        return df, f"the other coefficients are strongly identified: chi2({df})"
+    return k, f"projection: chi2({k}), valid however weak the other coefficients"

@@ -1,0 +1,176 @@
+"""The two kinds of nonlinear model."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakiv._errors import WeakIVError, check_instrument_count, check_vector, choose
+from weakiv._nonlinear.conditions import DistanceConditions, RowConditions
+from weakiv._nonlinear.inputs import Box, UserFunction
+from weakiv._nonlinear.results import MomentResults
+from weakiv._numerics.linalg import definite_factor
+from weakiv._reduced.covariance import build_estimator
+from weakiv._reduced.estimate import check_enough_units
+from weakiv._reduced.options import read_options
+from weakiv._sample.columns import as_frame
+from weakiv._sample.sample import Aligner, read_dependence
+
+
+def _check_count(function: UserFunction, theta: np.ndarray, k: int) -> None:
+    check_instrument_count(k)
+    if k < len(theta):
+        raise function.error(theta, f"gave {k} condition(s), too few for {len(theta)} parameters,")
+
+
+class MomentModel:
+    """A GMM model whose parameters may be weakly identified.
+
+    Parameters
+    ----------
+    moments : callable
+        ``moments(theta, data)`` returns an n x k array with mean zero at the true parameters.
+        ``theta`` is an array in the order of ``bounds``.
+    data
+        Passed to ``moments`` as it is. No rows are dropped.
+    bounds : dict
+        Each parameter's name and its ``(low, high)``. Estimates and sets lie within them.
+    jacobian : callable, optional
+        ``jacobian(theta, data)`` returns the n x k x m derivatives. By default they are numerical.
+    cov_type, groups, maxlags, kernel, time, use_correction
+        As in ``IVModel``, except that the default is "HC0", and that "HC2", "HC3" and "nonrobust"
+        have no meaning here.
+    """
+
+    def __init__(
+        self,
+        moments: Any,
+        data: Any,
+        bounds: Any,
+        *,
+        jacobian: Any = None,
+        cov_type: str | None = None,
+        groups: Any = None,
+        maxlags: int | None = None,
+        kernel: str = "bartlett",
+        time: Any = None,
+        use_correction: bool | str | None = None,
+    ) -> None:
+        self._box, self._data, self._corrected = Box(bounds), data, bool(use_correction)
+        self._function = UserFunction("moments", moments, self._box, None)
+        centre = self._box.limits.mean(axis=1)
+        shape = self._function(centre, data).shape
+        n, k = (*shape, 1, 1)[:2]
+        rows = len(data) if len(getattr(data, "shape", ())) == 2 else n
+        if len(shape) not in (1, 2) or n <= k or (len(shape) == 1 and n < rows / 2):
+            wanted = "a row per observation and a column per condition"
+            raise self._function.error(centre, f"returned shape {shape}, not {wanted},")
+        _check_count(self._function, centre, k)
+        self._function.shape = (n, k)
+        self._jacobian = None
+        if jacobian is not None:
+            self._jacobian = UserFunction("jacobian", jacobian, self._box, (n, k, len(centre)))
+            self._jacobian(centre, data)
+
+        named = [v for v in (groups, time) if isinstance(v, str | list) and isinstance(v[0], str)]
+        frame = as_frame(data) if any(isinstance(v, str) or len(v) != n for v in named) else None
+        if frame is not None and len(frame) != n:
+            raise WeakIVError(
+                f"data has {len(frame):,} rows but the moments have {n:,}, so its columns cannot "
+                "label them. Pass groups and time as arrays with a value per row of the moments."
+            )
+        dependence = read_dependence(groups, time, frame, Aligner(frame, n), np.arange(n))
+        options = read_options(
+            cov_type,
+            groups=len(dependence.groups),
+            time=dependence.time is not None,
+            maxlags=maxlags,
+            kernel=kernel,
+            use_correction=use_correction,
+            default="HC0",
+        )
+        if options.kind in ("HC2", "HC3", "nonrobust"):
+            raise WeakIVError(f"cov_type={options.kind!r} needs a linear model. Use 'HC0'.")
+        self._estimator = build_estimator(options, dependence, n)
+        check_enough_units(self._estimator, k, "conditions")
+
+    def fit(self, inference: str = "null-imposed") -> MomentResults:
+        """Find the CUE, and prepare the tests.
+
+        Parameters
+        ----------
+        inference : {"null-imposed", "asymptotic"}
+            "null-imposed" leaves the moments uncentred in their covariance and uses no
+            small-sample factor. "asymptotic" centres them.
+
+        Returns
+        -------
+        MomentResults
+        """
+        centred = choose("inference", inference, {"null-imposed": False, "asymptotic": True})
+        if self._corrected and not centred:
+            raise WeakIVError(
+                "inference='null-imposed' has no small-sample factor, and would ignore "
+                "use_correction. Remove it, or use inference='asymptotic'."
+            )
+        estimator = self._estimator
+        conditions = RowConditions(
+            self._box, self._function, self._jacobian, self._data, estimator, centred
+        )
+        about = {"Model": "GMM", "Observations": f"{estimator.nobs:,}"}
+        about |= {"Covariance": estimator.description, "Inference": inference.lower()}
+        return MomentResults(conditions, estimator.nobs, about)
+
+
+class DistanceModel:
+    """A minimum distance model whose parameters may be weakly identified.
+
+    Parameters
+    ----------
+    distance : callable
+        ``distance(theta, estimate)`` returns k values that are zero at the truth. ``theta`` is
+        an array in the order of ``bounds``.
+    estimate : array_like
+        Asymptotically normal estimates of reduced-form parameters. A Series keeps its labels.
+    cov : array_like
+        Their covariance.
+    bounds : dict
+        Each parameter's name and its ``(low, high)``. Estimates and sets lie within them.
+    jacobian : callable, optional
+        ``jacobian(theta, estimate)`` returns the k x m derivatives with respect to ``theta``. By
+        default they are numerical.
+    """
+
+    def __init__(
+        self, distance: Any, estimate: Any, cov: Any, bounds: Any, *, jacobian: Any = None
+    ) -> None:
+        box, values = Box(bounds), check_vector("estimate", estimate)
+        factor = definite_factor("cov", cov, len(values), f"estimate has {len(values)} values")
+        wrap: Any = np.copy
+        if isinstance(estimate, pd.Series):
+            wrap = partial(pd.Series, index=estimate.index, copy=True)
+        function, centre = UserFunction("distance", distance, box, None), box.limits.mean(axis=1)
+        first = function(centre, wrap(values))
+        if first.squeeze().ndim > 1:
+            raise function.error(
+                centre, f"returned shape {first.shape}, not a flat list of values,"
+            )
+        _check_count(function, centre, first.size)
+        function.shape, slopes = (first.size,), None
+        if jacobian is not None:
+            slopes = UserFunction("jacobian", jacobian, box, (first.size, len(centre)))
+            slopes(centre, wrap(values))
+        self._conditions = DistanceConditions(box, function, slopes, values, factor, wrap)
+
+    def fit(self) -> MomentResults:
+        """Find the continuously updated estimate, and prepare the tests.
+
+        Returns
+        -------
+        MomentResults
+        """
+        about = {"Model": "minimum distance", "Covariance": "delta method"}
+        return MomentResults(self._conditions, None, about)

@@ -1,0 +1,181 @@
+"""Tests of a nonlinear model, their inversion within the bounds, and the CUE."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from weakiv._engines.base import Engine, Outcome
+from weakiv._engines.pivotal import AR
+from weakiv._inversion import scan
+from weakiv._inversion.procedure import Procedure, subvector_reference
+from weakiv._nonlinear.conditions import Conditions
+from weakiv._numerics.chisq import TINY
+from weakiv._numerics.linalg import norms
+from weakiv._reduced.nulls import Draws
+
+#: Numerical derivatives leave this much noise, so closer roots would only chase it.
+_EFFORT = scan.Effort(rounds=12, flat=0.15, xtol=1e-9, ftol=1e-7)
+
+
+def minimise_s(
+    conditions: Conditions, theta: np.ndarray, free: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The least S over the ``free`` parameters: a grid, then descent from its best basins."""
+    from scipy.optimize import least_squares
+
+    box = conditions.box
+    low, width = box.low[free], box.width[free]
+
+    def place(unit: np.ndarray) -> np.ndarray:
+        point = theta.copy()
+        point[free] = np.clip(low + width * (unit - 1), *box.inner[free].T)
+        return point
+
+    # Searching over [1, 2] keeps the optimiser's relative steps the same size everywhere.
+    starts = 1 + (box.spread(24 * len(free) ** 3, free) - low) / width
+    heights = np.array([norms(conditions.whitened(place(start))) for start in starts])
+    basins = []
+    for j in np.argsort(heights):
+        nearest = np.argsort(norms(starts - starts[j]))[: 2 * len(free) + 1]
+        if heights[j] <= heights[nearest].min():
+            basins.append(j)
+        if len(basins) == 2 + len(free):
+            break
+    found = [
+        least_squares(
+            lambda unit: conditions.whitened(place(unit)),
+            starts[j],
+            bounds=(1 + 1e-7 - 1e-12, 2 - 1e-7 + 1e-12),
+            method="dogbox",
+            x_scale="jac",
+            ftol=1e-12,
+            xtol=1e-12,
+            gtol=1e-10,
+        )
+        for j in basins
+    ]
+    best = min(found, key=lambda result: result.cost)
+    return 2 * float(best.cost), place(best.x)
+
+
+def _within_bounds(
+    conditions: Conditions, index: int, curve: scan.Curve, points: np.ndarray
+) -> scan.Intervals:
+    """The positive runs of a curve; one that reaches the edge of the search ends at the bound."""
+    box = conditions.box
+    runs = scan.positive_runs(curve, points, _EFFORT)
+    for inner, limit in zip(box.inner[index], box.limits[index], strict=True):
+        runs[runs == inner] = limit
+    return scan.as_intervals(runs)
+
+
+def _scan_points(conditions: Conditions, index: int, best: np.ndarray, count: int) -> np.ndarray:
+    """An even grid, and a ladder around the CUE for sets much narrower than its steps."""
+    low, high = conditions.box.inner[index]
+    speed = float(norms(conditions.moments(best[None]).D[0, index]))
+    rungs = scan.ladder(best[[index]], np.array([1 / max(speed, 1e-100)]), low, high)
+    return np.concatenate([np.linspace(low, high, count), rungs, best[[index]]])
+
+
+class JointTest(Procedure):
+    """A test of all the parameters."""
+
+    def __init__(
+        self, conditions: Conditions, engine: Engine, draws: Draws, best: np.ndarray
+    ) -> None:
+        self.conditions, self.engine, self.draws, self.best = conditions, engine, draws, best
+
+    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
+        self.conditions.box.check(beta0)
+        return self.engine.evaluate(self.conditions.nulls(beta0[None], self.draws), 0, alpha)
+
+    def pvalues(self, betas: np.ndarray, alpha: float, rough: bool = False) -> np.ndarray:
+        conditions = self.conditions
+        for theta in betas:
+            conditions.box.check(theta)
+        if isinstance(self.engine, AR):
+            statistics = norms(np.array([conditions.whitened(theta) for theta in betas])) ** 2
+            return np.maximum(special.chdtrc(conditions.setting.k, statistics), TINY)
+        batches = (
+            conditions.nulls(some, self.draws)
+            for some in np.array_split(betas, -(-len(betas) // 64))
+        )
+        return np.concatenate([self.engine.pvalues(nulls, alpha, rough) for nulls in batches])
+
+    def intervals(self, alpha: float) -> scan.Intervals:
+        points = _scan_points(self.conditions, 0, self.best, 129)
+        zeros = scan.roots(
+            lambda t: self.conditions.moments(t[:, None]).score[:, 0], points, _EFFORT
+        )
+
+        def curve(thetas: np.ndarray) -> np.ndarray:
+            return scan.margin(self.pvalues(thetas[:, None], alpha, rough=True), alpha)
+
+        return _within_bounds(self.conditions, 0, curve, np.append(points, zeros))
+
+
+class ProfileTest(Procedure):
+    """S for one parameter, minimised over the others within their bounds."""
+
+    def __init__(self, conditions: Conditions, index: int, nuisance: str, best: np.ndarray) -> None:
+        self.conditions, self.index, self.best = conditions, index, best
+        k, m = conditions.setting.k, conditions.setting.m
+        self.restrictions, self.assumption = subvector_reference(k, m, nuisance, False)
+        self.free = np.delete(np.arange(m), index)
+
+    def _least(self, value: float) -> tuple[float, np.ndarray]:
+        theta = self.best.copy()
+        theta[self.index] = value
+        self.conditions.box.check(theta)
+        return minimise_s(self.conditions, theta, self.free)
+
+    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
+        statistic, critical = self._least(beta0[0])[0], special.chdtri(self.restrictions, alpha)
+        pvalue = max(float(special.chdtrc(self.restrictions, statistic)), TINY)
+        return Outcome(statistic, pvalue, lambda: critical)
+
+    def pvalues(self, betas: np.ndarray, alpha: float, rough: bool = False) -> np.ndarray:
+        return np.array([self.outcome(beta0, alpha).pvalue for beta0 in betas])
+
+    def intervals(self, alpha: float) -> scan.Intervals:
+        def curve(values: np.ndarray) -> np.ndarray:
+            return scan.margin(self.pvalues(values[:, None], alpha, rough=True), alpha)
+
+        points = _scan_points(self.conditions, self.index, self.best, 33)
+        return _within_bounds(self.conditions, self.index, curve, points)
+
+
+class Projection(ProfileTest):
+    """Any joint test for one of two parameters: its largest p-value over the other."""
+
+    def __init__(self, joint: JointTest, index: int) -> None:
+        super().__init__(joint.conditions, index, "weak", joint.best)
+        self.joint = joint
+        self.assumption = "projection of the joint region, valid however weak the other parameter"
+
+    def _most_favourable(self, value: float, alpha: float, rough: bool) -> tuple[float, np.ndarray]:
+        start, other = self._least(value)[1], int(self.free[0])
+
+        def place(others: np.ndarray) -> np.ndarray:
+            thetas = np.tile(start, (len(others), 1))
+            thetas[:, other] = others
+            return thetas
+
+        if rough and (first := self.joint.pvalues(start[None], alpha, True)[0]) > 2 * alpha:
+            return first, start
+        x = np.unique(_scan_points(self.conditions, other, start, 25))
+        p = self.joint.pvalues(place(x), alpha, rough)
+        for _ in range(3 if rough and not alpha / 10 < p.max() < 2 * alpha else 10):
+            at = int(p.argmax())
+            middles = np.setdiff1d((x[at] + x[max(at - 1, 0) : at + 2]) / 2, x)
+            order = np.argsort(np.append(x, middles))
+            x = np.append(x, middles)[order]
+            p = np.append(p, self.joint.pvalues(place(middles), alpha, rough))[order]
+        return float(p.max()), place(x)[p.argmax()]
+
+    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
+        return self.joint.outcome(self._most_favourable(beta0[0], alpha, False)[1], alpha)
+
+    def pvalues(self, betas: np.ndarray, alpha: float, rough: bool = False) -> np.ndarray:
+        return np.array([self._most_favourable(beta0[0], alpha, rough)[0] for beta0 in betas])

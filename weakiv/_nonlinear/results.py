@@ -1,0 +1,164 @@
+"""The results of a nonlinear model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakiv._engines import registry
+from weakiv._engines.pivotal import AR
+from weakiv._errors import WeakIVError, check_share
+from weakiv._inversion.procedure import Procedure
+from weakiv._nonlinear.conditions import Conditions
+from weakiv._nonlinear.procedures import JointTest, ProfileTest, Projection, minimise_s
+from weakiv._progress import task
+from weakiv._reduced.nulls import Setting
+from weakiv._results.base import Request, Results
+from weakiv._results.layout import Grid
+from weakiv._results.region import Axes, accepted_on
+from weakiv._results.text import number
+
+_GRID = 41
+
+
+class MomentResults(Results):
+    """A fitted ``MomentModel`` or ``DistanceModel``. AR is also called S here, and LM is K.
+
+    Attributes
+    ----------
+    nobs : int or None
+        The number of rows; None for minimum distance.
+    """
+
+    def __init__(self, conditions: Conditions, nobs: int | None, about: dict[str, str]) -> None:
+        self._conditions, self._about, self._names = conditions, about, conditions.box.names
+        self.nobs = nobs
+        box = conditions.box
+        with task("Estimating"):
+            self._least, self._best = minimise_s(
+                conditions, box.low.copy(), np.arange(len(box.low))
+            )
+
+    @property
+    def params(self) -> pd.Series:
+        """The continuously updated estimator: where S is least within the bounds."""
+        return pd.Series(self._best, self._names, name="CUE", copy=True)
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """``params`` as a table with the one column "CUE", as in ``IVResults``."""
+        return self.params.to_frame()
+
+    def summary(
+        self,
+        beta0: Any = None,
+        alpha: float = 0.05,
+        methods: Any = None,
+        *,
+        draws: int | None = None,
+        rng: Any = None,
+        nuisance: str = "weak",
+    ) -> Any:
+        """Report the CUE, the tests of a null value, and a confidence set for each parameter.
+
+        Parameters
+        ----------
+        beta0 : optional
+            The null value. By default it is zero or, where zero is not inside the bounds, their
+            midpoint.
+        alpha, draws, rng, nuisance
+            As in ``test``.
+        methods : str, method object, or a list of them, optional
+            By default S, K, JK, CQLR and PI.
+
+        Returns
+        -------
+        statsmodels Summary
+        """
+        from weakiv._results.summary import Summary, TestTables
+
+        box = self._conditions.box
+        if beta0 is None:
+            beta0 = np.where((box.low < 0) & (box.high > 0), 0.0, box.limits.mean(axis=1))
+        options = {"draws": draws, "rng": rng, "nuisance": nuisance}
+        tests = TestTables(self, beta0, check_share("alpha", alpha), options)
+        with task("Summary"):
+            grids = tests.grids(["S", "K", "JK", "CQLR", "PI"] if methods is None else methods, "S")
+        about = self._about | {"Conditions": str(self._setting.k), "Least S": number(self._least)}
+        rows = [
+            [name, number(value), f"[{low:g}, {high:g}]"]
+            for name, value, (low, high) in zip(self._names, self._best, box.limits, strict=True)
+        ]
+        notes = tests.notes()
+        if (abs(self._best[:, None] - box.limits) < 1e-5 * box.width[:, None]).any():
+            notes.append("The CUE is on a bound.")
+        header = Grid(None, [[f"{key}:", value] for key, value in about.items()], "ll")
+        estimates = Grid(["Parameter", "CUE", "bounds"], rows, "lrl")
+        return Summary("Weak-identification-robust inference", [header, estimates, *grids], notes)
+
+    def __repr__(self) -> str:
+        return f"<MomentResults: CUE {self._conditions.box.describe(self._best)}. See .summary()>"
+
+    @property
+    def _setting(self) -> Setting:
+        return self._conditions.setting
+
+    @property
+    def _default_method(self) -> str:
+        return "S"
+
+    @property
+    def _limits(self) -> np.ndarray:
+        return self._conditions.box.limits
+
+    def _procedure(self, request: Request) -> Procedure:
+        assert not isinstance(request.method, str)
+        if request.index is not None and isinstance(request.method, AR):
+            return ProfileTest(self._conditions, request.index, request.nuisance, self._best)
+        engine = registry.prepare(request.method, self._setting)
+        joint = JointTest(self._conditions, engine, request.draws, self._best)
+        if request.index is None:
+            return joint
+        if self._setting.m > 2 or request.nuisance == "strong":
+            raise WeakIVError(
+                f"{request.label} is projected only in models with two parameters, and under "
+                "nuisance='weak'. Use 'S', or test all the parameters jointly."
+            )
+        return Projection(joint, request.index)
+
+    def _neighbourhood(self, index: int) -> tuple[float, float]:
+        low, high = self._limits[index]
+        return low, high
+
+    def _region_is_open(self, procedure: Procedure, alpha: float) -> bool:
+        inner = self._conditions.box.inner
+        along = [np.linspace(low, high, _GRID) for low, high in inner]
+        frames = ((inner[0], along[1]), (along[0], inner[1]))
+        if any(accepted_on(procedure, frame, alpha).any() for frame in frames):
+            return True
+        # A narrow region can cross an edge between those points; look where S is least there.
+        corners = [
+            (j, np.where(np.arange(2) == j, end, self._best)) for j in (0, 1) for end in inner[j]
+        ]
+        least = [minimise_s(self._conditions, point, np.array([1 - j]))[1] for j, point in corners]
+        return bool(procedure.accepts(np.array(least), alpha).any())
+
+    def _survey(self, procedure: Procedure, alpha: float) -> tuple[Axes, np.ndarray]:
+        """Start from the whole box, and zoom in while the region fills only a corner of it."""
+        window = self._conditions.box.inner
+        for _ in range(6):
+            first, second = axes = tuple(np.linspace(low, high, _GRID) for low, high in window)
+            accepted = accepted_on(procedure, (first, second), alpha)
+            closer = window.copy()
+            for j, axis in enumerate(axes):
+                held = np.append(axis[accepted.any(axis=1 - j)], self._best[j])
+                pad = 3 * (axis[1] - axis[0])
+                closer[j] = np.clip(
+                    [held.min() - pad, held.max() + pad], *self._conditions.box.inner[j]
+                )
+            if (np.diff(closer) > 0.5 * np.diff(window)).all():
+                break
+            window = closer
+        return (first, second), accepted

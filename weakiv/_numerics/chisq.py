@@ -1,0 +1,59 @@
+"""The distribution of χ²(m) + a χ²(ν), which CQLR, PI and the fixed combinations share."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from weakiv._numerics.roots import find_roots
+
+#: The smallest p-value reported; anything below has underflowed.
+TINY = 1e-300
+
+
+@cache
+def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def chi_log_density(radius: np.ndarray, df: np.ndarray | float) -> np.ndarray:
+    """Log density of the square root of a χ²(df) variable."""
+    constant = (df / 2 - 1) * np.log(2) + special.gammaln(df / 2)
+    return (df - 1) * np.log(np.maximum(radius, TINY)) - radius**2 / 2 - constant
+
+
+def combination_tail(x: ArrayLike, a: ArrayLike, m: int, nu: int) -> np.ndarray:
+    """P(χ²(m) + a χ²(nu) > x) for a in [0, 1], with full relative accuracy in the tail.
+
+    The integral runs over the second variable, written as (x/a) sin²φ so that both ends are
+    smooth, and only over the stretch where its density, tilted by the tail, has any mass.
+    """
+    level = np.clip(np.asarray(x, dtype=float), 1e-200, 1e5)[..., None]
+    weight = np.clip(np.asarray(a, dtype=float), 1e-30, 1.0)[..., None]
+    reach = np.sqrt(level / weight)
+    first = np.arcsin(np.minimum(max(np.sqrt(nu) - 8, 0) / reach, 1))
+    last = np.arcsin(np.minimum((np.sqrt(nu) + 8) / np.sqrt(1 - weight + 1e-30) / reach, 1))
+    nodes, weights = gauss_legendre(64)
+    angle = first + (last - first) * nodes
+    cos = np.cos(angle)
+    rest = level * cos**2
+    tail = special.erfc(np.sqrt(rest / 2)) if m == 1 else special.chdtrc(m, rest)
+    density = np.exp(chi_log_density(reach * np.sin(angle), nu)) * reach * cos * (last - first)
+    return np.minimum((tail * density) @ weights + special.chdtrc(nu, reach[..., 0] ** 2), 1.0)
+
+
+def combination_quantile(alpha: float, a: ArrayLike, m: int, nu: int) -> np.ndarray:
+    """The upper ``alpha`` quantiles of χ²(m) + a χ²(nu), one for each weight."""
+    weights = np.atleast_1d(np.asarray(a, dtype=float))
+
+    def excess(x: np.ndarray, which: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return np.log(np.maximum(combination_tail(x, weights[which], m, nu), TINY) / alpha)
+
+    low = np.full(len(weights), 0.99 * special.chdtri(m, alpha))
+    high = np.full(len(weights), 1.01 * special.chdtri(m + nu, alpha))
+    return find_roots(excess, (low, high), (excess(low), excess(high)), xtol=0.0, ftol=1e-13)

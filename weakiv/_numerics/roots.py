@@ -1,0 +1,69 @@
+"""Bracketed root finding for many functions at once.
+
+scipy's element-wise solver costs more per step than the functions solved here, and importing
+``scipy.optimize`` takes longer than a whole confidence set.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+
+def find_roots(
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    points: tuple[np.ndarray, np.ndarray],
+    values: tuple[np.ndarray, np.ndarray],
+    xtol: np.ndarray | float,
+    ftol: float = 0.0,
+) -> np.ndarray:
+    """Solve ``function(x, which) = 0`` in each bracket by Chandrupatla's (1997) method.
+
+    ``which`` indexes the brackets still open. A jump across zero counts as a root.
+    """
+    a, b, fa, fb = (np.array(v, dtype=float) for v in (*points, *values))
+    roots = np.empty_like(a)
+    tolerance = xtol + 2e-16 * np.maximum(abs(a), abs(b)) + 1e-300
+    which = np.arange(len(a))
+    with np.errstate(all="ignore"):
+        step = np.clip(np.nan_to_num(fa / (fa - fb), nan=0.5), 0.05, 0.95)
+    while len(which):
+        x = a + step * (b - a)
+        fx = function(x, which)
+        same = (fx > 0) == (fa > 0)
+        c, fc = np.where(same, a, b), np.where(same, fa, fb)
+        b, fb = np.where(same, b, a), np.where(same, fb, fa)
+        a, fa = x, fx
+        roots[which] = np.where(abs(fa) <= abs(fb), a, b)
+        with np.errstate(all="ignore"):
+            least = tolerance / abs(b - a)
+            xi, phi = (a - b) / (c - b), (fa - fb) / (fc - fb)
+            quadratic = fa / (fb - fa) * fc / (fb - fc)
+            quadratic += (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
+            smooth = (phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi) & np.isfinite(quadratic)
+            step = np.minimum(np.maximum(np.where(smooth, quadratic, 0.5), least), 1 - least)
+        unsolved = (least < 0.5) & (abs(fa) > ftol)
+        if not unsolved.all():
+            which, a, b, fa, fb, step, tolerance = (
+                v[unsolved] for v in (which, a, b, fa, fb, step, tolerance)
+            )
+    return roots
+
+
+def solve_decreasing(function: Callable[[float], float], start: float, step: float) -> float:
+    """Find the root of a decreasing function, searching outwards from ``start``."""
+    a, fa = start, function(start)
+    step = step if fa > 0 else -step
+    b, fb = a + step, function(a + step)
+    while (fa > 0) == (fb > 0) and abs(step) < 1e300:
+        step *= 2
+        a, fa, b, fb = b, fb, b + step, function(b + step)
+    root = find_roots(
+        lambda x, _: np.array([function(float(x[0]))]),
+        (np.array([a]), np.array([b])),
+        (np.array([fa]), np.array([fb])),
+        xtol=1e-10 * abs(step),
+        ftol=2e-6,
+    )
+    return float(root[0])

@@ -1,0 +1,66 @@
+"""A progress bar that appears only for slow work, and only where a person can see it."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+DELAY_SECONDS = 2.0
+
+
+def _watched() -> bool:
+    """Whether output goes to a terminal or a notebook."""
+    ipython = sys.modules.get("IPython")
+    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
+        return True
+    return bool(getattr(sys.stderr, "isatty", lambda: False)())
+
+
+class _Task:
+    def __init__(self, label: str, total: int | None, show: bool | None) -> None:
+        self.label, self.total, self.done = label, total, 0
+        self.enabled = _watched() if show is None else show
+        self.due = time.monotonic() + (0 if show else DELAY_SECONDS)
+        self.bar: Any = None
+
+    def advance(self, steps: int) -> None:
+        self.done += steps
+        if self.bar is not None:
+            self.bar.update(steps)
+        elif self.enabled and time.monotonic() >= self.due:
+            from tqdm import tqdm
+
+            self.bar = tqdm(
+                desc=self.label, total=self.total, initial=self.done, leave=False, unit=" steps"
+            )
+
+
+_current: ContextVar[_Task | None] = ContextVar("weakiv_progress", default=None)
+
+
+@contextmanager
+def task(label: str, total: int | None = None, show: bool | None = None) -> Iterator[_Task]:
+    """Open a unit of work. Work opened inside another reports to the outer bar."""
+    outer = _current.get()
+    if outer is not None:
+        yield outer if outer.total is None else _Task(label, total, False)
+        return
+    opened = _Task(label, total, show)
+    token = _current.set(opened)
+    try:
+        yield opened
+    finally:
+        _current.reset(token)
+        if opened.bar is not None:
+            opened.bar.close()
+
+
+def tick() -> None:
+    """Report one step of work whose length is not known beforehand."""
+    current = _current.get()
+    if current is not None and current.total is None:
+        current.advance(1)

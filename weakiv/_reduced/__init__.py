@@ -1,0 +1,1 @@
+"""From rows to the reduced form (R, Σ), and its geometry."""

@@ -1,0 +1,102 @@
+"""The whitened moment g and its purged Jacobian D: all that AR, K, J, CQLR and CLC need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from weakiv._errors import SingularCovarianceError
+from weakiv._numerics.linalg import norms, positive_qr, positive_triangle
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A batch of null hypotheses, each with k moments and m parameters (CLC, section 3).
+
+    Attributes
+    ----------
+    g : (batch, k)
+        N(0, I) under the null. This is S in MSR.
+    D : (batch, m, k)
+        Minus the Jacobian, purged of g.
+    C : (batch, m, k, k)
+        Covariance of each column of the unpurged Jacobian with g.
+    noise : (batch, rank, m, k)
+        A factor of the covariance of D.
+    whitener : (batch, k, k)
+        W, which turns the raw moment into g.
+    """
+
+    g: np.ndarray
+    D: np.ndarray
+    C: np.ndarray
+    noise: np.ndarray
+    whitener: np.ndarray
+
+    @cached_property
+    def ar(self) -> np.ndarray:
+        """AR = g'g."""
+        return np.einsum("bk,bk->b", self.g, self.g)
+
+    @cached_property
+    def span(self) -> np.ndarray:
+        """An orthonormal basis of the columns of D, as (batch, k, m)."""
+        return positive_qr(self.D.mT)[0]
+
+    @cached_property
+    def score(self) -> np.ndarray:
+        """The coordinates of g in ``span``; with one parameter, the signed root of K."""
+        return np.einsum("bk,bkm->bm", self.g, self.span)
+
+    @cached_property
+    def K(self) -> np.ndarray:
+        """K = g' P_D g."""
+        return norms(self.score) ** 2
+
+    @cached_property
+    def J(self) -> np.ndarray:
+        """J = AR - K, without the cancellation."""
+        return norms(self.g - np.einsum("bkm,bm->bk", self.span, self.score)) ** 2
+
+    @cached_property
+    def triangle(self) -> np.ndarray:
+        """The triangular factor of the covariance of vec D."""
+        return positive_triangle(self.noise.reshape(*self.noise.shape[:2], -1))
+
+    @cached_property
+    def strength(self) -> np.ndarray:
+        """T'T = vec(D)' Σ_D⁻¹ vec(D); Σ_D must be regular."""
+        flat = self.D.reshape(len(self.D), -1, 1)
+        return norms(np.linalg.solve(self.triangle.mT, flat)[..., 0]) ** 2
+
+
+def whiten(values: np.ndarray, factor: np.ndarray) -> Moments:
+    """Whiten a raw moment and purge its Jacobian.
+
+    ``values`` is (batch, 1 + m, k): the moment, then minus its derivatives. ``factor`` is
+    (batch or 1, rank, 1 + m, k), and its Gram matrix over ``rank`` is their covariance. Working
+    on the factor never squares the condition number.
+    """
+    batch, columns, k = values.shape
+    shared, rank = factor.shape[:2]
+    basis, triangle = positive_qr(factor[:, :, 0])
+    if rank < k or not (np.diagonal(triangle, axis1=1, axis2=2) > 0).all():
+        raise SingularCovarianceError(
+            "The covariance of the moments is singular at this null value, so no test can be "
+            "computed there. Remove instruments that vary in only one row or cluster."
+        )
+    inverse = np.linalg.inv(triangle)
+    white = values @ inverse
+    slopes = factor[:, :, 1:].reshape(shared, -1, k) @ inverse
+    slopes = slopes.reshape(shared, rank, -1)
+    cross = slopes.mT @ basis
+    noise = (slopes - basis @ cross.mT).reshape(shared, rank, columns - 1, k)
+    g = white[:, 0]
+    purged = white[:, 1:] - (cross @ g[..., None]).reshape(batch, -1, k)
+
+    def each(array: np.ndarray) -> np.ndarray:
+        return array if shared == batch else np.broadcast_to(array, (batch, *array.shape[1:]))
+
+    return Moments(g, purged, each(cross.reshape(shared, -1, k, k)), each(noise), each(inverse.mT))

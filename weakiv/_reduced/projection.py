@@ -1,0 +1,234 @@
+"""Partialling out the controls, and dropping the columns that others explain exactly."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakiv._errors import CollinearityWarning, WeakIVError, check_instrument_count, listing, warn
+from weakiv._numerics.linalg import norms, positive_triangle
+from weakiv._progress import tick
+from weakiv._sample import absorb
+from weakiv._sample.sample import Sample
+
+#: A column is redundant when others explain all but this share of its spread, as in R's lm.
+_COLLINEAR = 1e-7
+#: The share of a column's raw size that rounding alone can leave behind.
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The sample, weighted and with its means or fixed effects removed, and its QR factor.
+
+    ``columns`` = Q ``triangle``, with the p controls, k instruments, m regressors and the outcome
+    in that order. Q is never stored.
+    """
+
+    sample: Sample
+    columns: np.ndarray
+    triangle: np.ndarray
+    means: np.ndarray
+    names: tuple[str, ...]
+    p: int
+    k: int
+    m: int
+    absorbed: int  # the parameters that the intercept or the fixed effects use up
+    dropped: tuple[str, ...]
+    reference_levels: int
+
+    @property
+    def nobs(self) -> int:
+        return len(self.columns)
+
+    def combine(self, coefficients: np.ndarray) -> np.ndarray:
+        """Linear combinations of the leading columns, in column-major order."""
+        return (coefficients.T @ self.columns.T[: len(coefficients)]).T
+
+    def basis(self) -> np.ndarray:
+        """The coefficients that make the controls and the instruments orthonormal."""
+        size = self.p + self.k
+        return invert_triangle(self.triangle[:size, :size])
+
+    def absorbed_leverage(self) -> np.ndarray | float:
+        """The leverage that each row gets from the intercept or from one fixed effect."""
+        sample = self.sample
+        if len(sample.effects) > 1:
+            raise WeakIVError(
+                "HC2 and HC3 need each row's leverage, which is not available with several "
+                "absorbed effects. Use 'HC1' or 'cluster', or put all but one effect in X."
+            )
+        weights = np.ones(self.nobs) if sample.weights is None else sample.weights
+        if sample.effects:
+            codes = sample.effects[0].codes
+            return weights / np.bincount(codes, weights)[codes]
+        return weights / weights.sum() if sample.intercept is not None else 0.0
+
+
+def invert_triangle(triangle: np.ndarray) -> np.ndarray:
+    """Invert a triangular matrix whose columns may be in very different units."""
+    scale = abs(np.diag(triangle))
+    return np.linalg.inv(triangle / scale) / scale[:, None]
+
+
+def _triangle(columns: np.ndarray) -> np.ndarray:
+    """The R of a QR factorisation, a cache-sized block of rows at a time."""
+    count = columns.shape[1]
+    step = max(2048, 16 * count)
+    triangle = np.zeros((count, count))
+    for start in range(0, len(columns), step):
+        triangle = np.linalg.qr(np.vstack([triangle, columns[start : start + step]]), mode="r")
+        tick()
+    return triangle
+
+
+def _independent(triangle: np.ndarray, noise: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """The columns that add to those before them, and an orthonormal basis of their span."""
+    kept: list[int] = []
+    basis = np.zeros((0, len(triangle)))
+    for j, limit in enumerate(noise):
+        basis = _extend(basis, triangle[:, j], limit)
+        if len(basis) > len(kept):
+            kept.append(j)
+    return kept, basis
+
+
+def _residual(column: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    for _ in range(2):  # twice is enough to restore orthogonality
+        column = column - (basis @ column) @ basis
+    return column
+
+
+def project(sample: Sample, columns: np.ndarray) -> Projection:
+    """Factorise the sample, overwriting ``columns``, and check that a model can be fitted."""
+    p, k, m = sample.widths
+    weights, effects = sample.weights, [effect.codes for effect in sample.effects]
+    n, count = columns.shape
+    absorbed = absorb.degrees_of_freedom(effects) if effects else int(sample.intercept is not None)
+    if not any(sample.terms):
+        _check_rows(n, absorbed + p, k, m)
+
+    def sizes() -> np.ndarray:
+        if weights is None:
+            return norms(columns.T)
+        return np.sqrt(np.einsum("ij,ij,i->j", columns, columns, weights))
+
+    raw, means = sizes(), np.zeros(count)
+    if not (np.isfinite(raw) & (raw < 1e140) & ((raw > 1e-140) | ~columns.any(axis=0))).all():
+        name = sample.names[int(np.argmax(abs(np.log(raw + 1e-300))))]
+        raise WeakIVError(f"{name!r} is too large or too small to square. Change its units.")
+    if absorbed:
+        for _ in range(2):  # the second pass removes the rounding error of a huge mean
+            mean = columns.mean(axis=0) if weights is None else weights @ columns / weights.sum()
+            columns -= mean
+            means += mean
+    spread = sizes()
+    if effects:
+        absorb.absorb(columns, effects, weights)
+    if weights is not None:
+        columns *= np.sqrt(weights)[:, None]
+    triangle = _triangle(columns)
+
+    noise = _COLLINEAR * spread + _ROUNDING * raw
+    kept, basis = _independent(triangle, noise[: p + k])
+    controls = sum(j < p for j in kept)
+    instruments = len(kept) - controls
+    check_instrument_count(instruments)
+    _check_rows(n, absorbed + controls, instruments, m)
+    dropped, reference_levels = _report(sample, kept, instruments)
+    # The regressors and the outcome may be almost exact: strong instruments are no error.
+    _check_endogenous(sample, triangle, basis, controls, 1e-3 * noise + 10 * _ROUNDING * raw)
+
+    kept += range(p + k, count)
+    if len(kept) < count:
+        for target, source in enumerate(kept):
+            columns[:, target] = columns[:, source]
+    return Projection(
+        sample=sample,
+        columns=columns[:, : len(kept)],
+        triangle=positive_triangle(triangle[:, kept]),
+        means=means[kept],
+        names=tuple(sample.names[j] for j in kept),
+        p=controls,
+        k=instruments,
+        m=m,
+        absorbed=absorbed,
+        dropped=dropped,
+        reference_levels=reference_levels,
+    )
+
+
+def _check_rows(n: int, p: int, k: int, m: int) -> None:
+    if n < p + k + m + 1:
+        raise WeakIVError(
+            f"There are {n:,} complete rows for {p + k:,} columns ({k} instruments and {p:,} "
+            f"controls or fixed effects), and at least {p + k + m + 1:,} are needed. Use fewer "
+            "columns or more rows."
+        )
+
+
+def _report(sample: Sample, kept: list[int], instruments: int) -> tuple[tuple[str, ...], int]:
+    """Warn of dropped columns. Spare dummies of a term that survives are only reference levels."""
+    p, k, m = sample.widths
+    alive = {(j < p, sample.terms[j]) for j in kept if sample.terms[j] is not None}
+    gone = sorted(set(range(p + k)) - set(kept))
+    lost = [j for j in gone if (j < p, sample.terms[j]) not in alive]
+    names = {
+        role: list(
+            dict.fromkeys(sample.terms[j] or sample.names[j] for j in lost if (j < p) == own)
+        )
+        for role, own in (("controls", True), ("instruments", False))
+    }
+    others = "the absorbed effects or other columns" if sample.effects else "other columns"
+    if instruments < m:
+        cause = f", after dropping {listing(names['instruments'])} as collinear with {others}"
+        count = f"There are {instruments} instrument(s)" if instruments else "No instrument is left"
+        raise WeakIVError(
+            f"{count} for {m} endogenous regressor(s){cause if names['instruments'] else ''}. "
+            "There must be at least as many instruments as regressors: add instruments that vary "
+            "given the controls."
+        )
+    for role, listed in names.items():
+        if listed:
+            warn(
+                f"Dropped from the {role}: {listing(listed)}, collinear with {others}. The results "
+                "are those of the model without them; remove them to silence this warning.",
+                CollinearityWarning,
+            )
+    return (*names["controls"], *names["instruments"]), len(gone) - len(lost)
+
+
+def _check_endogenous(
+    sample: Sample, triangle: np.ndarray, basis: np.ndarray, controls: int, noise: np.ndarray
+) -> None:
+    """Refuse a regressor or an outcome that has no error of its own.
+
+    Several regressors may sum to a function of the instruments, as schooling and experience
+    sum to age, but not to a function of the controls alone.
+    """
+    given = "the controls X" + (" and the absorbed effects" if sample.effects else "")
+    exact, last = "is an exact linear function of", len(triangle) - 1
+    structural, everything = basis[:controls], basis
+    for j in range(sum(sample.widths[:2]), last + 1):
+        causes = [
+            (basis[:0], "is absorbed by the fixed effects" if sample.effects else "is constant"),
+            (basis[:controls], f"{exact} {given}"),
+            (basis, f"{exact} the instruments Z and {given}"),
+            (structural, f"{exact} the regressors in y2 and {given}"),
+            (everything if j == last else basis, f"{exact} y2, the instruments Z and {given}"),
+        ]
+        for span, cause in causes:
+            if norms(_residual(triangle[:, j], span)) <= noise[j]:
+                role = "The outcome y1" if j == last else "The endogenous regressor y2"
+                raise WeakIVError(
+                    f"{role} ({sample.names[j]!r}) {cause}, so it has no error of its own. "
+                    "Remove the columns that reproduce it, or treat it as a control."
+                )
+        structural = _extend(structural, triangle[:, j], noise[j])
+        everything = _extend(everything, triangle[:, j], noise[j])
+
+
+def _extend(basis: np.ndarray, column: np.ndarray, noise: float) -> np.ndarray:
+    rest = _residual(column, basis)
+    return np.vstack([basis, rest / norms(rest)]) if norms(rest) > noise else basis

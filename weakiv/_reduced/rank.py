@@ -1,0 +1,35 @@
+"""How far D is from losing rank: r(D) = min over c of (Dc)' Var(Dc)⁻¹ (Dc)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from weakiv._numerics.linalg import norms
+from weakiv._reduced.nulls import Nulls
+from weakiv._reduced.sphere import minimise
+
+#: In a nonlinear model, part of D may be known exactly. This much variance, relative to D's size,
+#: is added there, so that r is huge and not infinite.
+_RIDGE = 1e-7
+
+
+def rank_statistic(nulls: Nulls, which: slice) -> np.ndarray:
+    """r(D) for some of the hypotheses; with one regressor it is T'T."""
+    moments, setting = nulls.moments, nulls.setting
+    if setting.linear and setting.m == 1:
+        return moments.strength[which]
+    values, noise = moments.D[which], moments.noise[which]
+    batch, _, m, k = noise.shape
+    if not setting.linear:
+        size = np.sqrt(np.square(noise).sum(axis=(1, 3)) + norms(values) ** 2) + 1e-100
+        ridge = _RIDGE * np.eye(m * k).reshape(-1, m, k) * size[:, None, :, None]
+        noise = np.concatenate([noise, ridge], axis=1)
+    triangle = np.linalg.qr(noise.mT.reshape(batch, -1, m), mode="r")
+    between = np.linalg.inv(triangle).mT * k**0.5
+    values, noise = between @ values, between[:, None] @ noise
+    singular = np.linalg.svd(noise.reshape(batch, -1, m * k), compute_uv=False)
+    conditions = (singular[:, 0] / singular[:, -1]) ** 2
+    # Each hypothesis is solved alone, so that its answer cannot depend on its companions.
+    return np.concatenate(
+        [minimise(values[i : i + 1], noise[i : i + 1], conditions[i])[0] for i in range(batch)]
+    )

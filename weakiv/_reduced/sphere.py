@@ -1,0 +1,144 @@
+"""The global minimum of (Rc)' Var(Rc)⁻¹ (Rc) over all directions c, infinity included.
+
+This is the CUE, the profile of AR over nuisance coefficients, and CQLR's rank statistic.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from weakiv._numerics import lattice
+from weakiv._numerics.linalg import norms
+from weakiv._reduced.form import ReducedForm, on_circle, standardise
+
+#: While Σ is this close to a Kronecker product, every basin is wider than the starts are apart.
+MILD_CONDITION = 30.0
+_POLISHED = 3
+
+
+@cache
+def _starts(dimension: int, dense: bool) -> np.ndarray:
+    if dimension == 2:
+        count = 256 if dense else 24
+        return on_circle(np.arange(count) * np.pi / count)
+    points = lattice.normals((1024 if dense else 64) * (dimension - 1), dimension, 0)
+    return points / norms(points)[:, None]
+
+
+def _omega(c: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """Var(Rc) for c of shape (batch, points, d) and blocks of shape (batch, d, d, k, k)."""
+    batch, d, _, k, _ = blocks.shape
+    pairs = (c[..., :, None] * c[..., None, :]).reshape(batch, -1, d * d)
+    omega = (pairs @ blocks.reshape(batch, d * d, k * k)).reshape(batch, -1, k, k)
+    return omega + 1e-14 * np.eye(k)  # Σ is whitened, so this only guards exact singularity
+
+
+def _objective(c: np.ndarray, values: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    most = max(1, 2**22 // (len(c) * values.shape[2] ** 2))
+    if c.shape[1] > most:
+        parts = np.array_split(c, -(-c.shape[1] // most), axis=1)
+        return np.hstack([_objective(part, values, blocks) for part in parts])
+    moment = c @ values
+    return (moment * np.linalg.solve(_omega(c, blocks), moment[..., None])[..., 0]).sum(axis=-1)
+
+
+def _newton(c: np.ndarray, values: np.ndarray, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Descend from each start by Newton steps on the sphere, within a trust radius."""
+    batch, d, _, k, _ = blocks.shape
+    best, step = np.full(c.shape[:2], np.inf), np.zeros_like(c)
+    for _ in range(80):
+        trial = c + step
+        trial /= norms(trial)[..., None]
+        inverse = np.linalg.inv(_omega(trial, blocks))
+        moment = trial @ values
+        dual = (inverse @ moment[..., None])[..., 0]
+        value = (moment * dual).sum(axis=-1)
+        pulled = (dual @ blocks.reshape(batch, -1, k).mT).reshape(batch, -1, d, d, k)
+        pulled = pulled + pulled.swapaxes(2, 3)
+        curvature = np.einsum("bsijk,bsk->bsij", pulled, dual) / 2
+        gradient = dual @ values.mT - (curvature @ trial[..., None])[..., 0]
+        slope = values[:, None] - np.einsum("bsijk,bsj->bsik", pulled, trial)
+        radial = trial[..., :, None] * trial[..., None, :]
+        tangent = np.eye(d) - radial
+        hessian = tangent @ (slope @ inverse @ slope.mT - curvature) @ tangent
+        roots, axes = np.linalg.eigh(hessian + radial * (1 + value[..., None, None]))
+        move = -axes @ ((gradient[..., None, :] @ axes).mT / (abs(roots[..., None]) + 1e-12))
+        proposal = move[..., 0] * np.minimum(1, 0.3 / (norms(move[..., 0]) + 1e-300))[..., None]
+        better = value <= best
+        c = np.where(better[..., None], trial, c)
+        step = np.where(better[..., None], proposal, step / 4)
+        best = np.minimum(best, value)
+        gain = np.where(better, abs((proposal * gradient).sum(axis=-1)), norms(step))
+        if (gain < 1e-11 * (1 + best)).all():
+            break
+    return best, c
+
+
+def minimise(
+    values: np.ndarray, factor: np.ndarray, condition: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Minimise for a batch of problems, given in coordinates where Σ is about the identity.
+
+    ``values`` is (batch, d, k), ``factor`` is (batch, rank, d, k), and ``condition`` bounds the
+    condition number of every Σ. Returns the minima and their directions.
+    """
+    batch, rank, d, k = factor.shape
+    left, singular, _ = np.linalg.svd(values, full_matrices=d > k)
+    if condition < 1 + 1e-9:
+        return (singular[:, -1] ** 2 if d <= k else np.zeros(batch)), left[..., -1]
+    if d == 2 and MILD_CONDITION < condition < np.inf:
+        found = [_on_mesh(*problem) for problem in zip(values, factor, strict=True)]
+        return np.array([f[0] for f in found]), np.array([f[1] for f in found])
+    flat = factor.reshape(batch, rank, d * k)
+    blocks = (flat.mT @ flat).reshape(batch, d, k, d, k).swapaxes(2, 3).copy()
+    if d == 1:
+        c = np.ones((batch, 1, 1))
+        return _objective(c, values, blocks)[:, 0], c[:, 0]
+    dense = condition > MILD_CONDITION
+    grid = _starts(d, dense)
+    heights = _objective(np.broadcast_to(grid, (batch, *grid.shape)), values, blocks)
+    # Polish the lowest starts that have no lower neighbour, and the Kronecker solution, which
+    # finds the narrow valley that strong instruments make.
+    heights[heights > heights[:, _neighbours(d, dense)].min(axis=2)] = np.inf
+    order = np.argsort(heights, axis=1)[:, : _POLISHED * (d - 1) * (4 if dense else 1)]
+    order = np.where(np.isfinite(np.take_along_axis(heights, order, 1)), order, order[:, :1])
+    best, c = _newton(np.concatenate([grid[order], left[:, None, :, -1]], axis=1), values, blocks)
+    return np.maximum(best.min(axis=1), 0), c[np.arange(batch), best.argmin(axis=1)]
+
+
+@cache
+def _neighbours(dimension: int, dense: bool) -> np.ndarray:
+    grid = _starts(dimension, dense)
+    return np.array([np.argsort(-abs(grid @ point))[1 : 2 * dimension - 1] for point in grid])
+
+
+def _on_mesh(values: np.ndarray, factor: np.ndarray) -> tuple[float, np.ndarray]:
+    """The exact minimum over a circle."""
+    square = np.linalg.qr(factor.reshape(len(factor), -1), mode="r")
+    form = standardise(values, square.reshape(-1, *values.shape))
+    value, angle = form.minimum
+    c = np.linalg.solve(form.coordinates.matrix, on_circle(np.array([angle]))[0])
+    return value, c / norms(c)
+
+
+def minimise_within(form: ReducedForm, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least AR over the b in the row space of each of ``spans``, and that b."""
+    between, across, condition = form.sigma.nearest_kronecker
+    rows = np.linalg.qr((spans @ np.linalg.inv(between)).mT)[0].mT @ between
+    factor = form.sigma.factor @ across
+    batch = max(1, 2**22 // factor.size)
+    found = [
+        minimise(some @ form.R @ across, some[:, None] @ factor, condition)
+        for some in np.array_split(rows, -(-len(rows) // batch))
+    ]
+    minima, c = (np.concatenate(part) for part in zip(*found, strict=True))
+    b = (c[:, None] @ rows)[:, 0]
+    return minima, b / norms(b)[:, None] * np.where(b[:, :1] < 0, -1, 1)
+
+
+def global_minimum(form: ReducedForm) -> tuple[float, np.ndarray]:
+    """The least AR over all b, and that b: the continuously updated estimator."""
+    minima, b = minimise_within(form, np.eye(form.m + 1)[None])
+    return float(minima[0]), b[0]

@@ -1,0 +1,1 @@
+"""What users get back: results, sets, summaries, tables and plots."""

@@ -1,0 +1,40 @@
+"""What a fit remembers of its sample, once the rows are gone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class ModelNames:
+    """The names that statsmodels' table makers read from ``results.model``."""
+
+    endog_names: str
+    exog_names: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Facts:
+    """Counts and descriptions for summaries and tables."""
+
+    nobs: int
+    missing: int
+    zero_weights: int
+    weights: str | None
+    effects: tuple[tuple[str, int], ...]
+    singletons: int
+    controls: int  # the intercept included
+    dropped: tuple[str, ...]
+    reference_levels: int
+    cov_type: str
+    covariance: str
+    clusters: tuple[int, ...]
+    repaired: bool
+    inference: str
+    df_first_stage: int
+    df_resid: int
+    df_inference: int | None  # of the t distribution, under use_t
+    outcome_factors: tuple[np.ndarray, np.ndarray]
+    small_sample: str | None

@@ -1,0 +1,110 @@
+"""Drawing with matplotlib. Everything is told apart by line style, so it prints in grey."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakiv._results.text import percent
+from weakiv._results.values import ConfidenceSet
+
+_DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)), (0, (1, 3)))
+_COLOURS = ("#000000", "#0b5394", "#b45f06", "#38761d", "#741b47", "#5b5b5b")
+
+
+def axes(ax: Any) -> Any:
+    """The given axes, or new ones."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError(
+            "Plots need matplotlib. Install it with `pip install matplotlib`, or install weakiv "
+            "with its [plot] extra."
+        ) from None
+    return pyplot.subplots(figsize=(7, 4.5), layout="constrained")[1]
+
+
+def styles() -> Any:
+    """An endless supply of keyword arguments for distinct lines."""
+    return ({"linestyle": d, "color": c} for d, c in zip(cycle(_DASHES), cycle(_COLOURS)))
+
+
+def literal(text: object) -> str:
+    """Keep matplotlib from reading a name as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def plot_points(sets: Sequence[ConfidenceSet], around: tuple[float, float]) -> np.ndarray:
+    """Values of β that show every finite end, and every piece however narrow."""
+    ends = np.array([end for s in sets for pair in s.intervals for end in pair])
+    ends = np.unique(ends[np.isfinite(ends)])
+    if len(ends) < 2:
+        ends = np.unique(np.append(ends, around))
+    pad = 0.25 * (ends[-1] - ends[0])
+    between = np.linspace(ends[:-1], ends[1:], max(4, 80 // len(ends))).ravel()
+    return np.unique(np.append(between, np.linspace(ends[0] - pad, ends[-1] + pad, 141)))
+
+
+def draw_curves(
+    betas: np.ndarray,
+    sets: dict[str, ConfidenceSet],
+    curve: Callable[[str], np.ndarray | None],
+    ax: Any,
+) -> Any:
+    """p-value curves, with each set as a bar beneath them."""
+    ax, first = axes(ax), next(iter(sets.values()))
+    left, right = betas[0], betas[-1]
+    inset = 0.015 * (right - left)
+    levels = -0.075 * np.arange(1, len(sets) + 1) - 0.01
+    for level, (label, found), style in zip(levels, sets.items(), styles(), strict=False):
+        values, colour = curve(label), style["color"]
+        if values is not None:
+            ax.plot(betas, values, label=label, linewidth=1.5, **style)
+        for low, high in found.intervals:
+            shown = [max(low, left + inset), min(high, right - inset)]
+            ax.hlines(level, *shown, color=colour, linewidth=2.5)
+            for end, place, arrow in zip((low, high), shown, "<>", strict=True):
+                ax.scatter(place, level, marker=arrow if np.isinf(end) else "|", color=colour, s=55)
+        if found.is_empty:
+            ax.text((left + right) / 2, level, "empty", ha="center", va="center", color=colour)
+    alpha_label = f"α = {first.alpha:g}"
+    ax.axhline(first.alpha, color="0.55", linewidth=0.9, label=alpha_label)
+    ax.axhline(0, color="black", linewidth=0.8)
+    ticks = np.linspace(0, 1, 6)
+    ax.set_yticks([*levels, *ticks], [*sets, *(f"{tick:g}" for tick in ticks)])
+    ax.set(xlim=(left, right), ylim=(levels[-1] - 0.06, 1.03), ylabel="p-value")
+    ax.set_xlabel(f"Null value of {literal(first.param)}")
+    ax.set_title(f"p-values and {percent(1 - first.alpha)} confidence sets")
+    ax.legend(frameon=False)
+    return ax
+
+
+def draw_region(accepted: pd.DataFrame, title: str, ax: Any) -> Any:
+    """Shade the accepted cells, and point outwards wherever they meet the frame."""
+    ax = axes(ax)
+    x, y, inside = accepted.index.to_numpy(), accepted.columns.to_numpy(), accepted.to_numpy(bool)
+    if inside.any():
+        ax.contourf(x, y, inside.T.astype(float), levels=[0.5, 1.5], colors="0.8")
+    else:
+        ax.text(0.5, 0.5, "no grid point is accepted", ha="center", transform=ax.transAxes)
+    if inside.any() and not inside.all():
+        ax.contour(x, y, inside.T.astype(float), levels=[0.5], colors="black", linewidths=1)
+    for side, (low, high) in ((0, "<v"), (-1, ">^")):
+        along_y, along_x = _spaced(y[inside[side]], y), _spaced(x[inside[:, side]], x)
+        marks = {"color": "black", "clip_on": False, "zorder": 5}
+        ax.scatter(np.full(len(along_y), x[side]), along_y, marker=low, **marks)
+        ax.scatter(along_x, np.full(len(along_x), y[side]), marker=high, **marks)
+    ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]), title=title)
+    ax.set(xlabel=literal(accepted.index.name), ylabel=literal(accepted.columns.name))
+    return ax
+
+
+def _spaced(values: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    step = max(1, len(grid) // 10)
+    return values[min(step, len(values)) // 2 :: step]

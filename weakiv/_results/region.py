@@ -1,0 +1,116 @@
+"""Joint confidence regions for two coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakiv._errors import WeakIVError, check_vector
+from weakiv._inversion.procedure import Procedure
+from weakiv._progress import task
+from weakiv._results import plots
+from weakiv._results.text import percent
+
+Axes = tuple[np.ndarray, np.ndarray]
+
+
+def accepted_on(procedure: Procedure, axes: Axes, alpha: float) -> np.ndarray:
+    """The test's decision at every pair of grid values."""
+    pairs = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    with task("Confidence region"):
+        return procedure.accepts(pairs.reshape(-1, 2), alpha).reshape(pairs.shape[:2])
+
+
+def read_axes(grid: Any, names: tuple[str, ...]) -> Axes:
+    """Check ``grid``: two lists of values, in order or by name."""
+    if isinstance(grid, dict) and set(grid) == set(names):
+        grid = [grid[name] for name in names]
+    if isinstance(grid, dict) or not hasattr(grid, "__len__") or len(grid) != 2:
+        raise WeakIVError(f"grid must be two lists of values, for {names[0]!r} and {names[1]!r}.")
+    first, second = (np.unique(check_vector("grid", values)) for values in grid)
+    if min(len(first), len(second)) < 2:
+        raise WeakIVError("grid needs at least two different values for each coefficient.")
+    return first, second
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ConfidenceRegion:
+    """The pairs of values that a joint test accepts. ``(b1, b2) in region`` runs the test.
+
+    Attributes
+    ----------
+    method : str
+    alpha : float
+    params : tuple of str
+        The names of the two coefficients.
+    is_bounded : bool
+        False if the region goes on for ever or, in a nonlinear model, reaches the bounds.
+    touches_bounds : bool
+        True in the second of those cases.
+    """
+
+    method: str
+    alpha: float
+    params: tuple[str, ...]
+    is_bounded: bool
+    touches_bounds: bool
+    _procedure: Procedure = field(repr=False)
+    _limits: np.ndarray = field(repr=False)
+    _evaluate: Callable[[], tuple[Axes, np.ndarray]] = field(repr=False)
+
+    @cached_property
+    def accepted(self) -> pd.DataFrame:
+        """The decision on a grid: a row per value of the first coefficient."""
+        (first, second), decisions = self._evaluate()
+        index, columns = pd.Index(first, name=self.params[0]), pd.Index(second, name=self.params[1])
+        return pd.DataFrame(decisions, index, columns)
+
+    @property
+    def area(self) -> float:
+        """The area of the part on the grid, by the trapezoid rule; infinite if unbounded."""
+        if not self.is_bounded and not self.touches_bounds:
+            return np.inf
+        table = self.accepted
+        strips = np.trapezoid(table.to_numpy(float), table.columns.to_numpy(), axis=1)
+        return float(np.trapezoid(strips, table.index.to_numpy()))
+
+    def __contains__(self, pair: Any) -> bool:
+        values = check_vector("The point", pair)
+        if len(values) != 2:
+            raise WeakIVError(f"A point of the region is a pair of values for {self.params}.")
+        if (values < self._limits[:, 0]).any() or (values > self._limits[:, 1]).any():
+            return False
+        return bool(self._procedure.accepts(values[None], self.alpha)[0])
+
+    def _extent(self) -> str:
+        return (
+            "touches the bounds"
+            if self.touches_bounds
+            else "bounded"
+            if self.is_bounded
+            else "unbounded"
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Shade the region, with arrows where it goes on past the picture.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        title = f"{percent(1 - self.alpha)} {self.method} region"
+        title += "" if self.is_bounded else f" ({self._extent()})"
+        return plots.draw_region(self.accepted, title, ax)
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.params)
+        return f"{percent(1 - self.alpha)} {self.method} region for ({names}): {self._extent()}"

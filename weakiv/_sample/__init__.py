@@ -1,0 +1,1 @@
+"""From what the user passes to clean arrays. pandas and formulas stop here."""

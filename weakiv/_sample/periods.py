@@ -1,0 +1,64 @@
+"""Turning integers, dates or periods into a count of periods."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from weakiv._errors import CovarianceWarning, WeakIVError, warn
+from weakiv._sample.columns import as_numbers, is_categorical
+
+
+def count_periods(values: pd.Series) -> np.ndarray:
+    """Number the periods from 0, keeping the gaps. ``values`` has nothing missing.
+
+    One period is the largest step that divides every gap, so that census years or
+    quarterly dates are consecutive.
+    """
+    if is_categorical(values):
+        values = values.astype(object).infer_objects()
+    kind = types.infer_dtype(values)
+    if kind == "period":
+        ticks = pd.PeriodIndex(values).asi8
+    elif kind.startswith("date") or values.dtype.kind == "M":
+        ticks = _from_dates(pd.DatetimeIndex(pd.to_datetime(values.to_numpy())))
+    else:
+        ticks = _from_numbers(values)
+    ticks = ticks - ticks.min()
+    return ticks // max(int(np.gcd.reduce(ticks)), 1)
+
+
+def _from_numbers(values: pd.Series) -> np.ndarray:
+    numbers = as_numbers(values)
+    whole = None if numbers is None else np.isfinite(numbers) & (numbers == np.round(numbers))
+    if numbers is None or whole is None or not whole.all():
+        example = values.to_numpy(dtype=object)[0 if whole is None else whole.argmin()]
+        raise WeakIVError(
+            f"time={values.name!r} holds {example!r}, and must hold integers, dates or periods. "
+            "Convert it with pandas.to_datetime or pandas.PeriodIndex."
+        )
+    ticks = numbers.astype(np.int64)
+    for base, last in ((10, 4), (100, 12), (10_000, 1231)):
+        year, within = np.divmod(ticks, base)
+        if 1500 < year.min() < year.max() < 2200 and 1 <= within.min() < within.max() <= last:
+            warn(
+                f"time={values.name!r} looks like date codes ({ticks.max()}), but is read as a "
+                "count of periods, with a gap at each new year. Pass dates or periods instead.",
+                CovarianceWarning,
+            )
+    return ticks
+
+
+def _from_dates(dates: pd.DatetimeIndex) -> np.ndarray:
+    local = dates.tz_localize(None).to_numpy()
+    distinct = len(dates.unique())
+    days = local.astype("datetime64[D]")
+    if len(np.unique(days)) < distinct:
+        return dates.asi8
+    months = local.astype("datetime64[M]")
+    if len(np.unique(months)) == distinct:
+        return months.astype(np.int64)
+    if np.is_busday(days).all():  # trading days: a weekend is no gap
+        return np.busday_count(days.min(), days)
+    return days.astype(np.int64)

@@ -1,0 +1,54 @@
+"""Power in a design estimated from the user's own data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakiv._errors import SingularCovarianceError, WeakIVError, WeakIVWarning, warn
+from weakiv._numerics.linalg import norms, positive_triangle
+from weakiv._reduced.form import ReducedForm
+from weakiv.power._designs import Design
+from weakiv.power._simulate import simulate
+
+
+class _EstimatedPower(pd.DataFrame):
+    """A table of rates that prints with the note that they are estimates."""
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self.attrs.get('note', '')}"
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and f"{table}<p><small>{self.attrs.get('note', '')}</small></p>"
+
+
+def estimated_power(form: ReducedForm, betas: Any, methods: Any, keywords: dict) -> pd.DataFrame:
+    """Simulate with this Σ, and with this first stage shrunk to an unbiased strength."""
+    if form.m > 1:
+        raise WeakIVError("power is defined for one endogenous regressor only.")
+    if not form.sigma.regular:
+        raise SingularCovarianceError(
+            "power needs the whole covariance of the reduced form, and it is singular. Use fewer "
+            "instruments or more clusters."
+        )
+    values, factor = form.original()
+    # The first-stage Wald statistic has mean λ + k, so its positive part less k estimates λ.
+    wald = float(norms(np.linalg.solve(positive_triangle(factor[:, 1]).T, values[1]))) ** 2
+    strength = max(wald - form.k, 0.0)
+    if not strength:
+        warn(
+            "The first-stage F is below 1, so the estimated strength is 0 and no test has power.",
+            WeakIVWarning,
+        )
+    flat = factor.reshape(len(factor), -1)
+    design = Design(values[1] * (strength / max(wald, 1e-300)) ** 0.5, flat.T @ flat)
+    rates = simulate(design, betas, methods, **keywords)
+    table = _EstimatedPower(rates)
+    table.attrs = rates.attrs | {
+        "note": "These rates are estimates: they take the estimated covariance as true, and\n"
+        f"the first-stage strength as {strength:.4g} ({wald:.4g} before removing its upward bias)."
+    }
+    return table

@@ -1,0 +1,195 @@
+"""Rejection rates by simulation, in parallel, with common random numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakiv._engines import registry
+from weakiv._engines.base import Engine
+from weakiv._engines.pi import PI
+from weakiv._engines.pivotal import CLC
+from weakiv._errors import (
+    WeakIVError,
+    check_count,
+    check_flag,
+    check_number,
+    check_share,
+    check_vector,
+)
+from weakiv._inversion.wald import TFTest, WaldTest
+from weakiv._progress import task
+from weakiv._reduced.estimate import two_stage_from
+from weakiv._reduced.form import ReducedForm, rotations, standardise
+from weakiv._reduced.moments import whiten
+from weakiv._reduced.nulls import Draws, FixedSigma, Nulls, read_seed
+from weakiv.power._designs import Design, check_design
+
+#: Replications per job. It is fixed, so that the draws cannot depend on the number of workers.
+_BLOCK = 25
+
+
+@dataclass(frozen=True)
+class _KnownMean(PI):
+    """PI that is told μ_D, which makes it the infeasible MMRU test."""
+
+    mean: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def mean_of_d(self, nulls: Nulls, i: int) -> np.ndarray:
+        return self.mean
+
+
+def replications(seed: int, block: int, reps: int) -> tuple[np.random.Generator, int]:
+    """The generator of one block of replications, and how many it holds."""
+    return np.random.default_rng([seed, block]), min(_BLOCK, reps - block * _BLOCK)
+
+
+def blocks(reps: int) -> range:
+    return range(-(-reps // _BLOCK))
+
+
+def _nulls(truth: ReducedForm, noise: np.ndarray, beta0: float, draws: Draws) -> Nulls:
+    """One hypothesis for each row of standard normal ``noise``. All share Σ and its mesh."""
+    R = truth.R + np.tensordot(noise, truth.sigma.factor, 1)
+    b = truth.coordinates.vectors(np.array([[beta0]]))
+    turn = rotations(b)
+    forms = [ReducedForm(values, truth.sigma, truth.coordinates) for values in R]
+    moments = whiten(turn @ R, turn[:, None] @ truth.sigma.factor)
+    setting = FixedSigma(truth).setting
+    return Nulls(setting, np.repeat(b, len(R), axis=0), moments, draws, forms.__getitem__)
+
+
+def _rejections(
+    method: Engine | str, truth: ReducedForm, nulls: Nulls, beta0: float, alpha: float
+) -> int:
+    if method == "MMRU":
+        known = _KnownMean(mean=truth.moments(nulls.b[:1]).D[0])
+        method = CLC(known.evaluate(nulls, 0, alpha).weight or 0.0) if truth.k > 1 else CLC(1.0)
+    if isinstance(method, Engine):
+        pvalues = registry.prepare(method, nulls.setting).pvalues(nulls, alpha, rough=True)
+        return int((pvalues <= alpha).sum())
+    count = 0
+    for form in map(nulls.reduced_form, range(len(nulls))):
+        table = two_stage_from(form)
+        test = WaldTest(table.params, table.cov, None)
+        if method == "tF":
+            F = float(form.R[1, 0] ** 2 / form.sigma.blocks[1, 0, 1, 0])
+            test = TFTest(table.params, table.cov, F)
+        count += not test.accepts(np.array([[beta0]]), alpha)[0]
+    return count
+
+
+@dataclass(frozen=True)
+class _Study:
+    design: Design
+    betas: np.ndarray
+    methods: list[Engine | str]
+    beta0: float
+    alpha: float
+    reps: int
+    seed: int
+
+    def _cases(self, block: int) -> Iterator[tuple[int, ReducedForm, np.ndarray]]:
+        """The true reduced form at each β, with the noise of the replications that share it."""
+        design, mu = self.design, self.design.mu
+        rng, size = replications(self.seed, block, self.reps)
+        noise = rng.standard_normal((size, 2 * len(mu)))
+        for some in np.split(noise, size) if design._perturbation else [noise]:
+            extra = rng.standard_normal((2 * len(mu),) * 2) if design._perturbation else None
+            sigma = None
+            for row, beta in enumerate(self.betas):
+                truth = standardise(np.outer([beta, 1], mu), design._factor_at(beta, extra))
+                sigma = truth.sigma if sigma is None or design._structural else sigma
+                yield row, ReducedForm(truth.R, sigma, truth.coordinates), some
+
+    def run(self, block: int) -> np.ndarray:
+        """Count the rejections in one block of replications."""
+        counts = np.zeros((len(self.betas), len(self.methods)), int)
+        # Each block has its own null draws, so their error averages out of the rates.
+        draws = Draws(None, self.seed + block)
+        with task("", show=False):
+            for row, truth, noise in self._cases(block):
+                nulls = _nulls(truth, noise, self.beta0, draws)
+                counts[row] += [
+                    _rejections(method, truth, nulls, self.beta0, self.alpha)
+                    for method in self.methods
+                ]
+        return counts
+
+
+def simulate(
+    design: Design,
+    betas: Any,
+    methods: Any,
+    *,
+    beta0: float = 0.0,
+    alpha: float = 0.05,
+    reps: int = 1000,
+    rng: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Simulate how often each test rejects ``beta0``.
+
+    Parameters
+    ----------
+    design : Design
+    betas : array_like
+        The true values of β. All use the same random numbers.
+    methods : str, method object, or a list of them
+        Any that ``test`` takes, and the infeasible "MMRU", which knows the mean of D.
+    beta0, alpha : float
+        The null value and the level.
+    reps : int
+        The number of replications.
+    rng : int or numpy Generator, optional
+        The seed; the default is fixed. The table does not depend on ``n_jobs``.
+    n_jobs : int, optional
+        The number of joblib workers, or -1 for all. ``joblib.parallel_config`` sets the default
+        and the backend.
+    progress : bool, optional
+        By default a bar appears after two seconds, on a terminal or in a notebook.
+
+    Returns
+    -------
+    DataFrame
+        Rejection rates: a row per β and a column per method.
+    """
+    from joblib import Parallel, delayed
+
+    listed = registry.as_list(methods)
+    found = [registry.look_up(method, ("Wald", "tF", "MMRU")) for method in listed]
+    columns = {
+        registry.spelled(asked, method if isinstance(method, str) else method.label): method
+        for asked, method in zip(listed, found, strict=True)
+    }
+    study = _Study(
+        check_design(design),
+        check_vector("betas", betas),
+        list(columns.values()),
+        check_number("beta0", beta0),
+        check_share("alpha", alpha),
+        check_count("reps", reps, 1),
+        read_seed(rng),
+    )
+    if "tF" in columns and len(design.mu) > 1:
+        raise WeakIVError(f"tF is defined for one instrument, and there are {len(design.mu)}.")
+    if n_jobs is not None and check_count("n_jobs", n_jobs, -1024) == 0:
+        raise WeakIVError("n_jobs cannot be 0. Use 1 for no parallelism, or -1 for every core.")
+    show = None if progress is None else check_flag("progress", progress)
+
+    counts = np.zeros((len(study.betas), len(columns)), int)
+    every = blocks(study.reps)
+    with task("Simulating", len(every), show) as bar:
+        # Results stream back as they finish, so memory does not grow with reps.
+        pool = Parallel(n_jobs, return_as="generator")
+        for done in pool(delayed(study.run)(block) for block in every):
+            counts += done
+            bar.advance(1)
+    table = pd.DataFrame(counts / study.reps, pd.Index(study.betas, name="beta"), list(columns))
+    table.attrs = {"alpha": study.alpha, "beta0": study.beta0, "reps": study.reps}
+    return table
