@@ -1,6 +1,8 @@
 """Tests and confidence sets for IV models whose instruments may be weak."""
 
-from weakiv import power
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from weakiv._engines.pi import PI
 from weakiv._engines.pivotal import CLC, LM1
 from weakiv._errors import (
@@ -14,12 +16,14 @@ from weakiv._errors import (
 )
 from weakiv._imported import from_linearmodels, from_reduced_form
 from weakiv._model import IVModel
-from weakiv._nonlinear.models import DistanceModel, MomentModel
-from weakiv._nonlinear.results import MomentResults
 from weakiv._results.iv import IVResults
 from weakiv._results.region import ConfidenceRegion
 from weakiv._results.table import table
 from weakiv._results.values import ConfidenceSet, TestResult
+
+if TYPE_CHECKING:
+    from weakiv import power
+    from weakiv._nonlinear.models import DistanceModel, MomentModel, MomentResults
 
 __version__ = "0.1.0"
 
@@ -47,3 +51,16 @@ __all__ = [
     "power",
     "table",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Load the power laboratory and the nonlinear models on first use."""
+    if name == "power":
+        return importlib.import_module("weakiv.power")
+    if name in __all__:
+        return getattr(importlib.import_module("weakiv._nonlinear.models"), name)
+    raise AttributeError(f"module 'weakiv' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

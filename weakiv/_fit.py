@@ -37,9 +37,9 @@ def fit(
         form, again = estimate.reduced_form(projection, scores, estimator, True, counted)
         repaired |= again
     source: Source = wild or FixedSigma(form, (df_groups or df_first) if use_t else None)
-    advice = (
-        small_sample_advice(scores.instruments, estimator) if inference == "asymptotic" else None
-    )
+    advice = None
+    if inference == "asymptotic":
+        advice = small_sample_advice(scores, estimator, df_first, use_t)
     del scores  # as large as the instruments, and no longer needed
 
     table = estimate.two_stage(projection, estimator, counted)

@@ -27,7 +27,7 @@ from weakiv._reduced.moments import Moments
 from weakiv._reduced.nulls import Nulls, Setting
 
 _ESTIMATES = {"positive-part": "pp", "pp": "pp", "raw": "raw", "mle": "mle", "krs": "krs"}
-_DRAWS, _ROUGH_DRAWS = 2048, 128
+_DRAWS, _ROUGH_DRAWS = 1024, 128
 _DIRECTIONS = 10
 
 
@@ -145,7 +145,7 @@ class PI(Overidentified):
             D /= norms(D)[:, None] + TINY
         else:
             D = np.linalg.qr(D.reshape(-1, m, k).mT)[0].mT.reshape(-1, k)
-        step = max(1, 2**17 // len(D))
+        step = max(1, 2**15 // len(D))
         parts = []
         for start in range(0, len(means), step):
             inner = means[start : start + step] @ D.T

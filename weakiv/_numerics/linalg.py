@@ -14,14 +14,23 @@ RANK_TOLERANCE = 1e-13
 
 def positive_qr(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """QR with a positive diagonal, which makes both factors unique."""
+    if matrices.shape[-1] == 1:
+        length = norms(matrices.mT)[..., None]
+        if (length > 1e-150).all():
+            return matrices / length, length
     q, r = np.linalg.qr(matrices)
     signs = np.where(np.diagonal(r, axis1=-2, axis2=-1) < 0, -1.0, 1.0)
     return q * signs[..., None, :], r * signs[..., :, None]
 
 
+def triangle_of(matrices: np.ndarray) -> np.ndarray:
+    """The triangular factor of a QR factorisation, whose rows may have either sign."""
+    return np.asarray(np.linalg.qr(matrices, mode="r"))
+
+
 def positive_triangle(matrices: np.ndarray) -> np.ndarray:
     """The triangular factor of ``positive_qr`` alone."""
-    r = np.linalg.qr(matrices, mode="r")
+    r = triangle_of(matrices)
     return r * np.where(np.diagonal(r, axis1=-2, axis2=-1) < 0, -1.0, 1.0)[..., :, None]
 
 

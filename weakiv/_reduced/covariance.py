@@ -188,7 +188,8 @@ def _kernel_estimator(options: CovarianceOptions, dependence: Dependence, nobs: 
             f"maxlags={lags} needs more periods than the {distinct[-1] + 1} that the data span. "
             "Use fewer lags, or cluster."
         )
-    units, series, counts = None, np.zeros(nobs, int), ()
+    counts: tuple[int, ...] = ()
+    units, series = None, np.zeros(nobs, int)
     title = "Newey-West" if options.kernel == "bartlett" else "HAC"
     if options.kind == "hac-groupsum":
         units, periods, series = position, distinct, np.zeros(len(distinct), int)

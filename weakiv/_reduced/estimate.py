@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakiv._errors import SingularCovarianceError, WeakIVError
-from weakiv._numerics.linalg import norms, positive_qr, semidefinite_factor
+from weakiv._numerics.linalg import norms, positive_qr, semidefinite_factor, triangle_of
 from weakiv._reduced.covariance import Estimator
 from weakiv._reduced.form import Coordinates, ReducedForm, Sigma, lower_factor
 from weakiv._reduced.projection import Projection, invert_triangle
@@ -121,7 +121,7 @@ def reduced_form(
     errors = scores.outcomes if imposed else scores.residuals
     repaired = False
     if estimator.options.kind == "nonrobust":
-        omega = np.linalg.qr(errors, mode="r") if imposed else np.eye(columns) * n**0.5
+        omega = triangle_of(errors) if imposed else np.eye(columns) * n**0.5
         factor = np.kron(omega * (estimator.factor(regressors) / n) ** 0.5, np.eye(k))
     else:
         random = norms(errors.T) > 0.1 * n**0.5  # all but the sums that are fitted exactly

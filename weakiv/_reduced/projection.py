@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakiv._errors import CollinearityWarning, WeakIVError, check_instrument_count, listing, warn
-from weakiv._numerics.linalg import norms, positive_triangle
+from weakiv._numerics.linalg import norms, positive_triangle, triangle_of
 from weakiv._progress import tick
 from weakiv._sample import absorb
 from weakiv._sample.sample import Sample
@@ -78,7 +78,7 @@ def _triangle(columns: np.ndarray) -> np.ndarray:
     step = max(2048, 16 * count)
     triangle = np.zeros((count, count))
     for start in range(0, len(columns), step):
-        triangle = np.linalg.qr(np.vstack([triangle, columns[start : start + step]]), mode="r")
+        triangle = triangle_of(np.vstack([triangle, columns[start : start + step]]))
         tick()
     return triangle
 

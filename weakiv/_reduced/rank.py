@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from weakiv._numerics.linalg import norms
+from weakiv._numerics.linalg import norms, triangle_of
 from weakiv._reduced.nulls import Nulls
 from weakiv._reduced.sphere import minimise
 
@@ -24,7 +24,7 @@ def rank_statistic(nulls: Nulls, which: slice) -> np.ndarray:
         size = np.sqrt(np.square(noise).sum(axis=(1, 3)) + norms(values) ** 2) + 1e-100
         ridge = _RIDGE * np.eye(m * k).reshape(-1, m, k) * size[:, None, :, None]
         noise = np.concatenate([noise, ridge], axis=1)
-    triangle = np.linalg.qr(noise.mT.reshape(batch, -1, m), mode="r")
+    triangle = triangle_of(noise.mT.reshape(batch, -1, m))
     between = np.linalg.inv(triangle).mT * k**0.5
     values, noise = between @ values, between[:, None] @ noise
     singular = np.linalg.svd(noise.reshape(batch, -1, m * k), compute_uv=False)

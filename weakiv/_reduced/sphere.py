@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from weakiv._numerics import lattice
-from weakiv._numerics.linalg import norms
+from weakiv._numerics.linalg import norms, triangle_of
 from weakiv._reduced.form import ReducedForm, on_circle, standardise
 
 #: While Σ is this close to a Kronecker product, every basin is wider than the starts are apart.
@@ -116,7 +116,7 @@ def _neighbours(dimension: int, dense: bool) -> np.ndarray:
 
 def _on_mesh(values: np.ndarray, factor: np.ndarray) -> tuple[float, np.ndarray]:
     """The exact minimum over a circle."""
-    square = np.linalg.qr(factor.reshape(len(factor), -1), mode="r")
+    square = triangle_of(factor.reshape(len(factor), -1))
     form = standardise(values, square.reshape(-1, *values.shape))
     value, angle = form.minimum
     c = np.linalg.solve(form.coordinates.matrix, on_circle(np.array([angle]))[0])

@@ -6,12 +6,12 @@ The steps are set out in docs/small-samples.md.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from weakiv._errors import SingularCovarianceError, WeakIVError
-from weakiv._numerics.linalg import RANK_TOLERANCE, norms
+from weakiv._numerics.linalg import RANK_TOLERANCE, norms, triangle_of
 from weakiv._progress import tick
 from weakiv._reduced.covariance import Estimator, group_sums
 from weakiv._reduced.estimate import Scores
@@ -26,7 +26,7 @@ _SHRINKAGE = 1.5
 
 def pseudo_cluster_count(periods: int, k: int, lags: int) -> int:
     """How many cosine pseudo-clusters stand in for a kernel with this many lags."""
-    return min(periods, max(round(0.8 * periods / (lags + 1)), 2 * k + 6, 12))
+    return min(periods, max(round(periods / (lags + 1)), 2 * k + 6, 12))
 
 
 def _cosine_sums(values: np.ndarray, count: int) -> np.ndarray:
@@ -93,7 +93,7 @@ class Wild(Stored):
         fitted = self._fitted(pi)
         # Step 2: shrink it by how precisely it is known.
         rest = (b - fitted).reshape(count, -1)
-        rest = np.linalg.qr(rest - basis @ (basis.T @ rest), mode="r")
+        rest = triangle_of(rest - basis @ (basis.T @ rest))
         shrink = 0.0
         if count > columns * k + 2 and abs(np.diag(rest)).min() > 1e-12 * abs(rest).max():
             precision = float(norms(np.linalg.solve(rest.T, pi.T.ravel()))) ** 2
@@ -101,7 +101,7 @@ class Wild(Stored):
             shrink = max(0.0, 1 - _SHRINKAGE * pi.size / r) if r > 0 else 0.0
         # Step 3: Σ from the scores that are left.
         scores = np.hstack([a, (b - shrink * fitted).reshape(count, -1)])
-        return np.linalg.qr(scores, mode="r").reshape(-1, columns, k)
+        return triangle_of(scores).reshape(-1, columns, k)
 
     @cached_property
     def _sums(self) -> dict[Draws, tuple[np.ndarray, bool]]:
@@ -118,6 +118,7 @@ class Wild(Stored):
             step = max(1, 2**22 // count)
             for start in range(0, total, step):
                 size = min(step, total - start)
+                bits: np.ndarray
                 if exhaustive:
                     bits = np.arange(start + 1, start + size + 1)[:, None] >> np.arange(count) & 1
                 else:
@@ -129,11 +130,24 @@ class Wild(Stored):
             self._sums[draws] = sums, exhaustive
         return self._sums[draws]
 
+    @cached_property
+    def _latest(self) -> dict[tuple[bytes, Draws], Nulls]:
+        return {}
+
     def nulls(self, b: np.ndarray, draws: Draws) -> Nulls:
+        """The latest batch is kept, because one method after another asks for the same."""
+        key = (b.tobytes(), draws)
+        found = self._latest.get(key) or self._nulls(b, draws)
+        self._latest.clear()
+        self._latest[key] = found
+        return found
+
+    def _nulls(self, b: np.ndarray, draws: Draws) -> Nulls:
         turns, form = rotations(b), self.form
         factors = np.array([self.factor(turn) for turn in turns])
         moments = whiten(turns @ form.R, factors)
 
+        @lru_cache(maxsize=1)
         def form_at(i: int) -> ReducedForm:
             return ReducedForm(form.R, Sigma(turns[i].T @ factors[i]), form.coordinates)
 
@@ -178,7 +192,7 @@ def build_wild(scores: Scores, estimator: Estimator) -> Wild:
     if len(units) <= k:
         raise SingularCovarianceError(f"There are {len(units)} {unit} for {k} instruments.")
 
-    _, singular, axes = np.linalg.svd(np.linalg.qr(units, mode="r"), full_matrices=False)
+    _, singular, axes = np.linalg.svd(triangle_of(units), full_matrices=False)
     factor = (singular[:, None] * axes)[singular > RANK_TOLERANCE**0.75 * singular[0]]
     form = ReducedForm(scores.R, Sigma(factor.reshape(-1, columns, k)), scores.coordinates)
     return Wild(form, units.reshape(-1, columns, k), blocks, rows, members, unit)

@@ -137,7 +137,7 @@ class ConfidenceSet:
 def runs_on_grid(grid: np.ndarray, accepted: np.ndarray, whole: Intervals) -> Intervals:
     """The accepted runs of a sorted grid, with a warning of whatever the grid fails to show."""
     edges = np.flatnonzero(np.diff(np.concatenate([[0], accepted, [0]]))).reshape(-1, 2)
-    runs = as_intervals(grid[edges - [0, 1]])
+    runs = as_intervals(grid[edges - np.array([0, 1])])
     ends = np.array(whole).reshape(-1, 2)
     within = (ends[:, 1] >= grid[0]) & (ends[:, 0] <= grid[-1])
     hit = np.searchsorted(grid, ends[:, 1], "right") > np.searchsorted(grid, ends[:, 0])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -93,38 +93,49 @@ def _solve(own: Any, cross: Any, totals: np.ndarray, right: np.ndarray, sizes: n
     means = (sparse.diags_array(1 / totals) @ cross).tocsr()
     diagonal = own.diagonal()[:, None]
     x = np.zeros_like(right)
+    # When most levels of the first effect meet few others, the matrix itself is the cheaper form.
+    system = own - cross.T @ means if np.square(np.diff(cross.indptr)).mean() < 16 else None
 
-    def descend(precondition: Callable[[np.ndarray], np.ndarray], iterations: int) -> bool:
-        residual = right - (own @ x - cross.T @ (means @ x))
+    def times(vectors: np.ndarray) -> np.ndarray:
+        return own @ vectors - cross.T @ (means @ vectors) if system is None else system @ vectors
+
+    def unsolved(residual: np.ndarray) -> np.ndarray:
+        # The test is relative to each column's size, so that units cannot matter, and to the
+        # size of its effects, whose rounding no iteration can remove.
+        floor = _TOLERANCE**2 * sizes + 1e-29 * (diagonal * x**2).sum(axis=0)
+        return (residual**2 / diagonal).sum(axis=0) > floor
+
+    def conjugate_gradients(iterations: int) -> bool:
+        residual = right - times(x)
         direction, previous = np.zeros_like(x), np.ones(x.shape[1])
         for _ in range(iterations):
-            # The test is relative to each column's size, so that units cannot matter.
-            active = (residual**2 / diagonal).sum(axis=0) > _TOLERANCE**2 * sizes
+            active = unsolved(residual)
             if not active.any():
                 return True
-            guess = precondition(residual)
-            current = (residual * guess).sum(axis=0)
-            direction = (guess + direction * (current / previous)) * active
-            image = own @ direction - cross.T @ (means @ direction)
+            current = (residual**2 / diagonal).sum(axis=0)
+            direction = (residual / diagonal + direction * (current / previous)) * active
+            image = times(direction)
             curvature = (direction * image).sum(axis=0)
             step = np.where(curvature > 0, current, 0) / np.where(curvature > 0, curvature, 1)
             x[:] += step * direction
             residual -= step * image
             previous = np.where(active, current, 1)
             tick()
-        return bool(((residual**2 / diagonal).sum(axis=0) <= 1e-22 * sizes).all())
+        return False
 
-    if descend(lambda residual: residual / diagonal, _PLAIN_ITERATIONS):
+    if conjugate_gradients(_PLAIN_ITERATIONS):
         return x
     # Slow progress means a poorly connected graph, and those factorise with little fill.
-    system = own - cross.T @ means + sparse.diags_array(1e-10 * diagonal[:, 0])
+    whole = own - cross.T @ means if system is None else system
     factor = splu(
-        sparse.csc_array(system),
+        sparse.csc_array(whole + sparse.diags_array(1e-12 * diagonal[:, 0])),
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=0,
         options={"SymmetricMode": True},
     )
-    if descend(factor.solve, 30) or descend(lambda residual: residual / diagonal, _MAX_ITERATIONS):
+    for _ in range(8):  # iterative refinement undoes the ridge that made it regular
+        x += factor.solve(right - times(x))
+    if conjugate_gradients(_MAX_ITERATIONS):
         return x
     raise WeakIVError(
         "Absorbing the fixed effects did not converge. Keep only their largest connected set, "

@@ -92,7 +92,7 @@ def split(value: Any, role: str) -> list[pd.Series]:
     ):
         return [c for j, item in enumerate(value, 1) for c in split(item, f"{role}{j}")]
     if isinstance(value, np.ma.MaskedArray):
-        value = np.where(np.ma.getmaskarray(value), None, value.data)
+        value = np.ma.filled(value.astype(object), np.nan)
     try:
         array = value if isinstance(value, np.ndarray) else np.array(value, dtype=object)
     except ValueError:
@@ -116,15 +116,18 @@ def split(value: Any, role: str) -> list[pd.Series]:
 
 def is_categorical(values: pd.Series) -> bool:
     """Whether the dtype itself says that the values are categories."""
-    return isinstance(values.dtype, pd.CategoricalDtype) or str(values.dtype).startswith(
-        "dictionary"
-    )
+    dtype = values.dtype
+    if isinstance(dtype, np.dtype):
+        return False
+    return isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary")
 
 
 def as_numbers(values: pd.Series) -> np.ndarray | None:
     """The column as floats with NaN for missing, or None if it holds text or categories."""
     if is_categorical(values):
         return None
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub":
+        return values.to_numpy().astype(float, copy=False)
     if values.dtype == object:
         real = (numbers.Real, decimal.Decimal, np.bool_)
         present = values.notna().to_numpy()

@@ -1,0 +1,23 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def card():
+    from linearmodels.datasets import card
+
+    return card.load()
+
+
+@pytest.fixture(scope="session")
+def card_fit(card):
+    from weakiv import IVModel
+
+    controls = "exper + expersq + black + smsa + south"
+    return IVModel("lwage", "educ", controls, "nearc2 + nearc4", card).fit()
