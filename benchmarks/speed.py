@@ -192,9 +192,8 @@ def fixed_effects():
     data["a"] = np.arange(len(data)) // 5
     moves = (data.a % 100 == 99) & (np.arange(len(data)) % 5 == 4)
     data["b"] = data.a // 100 + moves
-    print(
-        f"| the same on a chain of 2,000 firms | {1e3 * seconds(ours, 1):,.0f} ms | | | converges | yes |"
-    )
+    taken = f"{1e3 * seconds(ours, 1):,.0f} ms"
+    print(f"| the same on a chain of 2,000 firms | {taken} | | | converges | yes |")
 
 
 def wild():

@@ -125,7 +125,7 @@ def msr(lab):
         for name, t in panels.items()
     }
     columns = ["least CIL - CLR", "most CIL - CLR", "least CIL", "least CIL0"]
-    title = "Moreira, Sharifvaghefi and Ridder, in points (printed: CIL leads by up to 15; CIL0 is biased)"
+    title = "Moreira, Sharifvaghefi and Ridder, in points (printed: CIL leads CLR by up to 15)"
     show(title, 100 * pd.DataFrame(rows, columns).T)
 
 

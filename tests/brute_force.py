@@ -5,6 +5,8 @@ polynomials of degree 2k, which interpolation recovers exactly. The stationary p
 roots of N'P - NP', and the integral is taken by tanh-sinh quadrature between them and the poles.
 """
 
+from itertools import pairwise
+
 import mpmath as mp
 import numpy as np
 
@@ -83,7 +85,7 @@ class BruteForce:
         cuts = {beta0, *(float(z.real) for z in self.poles)}
         cuts |= {float(z.real) for z in self.stationary if abs(z.imag) < 1e-6 * abs(z)}
         cuts = sorted(cuts)
-        cuts = [cuts[0], *(b for a, b in zip(cuts, cuts[1:], strict=False) if b - a > 1e-10)]
+        cuts = [cuts[0], *(b for a, b in pairwise(cuts) if b - a > 1e-10)]
         reach = 1 + cuts[-1] - cuts[0]
         cuts = [-mp.inf, cuts[0] - reach, *cuts, cuts[-1] + reach, mp.inf]
         with mp.workdps(20):  # quad's tolerance is absolute, so a first pass finds the scale
