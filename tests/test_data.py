@@ -200,7 +200,7 @@ BAD = DATA.assign(
         ({"X": "np.log(regoin)"}, "Did you mean 'region'"),
         ({"X": ["regoin"]}, "Did you mean 'region'"),
         ({"groups": "frim"}, "Did you mean 'firm'"),
-        ({"cov_type": "clustre"}, "Did you mean 'cluster'"),
+        ({"cov_type": "clustre"}, "Did you mean .*'cluster'"),
         ({"maxlags": 2, "kernel": "parsen"}, "Did you mean 'parzen'"),
         ({"Z": None}, "no instruments"),
         ({"Z": "1"}, "no instruments"),

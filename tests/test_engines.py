@@ -6,7 +6,8 @@ import pytest
 from brute_force import BruteForce, missed_pieces
 from hard_cases import KINDS, hard_case
 from ivmodels import tests as ivmodels
-from scipy import optimize, special, stats
+from ivmodels.confidence_set import ConfidenceSet
+from scipy import optimize, stats
 from support import SIMULATED, SIX, ends, model, simulated
 
 import weakiv
@@ -137,7 +138,8 @@ def test_nonrobust_equals_ivmodels(strength):
         assert test.statistic == pytest.approx(statistic * (3 if method == "AR" else 1), rel=1e-8)
         assert test.pvalue == pytest.approx(pvalue, abs=1e-5)  # ivmodels integrates to 1e-6
         if method != "LM":  # ivmodels' search can miss LM's second piece
-            expected = getattr(ivmodels, f"inverse_{name}_test")(**arrays).boundaries
+            peer = getattr(ivmodels, f"inverse_{name}_test")(**arrays)
+            expected = (ConfidenceSet.from_quadric(peer) if method == "AR" else peer).boundaries
             np.testing.assert_allclose(ends(results.conf_set(method)), expected, 1e-3, 1e-4)
 
 
@@ -156,6 +158,12 @@ def test_hard_cases_against_high_precision(kind, k):
     for method in SIX:
         probes = exact.probes(16 if method in SIMULATED else 600)
         assert not len(missed_pieces(results, method, probes)), method
+
+
+def test_a_shallow_minimum_on_a_wide_panel():
+    coef, cov, beta0 = hard_case("rotated", 3, seed=0)
+    found = weakiv.from_reduced_form(coef, cov).test(beta0, "CLR").statistic
+    assert found == pytest.approx(BruteForce(coef, cov).lr(beta0), abs=1e-7)
 
 
 @pytest.mark.parametrize("method", SIMULATED)
@@ -242,6 +250,8 @@ def test_many_instruments():
     test = results.test(0.0, "CLR")
     assert test.pvalue_error > 0
     assert test.pvalue == pytest.approx(results.test(0.0, "CQLR").pvalue, abs=2e-4)
-    assert special.ndtri(results.test(0.0, "CIL").pvalue) == pytest.approx(
-        special.ndtri(test.pvalue), abs=0.3
-    )
+    draws = stats.norm.ppf(stats.qmc.Sobol(k, seed=0).random(2**12))
+    statistic, pvalue = literal.Literal(coef, np.eye(2 * k), 0.0).conditional(draws)["CIL"]
+    test = results.test(0.0, "CIL")
+    assert test.statistic == pytest.approx(statistic, abs=1e-3)  # the perturbation
+    assert test.pvalue == pytest.approx(pvalue, abs=0.01)  # three errors of the count

@@ -32,7 +32,7 @@ def test_shapes_of_sets():
     low, high = np.sort(np.roots([1 - q, -6, 9 - q]))
     rays = RAYS.conf_set()
     np.testing.assert_allclose(ends(rays), [[-np.inf, low], [high, np.inf]])
-    assert str(rays) == "(-inf, -2.768] U [0.6559, inf)"
+    assert str(rays) == "(-inf, -2.768] U [0.6560, inf)"
     assert (rays.is_bounded, rays.is_empty, rays.length) == (False, False, np.inf)
     assert 1e300 in rays and 0 not in rays
     empty = EMPTY.conf_set("AR")

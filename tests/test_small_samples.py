@@ -4,6 +4,7 @@ import warnings
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from literal import Literal
 from scipy import fft
@@ -122,6 +123,17 @@ def test_wild_sets_agree_with_wild_tests(strength):
             assert (
                 results.test(end, method).pvalue == pytest.approx(0.05, abs=0.002) or method == "PI"
             )
+
+
+def test_clusters_without_scores_add_only_ties():
+    """Absorbed singletons have zero scores, so flipping them repeats the observed statistic."""
+    data = simulated(n=90, firms=9, strength=0.4)
+    padded = pd.concat([data, simulated(n=3, firms=3).assign(firm=[20, 21, 22])])
+    for frame in (data, padded):
+        results = model(frame, Z="z1 + z2", groups="firm", absorb="firm").fit(inference="wild")
+        counts = results.pvalue_curve([-0.5, 0.2, 3.0], SIX) * 2**9
+        np.testing.assert_array_equal(counts, counts.round())
+        assert (counts >= 1).all(axis=None)
 
 
 def test_five_clusters_cannot_reject():

@@ -31,11 +31,11 @@ from weakiv._reduced.nulls import Nulls
 _ROUGH_LINES = (96, 512)
 #: Bounds the number of draws x nodes held at once, and keeps them in the processor's cache.
 _BLOCK = 2**16
-#: Draws are evaluated in single precision on a mesh good to about this much.
-_DRAW_ACCURACY = 1e-3
-#: The relative error that this leaves in a p-value. It matters only when k = 2, where the lines
-#: themselves leave almost none.
-_MESH_ERROR = 5e-5
+#: Draws are evaluated in single precision, so statistics this close are ties.
+_SINGLE_PRECISION = 5e-5
+#: The relative error that the draws' mesh leaves in a p-value. It matters only when the lines
+#: themselves leave almost none, as with k = 2.
+_MESH_ERROR = 1e-4
 
 
 def default_lines(k: int) -> int:
@@ -200,11 +200,19 @@ class ConditionalEngine(Overidentified):
         flips = nulls.flips(i)
         draws = flips.g @ given.axes
         radius = float(np.einsum("nk,nk->n", draws, draws).max()) ** 0.5
+        observed = nulls.moments.g[i] @ given.axes
+
+        def rank(count: int) -> Outcome:
+            if given.ar > (radius + 1e-6) ** 2:  # too long to tie with any draw
+                drawn = self.drawn(given, draws[:count], radius).astype(float)
+            else:
+                # Measured against the data on the same mesh, a tie stays a tie.
+                both = self.drawn(given, np.vstack([observed, draws[:count]]), radius).astype(float)
+                drawn = both[1:] + np.clip(statistic - both[0], -0.05, 0.05)
+            return rank_among(statistic, drawn, flips, alpha, _SINGLE_PRECISION, False)
+
         if rough and not flips.exhaustive and len(draws) > 2000:
-            first = rank_among(
-                statistic, self.drawn(given, draws[:511], radius), flips, alpha, 0.0, False
-            )
+            first = rank(511)
             if abs(first.pvalue - alpha) > 4.5 * max(first.error, (alpha / 512) ** 0.5):
                 return first
-        drawn = self.drawn(given, draws, radius).astype(float)
-        return rank_among(statistic, drawn, flips, alpha, _DRAW_ACCURACY, False)
+        return rank(len(draws))

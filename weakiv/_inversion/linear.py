@@ -22,6 +22,12 @@ from weakiv._reduced.sphere import minimise_within
 _EDGES = np.array([-np.pi / 2, np.pi / 2])
 
 
+def _denoised_score(moments: Moments) -> np.ndarray:
+    """The signed root of LM. Where AR is flat, rounding must not pass for a run of roots."""
+    score = moments.score[:, 0]
+    return np.where(abs(score) < 1e-9, 1e-9, score)
+
+
 class Landmarks:
     """Angles close enough together that no piece of a set can hide between them."""
 
@@ -53,8 +59,8 @@ class Landmarks:
         """Where LM is zero or nearly so; its piece of the set there can be arbitrarily narrow."""
         points = np.concatenate([self.mesh.ravel(), _EDGES])
         effort = scan.Effort(rounds=40, flat=0.0, xtol=1e-13, ftol=1e-6)
-        slope = self.curve(lambda m: m.score[:, 0] * norms(m.D[:, 0]))
-        score = self.curve(lambda m: m.score[:, 0])
+        slope = self.curve(lambda m: _denoised_score(m) * norms(m.D[:, 0]))
+        score = self.curve(_denoised_score)
         # AR's slope is smooth even where D turns abruptly, so it shows where to look.
         closer = scan.explore(slope, points, effort)[0]
         found = np.concatenate([scan.roots(score, closer, effort), np.setdiff1d(closer, points)])

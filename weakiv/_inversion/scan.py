@@ -12,6 +12,7 @@ from weakiv._numerics.chisq import TINY
 from weakiv._numerics.roots import find_roots
 
 Curve = Callable[[np.ndarray], np.ndarray]
+_MOST_DIPS = 64
 Intervals = tuple[tuple[float, float], ...]
 
 
@@ -48,6 +49,8 @@ def explore(curve: Curve, points: np.ndarray, effort: Effort) -> tuple[np.ndarra
         dips = (slopes[:-1] <= 0) & (slopes[1:] >= 0) & steady[:-1] & steady[1:]
         # A convex dip cannot fall below the lines through its two sides.
         dips &= size[1:-1] < 1.5 * np.maximum(-slopes[:-1] * gaps[1:], slopes[1:] * gaps[:-1])
+        # More dips than that are rounding noise, and splitting them all would never end.
+        dips[np.flatnonzero(dips)[np.argsort(size[1:-1][dips])[_MOST_DIPS:]]] = False
         split = np.append(dips, False) | np.insert(dips, 0, False)
         if turn == 0:
             split |= size[1:] + size[:-1] < effort.flat

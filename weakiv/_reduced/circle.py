@@ -22,8 +22,6 @@ from weakiv._progress import tick
 ORDER = 8
 NODES, WEIGHTS = gauss_legendre(ORDER)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * NODES - 1, ORDER - 1)).T
-_DEGREES = np.arange(ORDER)
-_TO_POWERS = np.linalg.inv((2 * NODES[:, None] - 1) ** _DEGREES).T
 #: Points across a panel and just past it, and the map from values at the nodes to values there.
 FINE = np.linspace(-0.02, 1.02, 40)
 TO_FINE = _TO_LEGENDRE @ legendre.legvander(2 * FINE - 1, ORDER - 1).T
@@ -192,13 +190,14 @@ class Circle:
         lowest = curves.min(axis=1)
         near = np.flatnonzero(lowest <= lowest.min() + 0.01)
         near = near[np.argsort(lowest[near])[:8]]
-        place = FINE[curves[near].argmin(axis=1)]
-        series = cover.ar[near] @ _TO_POWERS
-        for _ in range(3):  # Newton's method on each panel's polynomial
-            powers = (2 * place[:, None] - 1) ** _DEGREES
-            slope = (series[:, 1:] * _DEGREES[1:] * powers[:, :-1]).sum(axis=1)
-            bend = (series[:, 2:] * _DEGREES[2:] * _DEGREES[1:-1] * powers[:, :-2]).sum(axis=1)
-            place -= np.clip(slope / np.maximum(2 * bend, 1e-30), -0.02, 0.02)
-        angles = cover.spans[near, 0] + cover.widths[near] * place
-        values = norms(x @ self.frames(angles)[0]) ** 2
-        return float(values.min()), float(angles[values.argmin()])
+        # The panel's polynomial locates each minimum; a parabola through exact values finishes it.
+        step = 1e-3 * cover.widths[near]
+        angles = cover.spans[near, 0] + cover.widths[near] * FINE[curves[near].argmin(axis=1)]
+        for _ in range(2):
+            frames = self.frames(angles + np.outer([-1, 0, 1], step))[0]
+            left, middle, right = norms(x @ frames) ** 2
+            slope, bend = (right - left) / 2, left - 2 * middle + right
+            move = np.clip(-slope / np.maximum(bend, 1e-12 * (1 + middle)), -30, 30)
+            angles = angles + move * step
+        values = middle + move * slope + move**2 * np.maximum(bend, 0) / 2
+        return max(float(values.min()), 0.0), float(angles[values.argmin()])
