@@ -15,6 +15,8 @@ from statsmodels.datasets import macrodata
 
 import weakiv
 
+BOUNDS = {"discount": (0.9, 1.2), "risk aversion": (-5, 40)}
+
 
 def load_macrodata():
     raw = macrodata.load_pandas().data
@@ -22,7 +24,7 @@ def load_macrodata():
     data = pd.DataFrame({"growth": consumption / consumption.shift(1)})
     data["returns"] = (1 + raw.tbilrate.shift(1) / 400) * raw.cpi.shift(1) / raw.cpi
     # Quarterly consumption is a time average, so instruments must be two quarters old.
-    return data.join(np.log(data).shift(2), rsuffix="_lag").dropna()
+    return data.join(np.log(data).shift(2).add_suffix("_lag")).dropna()
 
 
 def moments(theta, data):
@@ -33,12 +35,11 @@ def moments(theta, data):
 
 
 def main(arguments):
-    bounds = {"discount": (0.9, 1.2), "risk aversion": (-5, 40)}
-    results = weakiv.MomentModel(moments, load_macrodata().to_numpy(), bounds, cov_type="HAC").fit()
+    results = weakiv.MomentModel(moments, load_macrodata().to_numpy(), BOUNDS, cov_type="HAC").fit()
     print(results.summary(beta0=[1.0, 1.0]))
 
     figure, axes = pyplot.subplots(1, 2, figsize=(9, 4), layout="constrained")
-    grid = [np.linspace(0.97, 1.2, 70), np.linspace(-5, 40, 70)]
+    grid = [np.linspace(0.99, 1.04, 61), np.linspace(-1, 6, 41)]
     for method, ax in zip(["S", "PI"], axes, strict=True):
         results.conf_region(method, grid=grid).plot(ax)
     figure.savefig(arguments[0] if arguments else "euler_equation.png", dpi=110)

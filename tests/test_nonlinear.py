@@ -117,6 +117,21 @@ def test_a_set_far_narrower_than_the_bounds_is_found():
     np.testing.assert_allclose(ends(md.conf_set()) - 0.123456, [[-1.96e-6, 1.96e-6]], rtol=1e-3)
 
 
+@pytest.mark.parametrize("inference", ["null-imposed", "asymptotic"])
+def test_the_cue_is_found_in_a_narrow_valley(inference):
+    """In the Euler equation S levels off away from a valley a thousandth of the bounds wide."""
+    import euler_equation as example
+
+    data = example.load_macrodata().to_numpy()
+    gmm = MomentModel(example.moments, data, example.BOUNDS, cov_type="HAC").fit(inference)
+    # On the valley's floor the first moment is zero, which gives the discount factor.
+    floor = [(1 / np.mean(data[:, 0] ** -g * data[:, 1]), g) for g in np.linspace(-4, 20, 200)]
+    pvalues = gmm.pvalue_curve(floor).S
+    assert gmm.test(gmm.params).pvalue >= pvalues.max()
+    found = gmm.conf_set(param="risk aversion")
+    assert all(aversion in found for (_, aversion), p in pvalues.items() if p > 0.05)
+
+
 def test_a_set_that_touches_a_bound_says_so():
     gmm = MomentModel(linear, ONE, {"d": (0.5, 3)}).fit()
     found = gmm.conf_set()

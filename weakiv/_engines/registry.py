@@ -44,7 +44,8 @@ def look_up(method: Any, others: Iterable[str] = ()) -> Engine | str:
 
 def spelled(method: Any, label: str) -> str:
     """The heading for a method: its label, unless the user asked for it by its other name."""
-    return method.upper() if isinstance(method, str) and method.upper() in ("S", "K") else label
+    asked = method.upper() if isinstance(method, str) else ""
+    return asked if asked in ("AR", "S", "LM", "K") else label
 
 
 def as_list(methods: Any) -> list[Any]:

@@ -58,13 +58,21 @@ class Conditions(ABC):
                 "Remove conditions that are combinations of others, or narrow the bounds."
             )
         factor = semidefinite_factor(cov) * scale
-        return np.pad(factor, ((0, len(cov) - len(factor)), (0, 0)))
+        return np.vstack([factor, np.zeros((len(cov) - len(factor), len(cov)))])
+
+    @abstractmethod
+    def mean(self, theta: np.ndarray) -> np.ndarray:
+        """The conditions without their errors."""
+
+    def weighted(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The conditions, and the matrix that whitens them."""
+        mean, errors = self.level(theta)
+        return mean, np.linalg.inv(positive_triangle(self._factor(errors, theta))).T
 
     def whitened(self, theta: np.ndarray) -> np.ndarray:
         """g alone, which spares the derivatives."""
-        mean, errors = self.level(theta)
-        factor = self._factor(errors, theta)
-        return np.linalg.solve(positive_triangle(factor).T, mean)
+        mean, whitener = self.weighted(theta)
+        return whitener @ mean
 
     def moments(self, thetas: np.ndarray) -> Moments:
         """g and D at each row."""
@@ -155,6 +163,9 @@ class RowConditions(Conditions):
         self.fitted = self.setting.m if centred else None
         self.warned = False
 
+    def mean(self, theta: np.ndarray) -> np.ndarray:
+        return self.function(theta, self.data).sum(axis=0)
+
     def linearise(self, values: Callable[[Any], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         rows = values(self.data).reshape(self.estimator.nobs, -1)
         total = rows.sum(axis=0)
@@ -189,6 +200,9 @@ class DistanceConditions(Conditions):
         assert function.shape is not None
         super().__init__(box, function.shape[0], function, jacobian)
         self.estimate, self.steps, self.wrap = estimate, self._STEP * factor, wrap
+
+    def mean(self, theta: np.ndarray) -> np.ndarray:
+        return self.function(theta, self.wrap(self.estimate))
 
     def linearise(self, values: Callable[[Any], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         def at(point: np.ndarray) -> np.ndarray:

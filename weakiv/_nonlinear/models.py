@@ -98,7 +98,7 @@ class MomentModel:
         check_enough_units(self._estimator, k, "conditions")
 
     def fit(self, inference: str = "null-imposed") -> MomentResults:
-        """Find the CUE, and prepare the tests.
+        """Prepare the tests and the CUE.
 
         Parameters
         ----------
@@ -166,7 +166,7 @@ class DistanceModel:
         self._conditions = DistanceConditions(box, function, slopes, values, factor, wrap)
 
     def fit(self) -> MomentResults:
-        """Find the continuously updated estimate, and prepare the tests.
+        """Prepare the tests and the CUE.
 
         Returns
         -------

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
@@ -10,53 +12,15 @@ from weakiv._engines.pivotal import AR
 from weakiv._inversion import scan
 from weakiv._inversion.procedure import Procedure, subvector_reference
 from weakiv._nonlinear.conditions import Conditions
+from weakiv._nonlinear.search import minimise_s
 from weakiv._numerics.chisq import TINY
 from weakiv._numerics.linalg import norms
 from weakiv._reduced.nulls import Draws
 
+#: Gives the local minima of S, best first.
+Minima = Callable[[], np.ndarray]
 #: Numerical derivatives leave this much noise, so closer roots would only chase it.
 _EFFORT = scan.Effort(rounds=12, flat=0.15, xtol=1e-9, ftol=1e-7)
-
-
-def minimise_s(
-    conditions: Conditions, theta: np.ndarray, free: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """The least S over the ``free`` parameters: a grid, then descent from its best basins."""
-    from scipy.optimize import least_squares
-
-    box = conditions.box
-    low, width = box.low[free], box.width[free]
-
-    def place(unit: np.ndarray) -> np.ndarray:
-        point = theta.copy()
-        point[free] = np.clip(low + width * (unit - 1), *box.inner[free].T)
-        return point
-
-    # Searching over [1, 2] keeps the optimiser's relative steps the same size everywhere.
-    starts = 1 + (box.spread(24 * len(free) ** 3, free) - low) / width
-    heights = np.array([norms(conditions.whitened(place(start))) for start in starts])
-    basins = []
-    for j in np.argsort(heights):
-        nearest = np.argsort(norms(starts - starts[j]))[: 2 * len(free) + 1]
-        if heights[j] <= heights[nearest].min():
-            basins.append(j)
-        if len(basins) == 2 + len(free):
-            break
-    found = [
-        least_squares(
-            lambda unit: conditions.whitened(place(unit)),
-            starts[j],
-            bounds=(1 + 1e-7 - 1e-12, 2 - 1e-7 + 1e-12),
-            method="dogbox",
-            x_scale="jac",
-            ftol=1e-12,
-            xtol=1e-12,
-            gtol=1e-10,
-        )
-        for j in basins
-    ]
-    best = min(found, key=lambda result: result.cost)
-    return 2 * float(best.cost), place(best.x)
 
 
 def _within_bounds(
@@ -70,21 +34,23 @@ def _within_bounds(
     return scan.as_intervals(runs)
 
 
-def _scan_points(conditions: Conditions, index: int, best: np.ndarray, count: int) -> np.ndarray:
-    """An even grid, and a ladder around the CUE for sets much narrower than its steps."""
+def _scan_points(conditions: Conditions, index: int, minima: np.ndarray, count: int) -> np.ndarray:
+    """An even grid, and ladders around the minima of S for sets much narrower than its steps."""
     low, high = conditions.box.inner[index]
-    speed = float(norms(conditions.moments(best[None]).D[0, index]))
-    rungs = scan.ladder(best[[index]], np.array([1 / max(speed, 1e-100)]), low, high)
-    return np.concatenate([np.linspace(low, high, count), rungs, best[[index]]])
+    centres, first = np.unique(minima[:, index], return_index=True)
+    distinct = np.append(True, np.diff(centres) > 1e-6 * (high - low))
+    speeds = norms(conditions.moments(minima[first[distinct]]).D[:, index]) + 1e-100
+    rungs = scan.ladder(centres[distinct], 1 / speeds, low, high)
+    return np.concatenate([np.linspace(low, high, count), rungs])
 
 
 class JointTest(Procedure):
     """A test of all the parameters."""
 
     def __init__(
-        self, conditions: Conditions, engine: Engine, draws: Draws, best: np.ndarray
+        self, conditions: Conditions, engine: Engine, draws: Draws, minima: Minima
     ) -> None:
-        self.conditions, self.engine, self.draws, self.best = conditions, engine, draws, best
+        self.conditions, self.engine, self.draws, self.minima = conditions, engine, draws, minima
 
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
         self.conditions.box.check(beta0)
@@ -104,7 +70,7 @@ class JointTest(Procedure):
         return np.concatenate([self.engine.pvalues(nulls, alpha, rough) for nulls in batches])
 
     def intervals(self, alpha: float) -> scan.Intervals:
-        points = _scan_points(self.conditions, 0, self.best, 129)
+        points = _scan_points(self.conditions, 0, self.minima(), 129)
         zeros = scan.roots(
             lambda t: self.conditions.moments(t[:, None]).score[:, 0], points, _EFFORT
         )
@@ -118,14 +84,14 @@ class JointTest(Procedure):
 class ProfileTest(Procedure):
     """S for one parameter, minimised over the others within their bounds."""
 
-    def __init__(self, conditions: Conditions, index: int, nuisance: str, best: np.ndarray) -> None:
-        self.conditions, self.index, self.best = conditions, index, best
+    def __init__(self, conditions: Conditions, index: int, nuisance: str, minima: Minima) -> None:
+        self.conditions, self.index, self.minima = conditions, index, minima
         k, m = conditions.setting.k, conditions.setting.m
         self.restrictions, self.assumption = subvector_reference(k, m, nuisance, False)
         self.free = np.delete(np.arange(m), index)
 
     def _least(self, value: float) -> tuple[float, np.ndarray]:
-        theta = self.best.copy()
+        theta = self.conditions.box.low.copy()
         theta[self.index] = value
         self.conditions.box.check(theta)
         return minimise_s(self.conditions, theta, self.free)
@@ -142,7 +108,7 @@ class ProfileTest(Procedure):
         def curve(values: np.ndarray) -> np.ndarray:
             return scan.margin(self.pvalues(values[:, None], alpha, rough=True), alpha)
 
-        points = _scan_points(self.conditions, self.index, self.best, 33)
+        points = _scan_points(self.conditions, self.index, self.minima(), 33)
         return _within_bounds(self.conditions, self.index, curve, points)
 
 
@@ -150,12 +116,13 @@ class Projection(ProfileTest):
     """Any joint test for one of two parameters: its largest p-value over the other."""
 
     def __init__(self, joint: JointTest, index: int) -> None:
-        super().__init__(joint.conditions, index, "weak", joint.best)
+        super().__init__(joint.conditions, index, "weak", joint.minima)
         self.joint = joint
         self.assumption = "projection of the joint region, valid however weak the other parameter"
 
     def _most_favourable(self, value: float, alpha: float, rough: bool) -> tuple[float, np.ndarray]:
-        start, other = self._least(value)[1], int(self.free[0])
+        minima, other = self._least(value)[1], int(self.free[0])
+        start = minima[0]
 
         def place(others: np.ndarray) -> np.ndarray:
             thetas = np.tile(start, (len(others), 1))
@@ -164,7 +131,7 @@ class Projection(ProfileTest):
 
         if rough and (first := self.joint.pvalues(start[None], alpha, True)[0]) > 2 * alpha:
             return first, start
-        x = np.unique(_scan_points(self.conditions, other, start, 25))
+        x = np.unique(_scan_points(self.conditions, other, minima, 25))
         p = self.joint.pvalues(place(x), alpha, rough)
         for _ in range(3 if rough and not alpha / 10 < p.max() < 2 * alpha else 10):
             at = int(p.argmax())

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,8 @@ from weakiv._engines.pivotal import AR
 from weakiv._errors import WeakIVError, check_share
 from weakiv._inversion.procedure import Procedure
 from weakiv._nonlinear.conditions import Conditions
-from weakiv._nonlinear.procedures import JointTest, ProfileTest, Projection, minimise_s
+from weakiv._nonlinear.procedures import JointTest, ProfileTest, Projection
+from weakiv._nonlinear.search import minimise_s
 from weakiv._progress import task
 from weakiv._reduced.nulls import Setting
 from weakiv._results.base import Request, Results
@@ -32,14 +34,25 @@ class MomentResults(Results):
         The number of rows; None for minimum distance.
     """
 
+    _labels: ClassVar[dict[str, str]] = {"AR": "S", "LM": "K"}
+
     def __init__(self, conditions: Conditions, nobs: int | None, about: dict[str, str]) -> None:
         self._conditions, self._about, self._names = conditions, about, conditions.box.names
         self.nobs = nobs
-        box = conditions.box
+
+    @cached_property
+    def _search(self) -> tuple[float, np.ndarray]:
+        """The least S and its local minima. A test of one null value never needs them."""
+        box = self._conditions.box
         with task("Estimating"):
-            self._least, self._best = minimise_s(
-                conditions, box.low.copy(), np.arange(len(box.low))
-            )
+            return minimise_s(self._conditions, box.low.copy(), np.arange(len(box.low)))
+
+    def _minima(self) -> np.ndarray:
+        return self._search[1]
+
+    @property
+    def _best(self) -> np.ndarray:
+        return self._minima()[0]
 
     @property
     def params(self) -> pd.Series:
@@ -86,7 +99,10 @@ class MomentResults(Results):
         tests = TestTables(self, beta0, check_share("alpha", alpha), options)
         with task("Summary"):
             grids = tests.grids(["S", "K", "JK", "CQLR", "PI"] if methods is None else methods, "S")
-        about = self._about | {"Conditions": str(self._setting.k), "Least S": number(self._least)}
+        about = self._about | {
+            "Conditions": str(self._setting.k),
+            "Least S": number(self._search[0]),
+        }
         rows = [
             [name, number(value), f"[{low:g}, {high:g}]"]
             for name, value, (low, high) in zip(self._names, self._best, box.limits, strict=True)
@@ -116,9 +132,9 @@ class MomentResults(Results):
     def _procedure(self, request: Request) -> Procedure:
         assert not isinstance(request.method, str)
         if request.index is not None and isinstance(request.method, AR):
-            return ProfileTest(self._conditions, request.index, request.nuisance, self._best)
+            return ProfileTest(self._conditions, request.index, request.nuisance, self._minima)
         engine = registry.prepare(request.method, self._setting)
-        joint = JointTest(self._conditions, engine, request.draws, self._best)
+        joint = JointTest(self._conditions, engine, request.draws, self._minima)
         if request.index is None:
             return joint
         if self._setting.m > 2 or request.nuisance == "strong":
@@ -143,7 +159,7 @@ class MomentResults(Results):
             (j, np.where(np.arange(2) == j, end, self._best)) for j in (0, 1) for end in inner[j]
         ]
         least = [minimise_s(self._conditions, point, np.array([1 - j]))[1] for j, point in corners]
-        return bool(procedure.accepts(np.array(least), alpha).any())
+        return bool(procedure.accepts(np.vstack(least), alpha).any())
 
     def _survey(self, procedure: Procedure, alpha: float) -> tuple[Axes, np.ndarray]:
         """Start from the whole box, and zoom in while the region fills only a corner of it."""

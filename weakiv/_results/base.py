@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -39,10 +39,7 @@ class Request:
     index: int | None
     draws: Draws
     nuisance: str
-
-    @property
-    def label(self) -> str:
-        return self.method if isinstance(self.method, str) else self.method.label
+    label: str
 
 
 class Results(ABC):
@@ -51,6 +48,8 @@ class Results(ABC):
     _names: tuple[str, ...]
     #: Methods that are not engines, and that ``_procedure`` receives by name.
     _other_methods: tuple[str, ...] = ()
+    #: The names that this kind of model's literature gives some of the tests.
+    _labels: ClassVar[dict[str, str]] = {}
 
     @property
     @abstractmethod
@@ -90,13 +89,15 @@ class Results(ABC):
     def _request(self, method: Any, param: Any, draws: Any, rng: Any, nuisance: Any) -> Request:
         if param is not None and param not in self._names:
             raise unknown("coefficient", param, self._names)
+        method = self._default_method if method is None else method
+        found = registry.look_up(method, self._other_methods)
+        label = found if isinstance(found, str) else found.label
         return Request(
-            registry.look_up(
-                self._default_method if method is None else method, self._other_methods
-            ),
+            found,
             self._names.index(param) if param is not None and len(self._names) > 1 else None,
             read_draws(draws, rng),
             choose("nuisance", nuisance, {"weak": "weak", "strong": "strong"}),
+            self._labels.get(label, label),
         )
 
     def _single(self, request: Request, call: str) -> int:
