@@ -28,7 +28,7 @@ def check(kind, k, seed):
     row["LR"] = abs(results.test(beta0, "CLR").statistic - exact.lr(beta0))
     row["log IL"] = abs(results.test(beta0, "CIL").statistic - exact.log_il(beta0))
     missed = [missed_pieces(results, name, exact.probes(600)) for name in ("AR", "LM", "CQLR")]
-    row["simulated sets"] = seed % 8 == 0  # probing these costs a hundred times more
+    row["simulated sets"] = seed % 13 == 12  # probing these costs a hundred times more
     if row["simulated sets"]:
         errors = [0.0]
         for name in ("CLR", "CIL", "PI"):

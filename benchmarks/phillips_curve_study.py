@@ -1,6 +1,6 @@
 """Size and expected area in the Phillips curve, built as in Appendix E.3 of Andrews (2016).
 
-python benchmarks/phillips_curve_study.py [--reps 2000] [--areas 40] [--jobs 2]
+python benchmarks/phillips_curve_study.py [--reps 1000] [--areas 25] [--jobs 2]
 """
 
 import argparse
@@ -61,8 +61,8 @@ def replicate(seed, theta, coefficients, shocks, with_area):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reps", type=int, default=2000)
-    parser.add_argument("--areas", type=int, default=40)
+    parser.add_argument("--reps", type=int, default=1000)
+    parser.add_argument("--areas", type=int, default=25)
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
     design = calibrate()

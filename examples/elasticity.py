@@ -51,6 +51,8 @@ def load_yogo(path):
             raise ValueError(f"{path}, line {line}: {len(row)} fields for {len(header)} columns.")
         where = f"{path}, line {line}"
         records.append({name: number(row[header.index(name)], name, where) for name in wanted})
+    if not records:
+        raise ValueError(f"{path} has a header but no rows.")
     data = pd.DataFrame(records, columns=wanted)
     if "date" in data:  # 1970.3 is the third quarter of 1970
         year, quarter = divmod((10 * data["date"]).round(3), 10)

@@ -160,8 +160,17 @@ def test_hard_cases_against_high_precision(kind, k):
         assert not len(missed_pieces(results, method, probes)), method
 
 
-def test_a_shallow_minimum_on_a_wide_panel():
-    coef, cov, beta0 = hard_case("rotated", 3, seed=0)
+def test_every_stationary_point_has_its_piece_of_the_lm_set():
+    coef, cov, _ = hard_case("near-singular", 4, seed=1)  # two pieces are under 1e-17 wide
+    found = ends(weakiv.from_reduced_form(coef, cov).conf_set("LM"))
+    for root in BruteForce(coef, cov).stationary:
+        if abs(root.imag) < 1e-12:
+            assert ((found[:, 0] - 1e-15 < root.real) & (root.real < found[:, 1] + 1e-15)).any()
+
+
+@pytest.mark.parametrize(("k", "seed"), [(3, 0), (2, 3)])
+def test_a_shallow_minimum_on_a_wide_panel(k, seed):
+    coef, cov, beta0 = hard_case("rotated", k, seed)
     found = weakiv.from_reduced_form(coef, cov).test(beta0, "CLR").statistic
     assert found == pytest.approx(BruteForce(coef, cov).lr(beta0), abs=1e-7)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -55,23 +56,28 @@ class Landmarks:
         return circle.cover(form.x, 3.0, allowance).angles
 
     @cached_property
-    def stationary(self) -> np.ndarray:
-        """Where LM is zero or nearly so; its piece of the set there can be arbitrarily narrow."""
+    def _zeros(self) -> tuple[np.ndarray, np.ndarray]:
+        """The angles at which LM is zero, and others at which it comes close."""
         points = np.concatenate([self.mesh.ravel(), _EDGES])
-        effort = scan.Effort(rounds=40, flat=0.0, xtol=1e-13, ftol=1e-6)
+        effort = scan.Effort(rounds=40, flat=0.0, xtol=1e-15, ftol=1e-6)
         slope = self.curve(lambda m: _denoised_score(m) * norms(m.D[:, 0]))
         score = self.curve(_denoised_score)
         # AR's slope is smooth even where D turns abruptly, so it shows where to look.
-        closer = scan.explore(slope, points, effort)[0]
-        found = np.concatenate([scan.roots(score, closer, effort), np.setdiff1d(closer, points)])
-        if self.source.form.sigma.regular or not len(found):
-            return found
-        scales = 1 / (self.curve(lambda m: norms(m.D[:, 0]))(found) + 1e-300)
-        return np.concatenate([found, scan.ladder(found, scales, *_EDGES)])
+        x, y = scan.explore(score, scan.explore(slope, points, effort)[0], effort)
+        zeros, near = scan.crossings(score, x, y, effort), np.setdiff1d(x, points)
+        if not self.source.form.sigma.regular and len(zeros):
+            scales = 1 / (self.curve(lambda m: norms(m.D[:, 0]))(zeros) + 1e-300)
+            near = np.append(near, scan.ladder(zeros, scales, *_EDGES))
+        return zeros, near
+
+    @property
+    def stationary(self) -> np.ndarray:
+        """The stationary points of AR. A piece of a set there can be arbitrarily narrow."""
+        return self._zeros[0]
 
     def points(self, engine: Engine, sparse: bool) -> np.ndarray:
         mesh = (self.mesh[:, [1, 3, 4, 6]] if sparse else self.mesh).ravel()
-        points = np.concatenate([mesh, self.stationary, _EDGES])
+        points = np.concatenate([mesh, *self._zeros, _EDGES])
         if engine.breaks is not None:
             jumps = scan.roots(self.curve(engine.breaks), points, scan.EXACT)
             points = np.concatenate([points, jumps - 1e-10, jumps + 1e-10])
@@ -112,7 +118,31 @@ class JointTest(Procedure):
 
         points = self.landmarks.points(self.engine, sparse=self.effort is not scan.EXACT)
         runs = scan.positive_runs(curve, points, self.effort)
+        if self.effort is scan.EXACT:
+            runs = self._with_slivers(runs, alpha)
         return scan.as_intervals(self.form.coordinates.beta_at(runs.ravel()))
+
+    def _with_slivers(self, runs: np.ndarray, alpha: float) -> np.ndarray:
+        """Add the pieces that are too narrow to contain a float.
+
+        Beside a pole AR can peak at 1e11, and LM then passes through zero between two adjacent
+        angles. The test at the stationary point itself is the test with the score set to zero.
+        """
+        zeros = self.landmarks.stationary
+        slack = 1e-15 * np.maximum(abs(zeros), 1e-3)[:, None]
+        zeros = zeros[
+            ~((runs[:, 0] - slack <= zeros[:, None]) & (zeros[:, None] <= runs[:, 1] + slack)).any(
+                axis=1
+            )
+        ]
+        if not len(zeros):
+            return runs
+        nulls = self.source.nulls(on_circle(zeros), self.draws)
+        moments = nulls.moments
+        exact = replace(moments, g=moments.g - moments.span[..., 0] * moments.score)
+        slivers = zeros[self.engine.pvalues(replace(nulls, moments=exact), alpha) > alpha]
+        runs = np.vstack([runs, np.outer(slivers, [1, 1])])
+        return runs[np.argsort(runs[:, 0])]
 
     def reaches_infinity(self, alpha: float) -> bool:
         """With two regressors, whether the test accepts infinitely far out in some direction."""

@@ -193,11 +193,11 @@ class Circle:
         # The panel's polynomial locates each minimum; a parabola through exact values finishes it.
         step = 1e-3 * cover.widths[near]
         angles = cover.spans[near, 0] + cover.widths[near] * FINE[curves[near].argmin(axis=1)]
-        for _ in range(2):
+        for reach in (30, 2):  # the last step is short, since its parabola gives the value
             frames = self.frames(angles + np.outer([-1, 0, 1], step))[0]
             left, middle, right = norms(x @ frames) ** 2
             slope, bend = (right - left) / 2, left - 2 * middle + right
-            move = np.clip(-slope / np.maximum(bend, 1e-12 * (1 + middle)), -30, 30)
+            move = np.clip(-slope / np.maximum(bend, 1e-12 * (1 + middle)), -reach, reach)
             angles = angles + move * step
         values = middle + move * slope + move**2 * np.maximum(bend, 0) / 2
         return max(float(values.min()), 0.0), float(angles[values.argmin()])

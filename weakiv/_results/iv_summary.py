@@ -12,7 +12,7 @@ from weakiv._reduced.nulls import read_draws
 from weakiv._reduced.wild import Wild
 from weakiv._results.layout import Cell, Grid
 from weakiv._results.summary import Summary, TestTables
-from weakiv._results.text import number, percent, pieces, probability
+from weakiv._results.text import number, percent, probability
 
 _SIX = ("AR", "LM", "CQLR", "CLR", "CIL", "PI")
 
@@ -88,7 +88,7 @@ def _two_stage(results: Any, alpha: float) -> Grid:
                 number(results.bse.iloc[at]),
                 f"{results.tvalues.iloc[at]:.2f}",
                 probability(results.pvalues.iloc[at]),
-                pieces([tuple(results.conf_int(alpha).iloc[at])])[0],
+                results.conf_set("Wald", alpha, param=name),
             ]
         )
     if several:

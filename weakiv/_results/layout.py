@@ -171,7 +171,8 @@ class Document:
         if self.notes:
             notes = "\\par\n".join(escape_latex(plain(note)) for note in self.notes)
             parts.append(
-                f"\\begin{{minipage}}{{\\linewidth}}\\footnotesize\n{notes}\n\\end{{minipage}}"
+                "\\noindent\\begin{minipage}{\\linewidth}\\footnotesize\n"
+                f"{notes}\n\\end{{minipage}}"
             )
         body = "\n\n\\medskip\n".join(parts)
         return f"\\begin{{center}}\n{body}\n\\end{{center}}\n" if self.title else body + "\n"

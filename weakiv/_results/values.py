@@ -72,8 +72,8 @@ class TestResult:
             evidence = f"critical value {number(self.critical_value)}"
         else:
             evidence = f"p-value {probability(self.pvalue)}"
-            if self.pvalue_error and self.pvalue >= 1e-4:
-                evidence += f" (simulation error {number(self.pvalue_error, 1)})"
+            if self.pvalue_error >= 5e-5:  # enough to matter to the digits shown
+                evidence += f" (simulation error {self.pvalue_error:.4f})"
         lines = [
             f"{self.method} test of {null}: statistic {number(self.statistic)}, {evidence}.",
             f"{'Rejected' if self.reject else 'Not rejected'} at the {percent(self.alpha)} level.",
