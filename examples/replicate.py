@@ -211,13 +211,12 @@ def yogo_power(lab):
         steps = np.linspace(-7, 7, 3 if lab.quick else 29)
         table = lab.curves(design, steps * unit * np.linalg.norm(design.mu), methods, 1000)
         panels[country] = table.set_axis(pd.Index(steps, name="root of AR's noncentrality"))
-        nearer = shortfalls(table[abs(steps) <= 5.5])
-        rows[country] = [*beside(shortfalls(table), printed), nearer["CQLR"], nearer["K"]]
+        rows[country] = beside(shortfalls(table), printed)
     if rows:
         lab.figure("yogo", panels, 4)
         show(
             "Andrews, Table 2: largest shortfall in points (printed)",
-            pd.DataFrame(rows, [*methods, "CQLR to 30", "K to 30"]).T,
+            pd.DataFrame(rows, methods).T,
         )
 
 

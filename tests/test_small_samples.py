@@ -183,3 +183,12 @@ def test_the_warning(card):
         weakiv.IVModel("lwage", "educ", "exper + black", "nearc2 + nearc4", card).fit()
         model(simulated(n=3000, firms=300), Z=four, groups="firm").fit()
         model(simulated(), Z=four, groups="firm").fit(inference="wild")
+
+
+def test_the_warning_about_many_fixed_effects():
+    pairs = simulated(firms=180)
+    with pytest.warns(weakiv.SmallSampleWarning, match="182 controls and fixed effects"):
+        model(pairs, absorb="firm").fit(inference="wild")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model(pairs, absorb="firm", groups="firm").fit(inference="wild")

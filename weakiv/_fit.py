@@ -6,7 +6,7 @@ from typing import Any
 
 from weakiv._errors import SmallSampleWarning, choose, warn
 from weakiv._reduced import estimate
-from weakiv._reduced.adequacy import small_sample_advice
+from weakiv._reduced.adequacy import many_controls_advice, small_sample_advice
 from weakiv._reduced.covariance import Estimator, warn_repaired
 from weakiv._reduced.nulls import FixedSigma, Source
 from weakiv._reduced.projection import Projection
@@ -37,9 +37,10 @@ def fit(
         form, again = estimate.reduced_form(projection, scores, estimator, True, counted)
         repaired |= again
     source: Source = wild or FixedSigma(form, (df_groups or df_first) if use_t else None)
-    advice = None
     if inference == "asymptotic":
         advice = small_sample_advice(scores, estimator, df_first, use_t)
+    else:
+        advice = many_controls_advice(counted + projection.p, n, k, inference)
     del scores  # as large as the instruments, and no longer needed
 
     table = estimate.two_stage(projection, estimator, counted)

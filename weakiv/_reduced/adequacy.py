@@ -61,6 +61,17 @@ def small_sample_advice(scores: Scores, estimator: Estimator, df: int, use_t: bo
     return _advice(f"the equivalent of {count:,.0f} {unit}", k, remedy)
 
 
+def many_controls_advice(fitted: int, nobs: int, k: int, inference: str) -> str | None:
+    """Say so if leaving out the small-sample factor understates Σ enough to matter."""
+    if special.chdtrc(k, special.chdtri(k, _NOMINAL) * (1 - fitted / nobs)) <= _TOLERATED:
+        return None
+    return (
+        f"inference={inference!r} makes no allowance for the {fitted:,} controls and fixed effects "
+        f"fitted to {nobs:,} rows, so its 5% tests may reject over 8% of true nulls. Cluster on "
+        "the fixed effect, or use the default inference."
+    )
+
+
 def _advice(sample: str, k: int, remedy: str) -> str:
     return (
         f"With {sample} for {k} instrument(s), the sample is too small for the default inference: "
