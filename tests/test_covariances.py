@@ -140,6 +140,8 @@ def test_lags_count_periods_not_rows(kernel):
         pd.date_range("1930-01-01", periods=360, freq="QS").date,
         pd.date_range("2000-01-03", periods=360, freq="B"),
         pd.date_range("2000-01-03", periods=360, freq="W"),
+        pd.date_range("2000-01-07", periods=360, freq="W-FRI")
+        - pd.to_timedelta(np.eye(360)[9], "D"),
         pd.date_range("2020-01-01", periods=360, freq="D", tz="Europe/Paris"),
         pd.date_range("2020-03-20", periods=360, freq="h", tz="Europe/Paris"),
     ],
@@ -155,6 +157,8 @@ def test_time_that_cannot_be_counted():
         model(repeated, time="t", maxlags=2)
     with pytest.raises(ValueError, match=r"0\.25.*integers, dates or periods"):
         model(DATA.assign(t=DATA.index / 4), time="t", maxlags=2)
+    with pytest.warns(weakiv.CovarianceWarning, match="unevenly spaced"):
+        model(DATA.assign(t=pd.date_range("2000", periods=360, freq="SMS")), time="t", maxlags=2)
     codes = 100 * (1980 + DATA.index // 12) + DATA.index % 12 + 1
     with pytest.warns(weakiv.CovarianceWarning, match="date codes"):
         model(DATA.assign(t=codes), time="t", maxlags=2)
@@ -187,6 +191,14 @@ def test_too_few_clusters():
                 results.test(0, method)
         text = str(results.summary())
         assert "AR *" in text and "n/a" in text
+
+
+@pytest.mark.parametrize("inference", ["asymptotic", "wild"])
+def test_two_clusters_and_one_instrument(inference):
+    results = model(simulated(firms=2), Z="z1", groups="firm").fit(inference=inference)
+    assert results.estimates.CUE.iloc[0] == pytest.approx(results.params["d"])
+    for low, high in results.conf_set().intervals:
+        assert not results.test((max(low, -1e9) + min(high, 1e9)) / 2).reject
 
 
 def test_an_instrument_that_varies_in_one_row():

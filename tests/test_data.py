@@ -136,6 +136,41 @@ def test_transforms_see_the_rows_that_they_should():
     assert_same(model(holed, X="x1 + scale(x2)").fit(), model(holed).fit())
 
 
+@pytest.mark.parametrize("index", ["shuffled", "filtered", "dates"])
+def test_the_callers_series_line_up_in_a_formula(index):
+    data = DATA.sample(frac=0.9 if index == "filtered" else 1, random_state=0)
+    data = data.set_axis(pd.date_range("2000", periods=360)) if index == "dates" else data
+    data = data.assign(y=data.y.mask(data.region == 3))
+    array, backwards = data.z3.to_numpy(), data.z3[::-1]  # noqa: F841
+
+    def within(values):
+        return values - values.groupby(data.firm).transform("mean")
+
+    expected = model(data.assign(z1=within(data.z1), z2=data.z2 * data.w)).fit()
+    assert_same(
+        IVModel("y", "d", "x1 + x2", "within(z1) + I(z2 * data.w) + array", data).fit(), expected
+    )
+    assert_same(
+        IVModel("y", "d", "x1 + x2", "z1 + center(z2) + array", data).fit(), model(data).fit()
+    )
+    with pytest.raises(ValueError, match="another order"):
+        IVModel("y", "d", "x1 + x2", "z1 + backwards", data)
+
+
+def test_booleans_count_as_numbers_and_as_conditions():
+    data = DATA.assign(a=DATA.x1 > 0, b=(DATA.x2 > 0).astype("boolean"))
+    numbers = data.astype({"a": int, "b": int})
+    for formula, same in {"I(a + b)": "I(a + b)", "a + I(~a & b)": "a + I((1 - a) * b)"}.items():
+        assert_same(model(data, X=formula).fit(), model(numbers, X=same).fit())
+
+
+def test_a_comparison_does_not_hide_a_missing_value():
+    holed = DATA.assign(x2=DATA.x2.mask(DATA.index < 40), log=np.nan, C=1.0)
+    for X in ("I(x2 > 0) + np.log(w)", "C(x2 > 0)", "I(x2 > 0) + center(x1)"):
+        assert_same(model(holed, X=X).fit(), model(DATA[40:], X=X).fit())
+    assert model(holed, X="I(x2.fillna(0)) + center(x1)").fit().nobs == 360
+
+
 def test_narrow_integers_do_not_overflow():
     data = DATA.assign(small=DATA.region.astype("int8"))
     assert_same(
@@ -209,6 +244,11 @@ BAD = DATA.assign(
         ({"X": "np.log(region)"}, "infinite"),
         ({"y1": "kind"}, "outcome 'kind' holds text"),
         ({"y1": "C(region)"}, "y1 must be one numeric column"),
+        ({"Z": "z1 - z2"}, "not arithmetic"),
+        ({"Z": "z1 + regoin:z2"}, "'regoin'. Did you mean 'region'"),
+        ({"X": "i(region)"}, "calls 'i', which is not defined"),
+        ({"y1": "y > 0"}, r"in I\(\.\.\.\)"),
+        ({"weights": "1/w"}, "not an expression"),
         ({"y1": "y - x1"}, r"I\(y - x1\)"),
         ({"X": "x1 + x1**2"}, r"I\(x1\*\*2\)"),
         ({"X": "income"}, "'income'.*text.*'1,000'"),
@@ -251,6 +291,10 @@ def test_bad_shapes():
         IVModel("y", "d", None, "z1")
     with pytest.raises(ValueError, match="several columns named 'x1'"):
         model(pd.concat([DATA, DATA.x1], axis=1))
+    with pytest.raises(ValueError, match="interactions inside"):
+        IVModel.from_formula("y ~ x1 + [d ~ z1]:w", DATA)
+    with pytest.raises(ValueError, match="needs groups"):
+        model(DATA, groups="firm").fit(cov_kwds={"use_correction": False})
     with pytest.raises(ValueError, match="exactly once"):
         IVModel.from_formula("y ~ x1 + d", DATA)
 

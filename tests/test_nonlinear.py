@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from linearmodels import IVGMMCUE
 from matplotlib import pyplot
@@ -175,6 +176,26 @@ def fails_above_three(how):
 def test_bad_models(moments, options, message):
     with pytest.raises(weakiv.WeakIVError, match=message):
         MomentModel(moments, ONE, {"d": (-4, 4)}, **options).fit().conf_set()
+
+
+def test_step_functions_get_s_and_no_test_that_needs_derivatives():
+    gmm = MomentModel(
+        lambda t, d: Z * ((d[:, 0] - 1 < t * d[:, 1]) - 0.5)[:, None], ONE, {"d": (-2, 3)}
+    ).fit()
+    assert 0.5 in gmm.conf_set("S") and gmm.test(-1).reject
+    with pytest.raises(ValueError, match=r"near d=-1.*use 'S'"):
+        gmm.test(-1, "K")
+
+
+def test_a_derivative_that_vanishes_at_a_point_gives_k_no_direction():
+    md = DistanceModel(lambda t, e: e - t**2, [0.5, 0.1], np.eye(2), {"t": (-1, 1)}).fit()
+    assert md.test(0, "K").pvalue == 1
+
+
+def test_labels_of_cov_in_another_order():
+    cov = pd.DataFrame(np.diag([1, 0.01]), ["b", "a"], ["b", "a"])
+    with pytest.raises(ValueError, match="another order"):
+        DistanceModel(lambda t, e: e - t[0], pd.Series({"a": 1, "b": 1.5}), cov, {"t": (0, 2)})
 
 
 def test_bad_calls():

@@ -188,6 +188,8 @@ class IVModel:
         for name in given:
             if name not in _COV_KEYWORDS:
                 raise unknown("key in cov_kwds:", name, _COV_KEYWORDS)
+        if cov_type is None and not {"groups", "maxlags"} & set(given):
+            cov_type = self._estimator.options.kind  # never fall back from clusters unannounced
         keywords, sample = {**_COV_KEYWORDS, **given}, self._projection.sample
         aligner = Aligner(self._data, sample.total)
         groups, time = keywords.pop("groups"), keywords.pop("time")

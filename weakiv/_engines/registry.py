@@ -74,7 +74,8 @@ def prepare(engine: Engine, setting: Setting) -> Engine:
         size = setting.k * (setting.m + 1)
         raise SingularCovarianceError(
             f"{engine.label} needs the whole covariance of the {size} reduced-form coefficients, "
-            f"and it is singular, as it always is with {size} clusters or fewer. Use 'AR' or "
-            "'LM', which need only part of it, or fewer instruments."
+            f"and it is singular. That happens with {size} clusters or fewer, and when y1 or y2 "
+            "does not vary within some cells of the instruments. Use 'AR' or 'LM', which need "
+            "only part of it, or fewer instruments."
         )
     return simplest

@@ -118,7 +118,7 @@ class JointTest(Procedure):
 
         points = self.landmarks.points(self.engine, sparse=self.effort is not scan.EXACT)
         runs = scan.positive_runs(curve, points, self.effort)
-        if self.effort is scan.EXACT:
+        if self.effort is scan.EXACT and setting.regular:
             runs = self._with_slivers(runs, alpha)
         return scan.as_intervals(self.form.coordinates.beta_at(runs.ravel()))
 

@@ -152,6 +152,12 @@ class DistanceModel:
         wrap: Any = np.copy
         if isinstance(estimate, pd.Series):
             wrap = partial(pd.Series, index=estimate.index, copy=True)
+            for labels in cov.axes if isinstance(cov, pd.DataFrame) else ():
+                if set(labels) == set(estimate.index) and not labels.equals(estimate.index):
+                    raise WeakIVError(
+                        "cov has the labels of estimate in another order. Pass "
+                        "cov.loc[estimate.index, estimate.index]."
+                    )
         function, centre = UserFunction("distance", distance, box, None), box.limits.mean(axis=1)
         first = function(centre, wrap(values))
         if first.squeeze().ndim > 1:

@@ -9,13 +9,14 @@ from scipy import special
 
 from weakiv._engines.base import Engine, Outcome
 from weakiv._engines.pivotal import AR
+from weakiv._errors import WeakIVError
 from weakiv._inversion import scan
 from weakiv._inversion.procedure import Procedure, subvector_reference
 from weakiv._nonlinear.conditions import Conditions
 from weakiv._nonlinear.search import minimise_s
 from weakiv._numerics.chisq import TINY
 from weakiv._numerics.linalg import norms
-from weakiv._reduced.nulls import Draws
+from weakiv._reduced.nulls import Draws, Nulls
 
 #: Gives the local minima of S, best first.
 Minima = Callable[[], np.ndarray]
@@ -52,9 +53,23 @@ class JointTest(Procedure):
     ) -> None:
         self.conditions, self.engine, self.draws, self.minima = conditions, engine, draws, minima
 
+    def _nulls(self, thetas: np.ndarray) -> Nulls:
+        nulls, box = self.conditions.nulls(thetas, self.draws), self.conditions.box
+        flat = norms(nulls.moments.D).min(axis=1) == 0
+        if flat.any() and not isinstance(self.engine, AR):
+            # A derivative may vanish at a point, as θ² does at 0, but not all around it.
+            theta = thetas[flat][0]
+            beside = theta + 1e-6 * box.width * np.where(theta < box.limits.mean(axis=1), 1, -1)
+            if not self.conditions.moments(beside[None]).D.any(axis=2).all():
+                raise WeakIVError(
+                    f"The conditions do not move with every parameter near {box.describe(theta)}, "
+                    "and this test needs their derivatives. If they are step functions, use 'S'."
+                )
+        return nulls
+
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
         self.conditions.box.check(beta0)
-        return self.engine.evaluate(self.conditions.nulls(beta0[None], self.draws), 0, alpha)
+        return self.engine.evaluate(self._nulls(beta0[None]), 0, alpha)
 
     def pvalues(self, betas: np.ndarray, alpha: float, rough: bool = False) -> np.ndarray:
         conditions = self.conditions
@@ -63,10 +78,7 @@ class JointTest(Procedure):
         if isinstance(self.engine, AR):
             statistics = norms(np.array([conditions.whitened(theta) for theta in betas])) ** 2
             return np.maximum(special.chdtrc(conditions.setting.k, statistics), TINY)
-        batches = (
-            conditions.nulls(some, self.draws)
-            for some in np.array_split(betas, -(-len(betas) // 64))
-        )
+        batches = (self._nulls(some) for some in np.array_split(betas, -(-len(betas) // 64)))
         return np.concatenate([self.engine.pvalues(nulls, alpha, rough) for nulls in batches])
 
     def intervals(self, alpha: float) -> scan.Intervals:

@@ -44,12 +44,16 @@ class Sigma(Stored):
     @cached_property
     def nearest_kronecker(self) -> tuple[np.ndarray, np.ndarray, float]:
         """Whiteners of the columns and of the instruments, and the condition number left."""
-        rank, columns, k = self.factor.shape
-        pooled = self.factor / np.sqrt(np.square(self.factor).sum(axis=(0, 2)))[:, None]
+        _, columns, k = self.factor.shape
+        factor = self.factor
+        if not self.regular:  # whiteners need only be sensible, and a ridge makes them exist
+            ridge = 1e-6 * abs(factor).max() * np.eye(columns * k).reshape(-1, columns, k)
+            factor = np.concatenate([factor, ridge])
+        pooled = factor / np.sqrt(np.square(factor).sum(axis=(0, 2)))[:, None]
         across = np.linalg.inv(positive_triangle(pooled.reshape(-1, k)))
-        white = self.factor @ across
+        white = factor @ across
         between = np.linalg.inv(positive_triangle(white.mT.reshape(-1, columns))).T * k**0.5
-        values = np.linalg.svd((between @ white).reshape(rank, -1), compute_uv=False)
+        values = np.linalg.svd((between @ white).reshape(len(white), -1), compute_uv=False)
         return between, across, float(values[0] / values[-1]) ** 2 if self.regular else np.inf
 
     @property

@@ -43,7 +43,9 @@ class Moments:
     @cached_property
     def span(self) -> np.ndarray:
         """An orthonormal basis of the columns of D, as (batch, k, m)."""
-        return positive_qr(self.D.mT)[0]
+        basis, triangle = positive_qr(self.D.mT)
+        # A column that is exactly zero points nowhere, and adds nothing to K.
+        return basis * (np.diagonal(triangle, axis1=1, axis2=2) > 0)[:, None]
 
     @cached_property
     def score(self) -> np.ndarray:

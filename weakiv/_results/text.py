@@ -9,7 +9,9 @@ from itertools import pairwise
 
 def number(value: float, digits: int = 4) -> str:
     """A number to so many significant digits, without an exponent unless it is extreme."""
-    if not math.isfinite(value) or value == 0:
+    if math.isnan(value):
+        return "n/a"
+    if math.isinf(value) or value == 0:
         return f"{value + 0.0:g}"
     magnitude = math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))
     if -5 < magnitude < 7:

@@ -70,7 +70,10 @@ def column(data: pd.DataFrame, name: Any, role: str) -> pd.Series:
         return found
     if is_name(name, data):
         return pd.Series(data.index.get_level_values(name), index=data.index, name=name)
-    raise unknown(f"column in {role}:", name, data.columns)
+    error = unknown(f"column in {role}:", name, data.columns)
+    if re.search(r"[\[(^*/]", str(name)):
+        raise WeakIVError(f"{error} A name here is not an expression: add the column to data.")
+    raise error
 
 
 def split(value: Any, role: str) -> list[pd.Series]:
@@ -94,7 +97,9 @@ def split(value: Any, role: str) -> list[pd.Series]:
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(object), np.nan)
     try:
-        array = value if isinstance(value, np.ndarray) else np.array(value, dtype=object)
+        array = (
+            np.asarray(value) if isinstance(value, np.ndarray) else np.array(value, dtype=object)
+        )
     except ValueError:
         array = np.empty(())
     if array.ndim not in (1, 2):

@@ -26,7 +26,16 @@ def count_periods(values: pd.Series) -> np.ndarray:
     else:
         ticks = _from_numbers(values)
     ticks = ticks - ticks.min()
-    return ticks // max(int(np.gcd.reduce(ticks)), 1)
+    periods = ticks // max(int(np.gcd.reduce(ticks)), 1)
+    gaps = np.diff(np.unique(periods))
+    if len(gaps) and np.median(gaps) > 1:
+        warn(
+            f"time={values.name!r} is unevenly spaced: its values are typically "
+            f"{np.median(gaps):,.0f} periods apart, so maxlags reaches fewer rows than it seems "
+            "to, or none. Pass pandas periods, or consecutive integers.",
+            CovarianceWarning,
+        )
+    return periods
 
 
 def _from_numbers(values: pd.Series) -> np.ndarray:
@@ -59,6 +68,9 @@ def _from_dates(dates: pd.DatetimeIndex) -> np.ndarray:
     months = local.astype("datetime64[M]")
     if len(np.unique(months)) == distinct:
         return months.astype(np.int64)
+    weeks = (days.astype(np.int64) + 3) // 7  # from Monday, so a holiday does not move the week
+    if len(np.unique(weeks)) == distinct:
+        return weeks
     if np.is_busday(days).all():  # trading days: a weekend is no gap
         return np.busday_count(days.min(), days)
     return days.astype(np.int64)

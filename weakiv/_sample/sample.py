@@ -14,7 +14,8 @@ import pandas as pd
 
 from weakiv._errors import WeakIVError, check_flag, choose, listing
 from weakiv._sample import columns as col
-from weakiv._sample.parts import Column, named_or_given, read_part
+from weakiv._sample.formulas import read_part
+from weakiv._sample.parts import Column, named_or_given
 from weakiv._sample.periods import count_periods
 from weakiv._sample.syntax import split_outside_brackets
 

@@ -57,7 +57,13 @@ def split_formula(formula: str) -> Parts:
     if len(stages) == 1 and len(rest) <= 1 and not any("~" in part for part in rest):
         close = next((i for i, c, depth in _depths(stages[0]) if c == "]" and depth == 0), 0)
         y2, Z = _sides(stages[0][1:close], formula)
-        controls = f"{controls or 1} {stages[0][close + 1 :]}".strip()  # as in "[d ~ z] - 1"
+        tail = stages[0][close + 1 :].strip()
+        if tail and not tail.startswith("-"):  # as in "[d ~ z] - 1"
+            raise WeakIVError(
+                f"The bracket in {formula!r} is followed by {tail!r}. Write interactions inside "
+                "it, as in [d + d:w ~ z + z:w]."
+            )
+        controls = f"{controls or 1} {tail}".strip()
         effects = rest
     elif not stages and len(rest) in (1, 2) and "~" in rest[-1]:
         y2, Z = _sides(rest[-1], formula)
