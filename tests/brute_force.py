@@ -90,7 +90,7 @@ class BruteForce:
         cuts = [-mp.inf, cuts[0] - reach, *cuts, cuts[-1] + reach, mp.inf]
         with mp.workdps(20):  # quad's tolerance is absolute, so a first pass finds the scale
             scale = mp.quad(integrand, cuts, maxdegree=2)
-        with mp.workdps(10):
+        with mp.workdps(15):
             total = mp.quad(lambda beta: integrand(beta) / scale, cuts, maxdegree=9)
         return float((self.ar(beta0) - self.least) / 2 + mp.log(total * scale))
 
