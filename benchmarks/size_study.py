@@ -5,7 +5,7 @@ python benchmarks/size_study.py {size,power,lags,warning,length,joint} [--reps 2
 
 import argparse
 import warnings
-from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -86,21 +86,20 @@ def power(reps):
     ]
 
 
-def lags_cell(kind, reps):
-    p = pvalues(
-        kind, 4, 600, reps, {"wild": ([0, -3.5 / 600**0.5 * kind.panel**0.5], ["AR", "LM"])}
-    )["wild"]
-    count = max(round(kind.rows / (kind.maxlags + 1)), 14)
-    row = {"sample": kind.name, "maxlags": kind.maxlags, "pseudo-clusters": count}
-    rates = percent(p)
+def lags_cell(kind, count, reps):
+    plan = {"wild": ([0, -3.5 * (kind.panel / 600) ** 0.5], ["AR", "LM"])}
+    # The one study that goes behind the API, to try the counts that the rule does not choose.
+    with mock.patch("weakiv._reduced.wild.pseudo_cluster_count", return_value=count):
+        rates = percent(pvalues(kind, 4, 600, reps, plan)["wild"])
+    row = {"sample": kind.name, "pseudo-clusters": count}
     return row | {"AR size": rates[0, 0], "LM size": rates[0, 1], "LM power": rates[1, 1]}
 
 
 def lags(reps):
-    kinds = [replace(SERIES, maxlags=n) for n in (1, 2, 3, 4, 6)]
-    kinds += [Kind("400 periods", 400, persistence=0.5, maxlags=n) for n in (2, 5, 12)]
-    kinds += [Kind("100 periods, 5 units", 100, persistence=0.5, maxlags=4, panel=5)]
-    return [delayed(lags_cell)(kind, reps) for kind in kinds]
+    cells = [(SERIES, count) for count in (50, 33, 25, 20, 14)]
+    cells += [(Kind("400 periods", 400, persistence=0.5), count) for count in (133, 67, 31)]
+    cells += [(Kind("100 periods, 5 units", 100, persistence=0.5, panel=5), 20)]
+    return [delayed(lags_cell)(*cell, reps) for cell in cells]
 
 
 def warning_cell(kind, reps):

@@ -224,9 +224,8 @@ def yogo_signs(lab):
     """Moreira and Ridder (2019), Table 1."""
     rows = {}
     for country, data, _, printed in yogo_files():
-        fit = weakiv.IVModel("dc", "rr", None, INSTRUMENTS, data, maxlags=3).fit(
-            inference="null-imposed"
-        )
+        model = weakiv.IVModel("dc", "rr", None, INSTRUMENTS, data, maxlags=3)
+        fit = model.fit(inference="null-imposed")
         centred = weakiv.from_reduced_form(np.ones((4, 2)), calibrate(data, "rr", beta=0).cov)
         rows[country] = [printed, *(f.score_diagnostic(0).mixed_signs for f in (fit, centred))]
     if rows:

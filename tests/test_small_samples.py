@@ -73,6 +73,12 @@ def test_wild_follows_its_four_steps(series, strength):
     assert ("12 cosine pseudo-clusters" in str(results.summary(methods="AR"))) == series
 
 
+@pytest.mark.parametrize(("maxlags", "count"), [(1, 20), (4, 20), (5, 17), (30, 14)])
+def test_the_number_of_pseudo_clusters(maxlags, count):
+    built = model(simulated(n=100, firms=1), Z="z1 + z2 + z3 + z4", maxlags=maxlags)
+    assert f"{count} cosine" in str(built.fit(inference="wild").summary(methods="AR"))
+
+
 def test_tiny_clusters_and_rows_use_the_same_steps():
     data = simulated(n=120, firms=120)
     instruments = "z1 + z2 + z3 + z4 + z1:z2 + z3:z4"

@@ -26,6 +26,11 @@ def group_sums(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.column_stack([np.bincount(codes, column) for column in values.T])
 
 
+def automatic_lags(periods: int) -> int:
+    """The usual rule for the number of lags."""
+    return int(4 * (periods / 100) ** (2 / 9))
+
+
 def kernel_weights(kernel: str, lags: int, distances: np.ndarray) -> np.ndarray:
     """The weight of each distance in time, as in linearmodels with ``bandwidth=lags``."""
     if kernel == "qs" and lags:
@@ -182,7 +187,7 @@ def _kernel_estimator(options: CovarianceOptions, dependence: Dependence, nobs: 
     distinct, position = np.unique(periods, return_inverse=True)
     lags = options.maxlags
     if lags is None:
-        lags = int(4 * (len(distinct) / 100) ** (2 / 9))
+        lags = automatic_lags(len(distinct))
     if len(distinct) < 2 or lags > distinct[-1]:
         raise WeakIVError(
             f"maxlags={lags} needs more periods than the {distinct[-1] + 1} that the data span. "

@@ -13,7 +13,7 @@ import numpy as np
 from weakiv._errors import SingularCovarianceError, WeakIVError
 from weakiv._numerics.linalg import RANK_TOLERANCE, norms, triangle_of
 from weakiv._progress import tick
-from weakiv._reduced.covariance import Estimator, group_sums
+from weakiv._reduced.covariance import Estimator, automatic_lags, group_sums
 from weakiv._reduced.estimate import Scores
 from weakiv._reduced.form import ReducedForm, Sigma, Stored, rotations
 from weakiv._reduced.moments import whiten
@@ -26,6 +26,7 @@ _SHRINKAGE = 1.5
 
 def pseudo_cluster_count(periods: int, k: int, lags: int) -> int:
     """How many cosine pseudo-clusters stand in for a kernel with this many lags."""
+    lags = max(lags, automatic_lags(periods))  # more pseudo-clusters than that over-reject
     return min(periods, max(round(periods / (lags + 1)), 2 * k + 6, 12))
 
 

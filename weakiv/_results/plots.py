@@ -101,6 +101,7 @@ def draw_region(accepted: pd.DataFrame, title: str, ax: Any) -> Any:
         ax.scatter(np.full(len(along_y), x[side]), along_y, marker=low, **marks)
         ax.scatter(along_x, np.full(len(along_x), y[side]), marker=high, **marks)
     ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+    ax.locator_params(nbins=6)
     ax.set_title(title, pad=10)
     ax.set(xlabel=literal(accepted.index.name), ylabel=literal(accepted.columns.name))
     return ax
