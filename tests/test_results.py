@@ -40,7 +40,7 @@ def test_shapes_of_sets():
     assert str(weakiv.from_reduced_form([[1, 1]], np.eye(2)).conf_set()) == "(-inf, inf)"
     assert (
         str(weakiv.from_reduced_form([[1e7, 1e7]], np.eye(2)).conf_set())
-        == "[0.99999972, 1.00000028]"
+        == "[0.999999723, 1.00000028]"
     )
 
 
