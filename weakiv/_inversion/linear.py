@@ -50,7 +50,7 @@ class Landmarks:
             return circle.bare.angles
 
         def allowance(cover: Cover) -> np.ndarray:
-            near = cover.floor**2 < form.minimum[0] + 40 + 4 * form.k**0.5
+            near = cover.floor**2 < cover.ar.min() + 40 + 4 * form.k**0.5
             return np.where(near, 4.0, 1e300)
 
         return circle.cover(form.x, 3.0, allowance).angles

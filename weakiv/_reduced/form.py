@@ -155,7 +155,8 @@ class ReducedForm(Stored):
             favour = (self.k - 1) * np.log1p(distance / scale)
             most = cover.log_weight.max(axis=1) - cover.floor**2 / 2 + favour
             matters = (most > height[top] - 22) | (cover.floor**2 <= cover.ar.min() + 1)
-            return np.where(matters, 3.0, np.inf)
+            # With many instruments the travel far overstates how fast the integrand moves.
+            return np.where(matters, 3.0 if self.k <= 40 else 6.0, np.inf)
 
         return self.sigma.circle.cover(self.x, 3 + self.k**0.5, allowance)
 
