@@ -24,7 +24,7 @@ def check(kind, k, seed):
 
     coef, cov, beta0 = hard_case(kind, k, seed)
     results, exact = weakiv.from_reduced_form(coef, cov), BruteForce(coef, cov)
-    row = {"kind": kind, "k": k, "seed": seed}
+    row = {"kind": kind, "k": k, "seed": seed, "pvalue_error": np.nan}
     row["LR"] = abs(results.test(beta0, "CLR").statistic - exact.lr(beta0))
     row["log IL"] = abs(results.test(beta0, "CIL").statistic - exact.log_il(beta0))
     missed = [missed_pieces(results, name, exact.probes(600)) for name in ("AR", "LM", "CQLR")]
