@@ -9,6 +9,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Mapping
+from types import FrameType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -47,13 +48,18 @@ class SmallSampleWarning(WeakIVWarning):
     """The sample is too small for the chosen inference to keep its size."""
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first line outside this package."""
+def users_frame() -> tuple[FrameType, int]:
+    """The first frame outside this package, and its stack level as seen from the caller."""
     root = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
+    frame, level = sys._getframe(1), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(root):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    return frame, level
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside this package."""
+    warnings.warn(message, category, stacklevel=users_frame()[1])
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:

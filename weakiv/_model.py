@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import os
-import sys
 from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
-from weakiv._errors import WeakIVError, check_flag, unknown
+from weakiv._errors import WeakIVError, check_flag, unknown, users_frame
 from weakiv._fit import fit
 from weakiv._progress import task
 from weakiv._reduced.covariance import Estimator, build_estimator
@@ -30,9 +28,7 @@ _COV_KEYWORDS = {
 
 def _callers_scope() -> Mapping[str, Any]:
     """The variables of the first frame outside this package, for formulas to use."""
-    frame, root = sys._getframe(), os.path.dirname(__file__) + os.sep
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(root):
-        frame = frame.f_back
+    frame = users_frame()[0]
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
