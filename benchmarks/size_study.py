@@ -89,7 +89,7 @@ def power(reps):
 def lags_cell(kind, count, reps):
     plan = {"wild": ([0, -3.5 * (kind.panel / 600) ** 0.5], ["AR", "LM"])}
     # The one study that goes behind the API, to try the counts that the rule does not choose.
-    with mock.patch("weakiv._reduced.wild.pseudo_cluster_count", return_value=count):
+    with mock.patch("weakiv._estimation.wild.pseudo_cluster_count", return_value=count):
         rates = percent(pvalues(kind, 4, 600, reps, plan)["wild"])
     row = {"sample": kind.name, "pseudo-clusters": count}
     return row | {"AR size": rates[0, 0], "LM size": rates[0, 1], "LM power": rates[1, 1]}

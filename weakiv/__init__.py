@@ -1,7 +1,7 @@
 """Tests and confidence sets for IV models whose instruments may be weak."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from weakiv._engines.pi import PI
 from weakiv._engines.pivotal import CLC, LM1
@@ -14,16 +14,18 @@ from weakiv._errors import (
     WeakIVError,
     WeakIVWarning,
 )
-from weakiv._imported import from_linearmodels, from_reduced_form
-from weakiv._model import IVModel
+from weakiv._models.imported import from_linearmodels, from_reduced_form
+from weakiv._models.iv import IVModel
+from weakiv._models.saved import load
 from weakiv._results.iv import IVResults
 from weakiv._results.region import ConfidenceRegion
 from weakiv._results.table import table
 from weakiv._results.values import ConfidenceSet, TestResult
+from weakiv._storage import format1
 
 if TYPE_CHECKING:
     from weakiv import power
-    from weakiv._nonlinear.models import DistanceModel, MomentModel, MomentResults
+    from weakiv._models.nonlinear import DistanceModel, MomentModel, MomentResults
 
 __version__ = "0.1.0"
 
@@ -48,18 +50,23 @@ __all__ = [
     "WeakIVWarning",
     "from_linearmodels",
     "from_reduced_form",
+    "load",
     "power",
     "table",
 ]
 
 
-def __getattr__(name: str) -> Any:
-    """Load the power laboratory and the nonlinear models on first use."""
-    if name == "power":
-        return importlib.import_module("weakiv.power")
-    if name in __all__:
-        return getattr(importlib.import_module("weakiv._nonlinear.models"), name)
-    raise AttributeError(f"module 'weakiv' has no attribute {name!r}")
+format1.install()
+
+if not TYPE_CHECKING:  # a type checker would take every misspelt name for one of these
+
+    def __getattr__(name: str) -> object:
+        """Load the power laboratory and the nonlinear models on first use."""
+        if name == "power":
+            return importlib.import_module("weakiv.power")
+        if name in __all__:
+            return getattr(importlib.import_module("weakiv._models.nonlinear"), name)
+        raise AttributeError(f"module 'weakiv' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -8,16 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from weakiv._checks import choose
 from weakiv._engines.base import CLEAR, Outcome
 from weakiv._engines.pivotal import CLC, Overidentified
-from weakiv._engines.regret import (
-    LONGEST,
-    WEIGHTS,
-    least_regret,
-    linear_alternatives,
-    power_table,
-)
-from weakiv._errors import choose
+from weakiv._engines.regret import LONGEST, WEIGHTS, least_regret, linear_alternatives, power_table
 from weakiv._numerics import lattice
 from weakiv._numerics.chisq import TINY, combination_tail
 from weakiv._numerics.linalg import norms, reflector
@@ -25,6 +19,7 @@ from weakiv._numerics.roots import solve_decreasing
 from weakiv._progress import tick
 from weakiv._reduced.moments import Moments
 from weakiv._reduced.nulls import Nulls, Setting
+from weakiv._storage.state import Stored
 
 _ESTIMATES = {"positive-part": "pp", "pp": "pp", "raw": "raw", "mle": "mle", "krs": "krs"}
 _DRAWS, _ROUGH_DRAWS = 1024, 128
@@ -59,7 +54,7 @@ def estimate_noncentrality(kind: str, r: float, df: int) -> float:
 
 
 @dataclass(frozen=True)
-class PI(Overidentified):
+class PI(Overidentified, Stored, tag="PI"):
     """The plug-in minimax regret test of Andrews (2016).
 
     Its weight, and so its p-value, depends on the level ``alpha``.

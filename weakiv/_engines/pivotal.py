@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from weakiv._checks import check_number, choose
 from weakiv._engines.base import Engine, MomentEngine, Outcome, Parts
-from weakiv._errors import WeakIVError, check_number, choose
+from weakiv._errors import WeakIVError
 from weakiv._numerics.chisq import combination_quantile, combination_tail
 from weakiv._reduced.moments import Moments
 from weakiv._reduced.nulls import Nulls, Setting
+from weakiv._storage.state import Stored
 
 
 def wald_tail(statistic: np.ndarray, restrictions: int, df: float | None) -> np.ndarray:
@@ -37,10 +39,10 @@ class AR(MomentEngine):
         return parts.K + parts.J
 
     def tail(self, nulls: Nulls, i: int | slice, statistic: np.ndarray) -> np.ndarray:
-        return wald_tail(statistic, nulls.setting.k, nulls.setting.df)
+        return wald_tail(statistic * nulls.setting.scale, nulls.setting.k, nulls.setting.df)
 
     def quantile(self, nulls: Nulls, i: int, alpha: float) -> float:
-        return wald_quantile(alpha, nulls.setting.k, nulls.setting.df)
+        return wald_quantile(alpha, nulls.setting.k, nulls.setting.df) / nulls.setting.scale
 
 
 class Overidentified(Engine):
@@ -59,10 +61,19 @@ class LM(MomentEngine, Overidentified):
         return parts.K
 
     def tail(self, nulls: Nulls, i: int | slice, statistic: np.ndarray) -> np.ndarray:
-        return special.chdtrc(nulls.setting.m, statistic)
+        scale, df = self._reference(nulls, i)
+        return wald_tail(statistic * scale, nulls.setting.m, df)
 
     def quantile(self, nulls: Nulls, i: int, alpha: float) -> float:
-        return float(special.chdtri(nulls.setting.m, alpha))
+        scale, df = self._reference(nulls, i)
+        return wald_quantile(alpha, nulls.setting.m, df) / float(scale)
+
+    def _reference(self, nulls: Nulls, i: int | slice) -> tuple[np.ndarray | float, float | None]:
+        """With a Wishart Σ on ν degrees of freedom, K (ν - k + 1)/(ν + J) is m times an F."""
+        df, k = nulls.setting.df, nulls.setting.k
+        if df is None or not nulls.setting.wishart:
+            return 1.0, None
+        return df / (df + k - 1 + nulls.moments.J[i]), df
 
 
 class J(MomentEngine):
@@ -113,7 +124,7 @@ class JK(Overidentified):
 
 
 @dataclass(frozen=True)
-class CLC(MomentEngine, Overidentified):
+class CLC(MomentEngine, Overidentified, Stored, tag="CLC"):
     """The linear combination test K + weight J (Andrews 2016, equation 16).
 
     Parameters
@@ -149,7 +160,7 @@ class CLC(MomentEngine, Overidentified):
 
 
 @dataclass(frozen=True)
-class LM1(MomentEngine):
+class LM1(MomentEngine, Stored, tag="LM1"):
     """The one-sided score test. Its statistic is large when the data favour the alternative.
 
     Parameters

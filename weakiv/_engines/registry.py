@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+from weakiv._checks import choose
 from weakiv._engines.base import Engine
 from weakiv._engines.cil import CIL, CIL0
 from weakiv._engines.clr import CLR
 from weakiv._engines.cqlr import CQLR
 from weakiv._engines.pi import PI
 from weakiv._engines.pivotal import AR, JK, LM, LM1, J
-from weakiv._errors import SingularCovarianceError, WeakIVError, choose, listing
+from weakiv._errors import SingularCovarianceError, WeakIVError, listing
 from weakiv._reduced.nulls import Setting
 
 ENGINES: dict[str, Engine] = {

@@ -110,7 +110,7 @@ class JointTest(Procedure):
     def intervals(self, alpha: float) -> scan.Intervals:
         setting = self.source.setting
         if isinstance(self.engine, AR) and setting.kronecker:
-            critical = wald_quantile(alpha, setting.k, setting.df)
+            critical = wald_quantile(alpha, setting.k, setting.df) / setting.scale
             return Pencil(self.form, 0).kronecker_intervals(critical)
 
         def curve(angles: np.ndarray) -> np.ndarray:

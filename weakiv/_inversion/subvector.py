@@ -9,10 +9,9 @@ from weakiv._engines.pivotal import wald_quantile, wald_tail
 from weakiv._inversion import scan
 from weakiv._inversion.procedure import Procedure, subvector_reference
 from weakiv._numerics.chisq import TINY
-from weakiv._numerics.linalg import norms
+from weakiv._numerics.linalg import invert_triangle, norms
 from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.nulls import FixedSigma
-from weakiv._reduced.projection import invert_triangle
 from weakiv._reduced.sphere import MILD_CONDITION, global_minimum, minimise_within
 
 _EDGES = (-np.pi / 2, np.pi / 2)

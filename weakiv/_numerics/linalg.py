@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from weakiv._errors import WeakIVError, check_array
+from weakiv._checks import check_array
+from weakiv._errors import WeakIVError
 
 #: An estimated covariance in standardised units has no direction with less relative variance.
 RANK_TOLERANCE = 1e-13
@@ -88,3 +89,14 @@ def definite_factor(name: str, matrix: Any, size: int, why: str) -> np.ndarray:
             f"is about {values[0]:.1e}. {remedy}"
         ) from None
     return lower.T * scale
+
+
+def invert_triangle(triangle: np.ndarray) -> np.ndarray:
+    """Invert a triangular matrix whose columns may be in very different units."""
+    scale = abs(np.diag(triangle))
+    return np.linalg.inv(triangle / scale) / scale[:, None]
+
+
+def group_sums(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Sum each column within groups."""
+    return np.column_stack([np.bincount(codes, column) for column in values.T])

@@ -1,1 +1,1 @@
-"""From rows to the reduced form (R, Σ), and its geometry."""
+"""The reduced form (R, Σ), its geometry, and sources of null draws. It sees no rows."""

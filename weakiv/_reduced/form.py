@@ -8,21 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from weakiv._errors import WeakIVError, check_array, check_instrument_count
+from weakiv._checks import check_array, check_instrument_count
+from weakiv._errors import WeakIVError
 from weakiv._numerics.linalg import definite_factor, norms, positive_triangle
 from weakiv._reduced.circle import Circle, Cover
 from weakiv._reduced.moments import Moments, whiten
-
-
-class Stored:
-    """Pickles the fields of a dataclass, and none of what has been cached on it."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}  # type: ignore[attr-defined]
+from weakiv._storage.state import Stored
 
 
 @dataclass(frozen=True, eq=False)
-class Sigma(Stored):
+class Sigma(Stored, tag="Sigma"):
     """The covariance of vec R, as a (rank, 1 + m, k) factor whose Gram matrix it is."""
 
     factor: np.ndarray
@@ -62,7 +57,7 @@ class Sigma(Stored):
 
 
 @dataclass(frozen=True)
-class Coordinates:
+class Coordinates(Stored, tag="Coordinates"):
     """The map from β to unit vectors b, free of the units of y1 and y2.
 
     ``matrix`` is lower triangular: y1 - y2 β is the standardised columns times matrix (1, -β).
@@ -110,7 +105,7 @@ def rotations(b: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class ReducedForm(Stored):
+class ReducedForm(Stored, tag="ReducedForm"):
     """R, as (1 + m, k), with its covariance."""
 
     R: np.ndarray

@@ -8,15 +8,16 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from weakiv._errors import check_count
-from weakiv._reduced.form import ReducedForm, Stored
+from weakiv._checks import check_count
+from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.moments import Moments
+from weakiv._storage.state import Stored
 
 MAX_DRAWS = 2**20
 
 
 @dataclass(frozen=True)
-class Draws:
+class Draws(Stored, tag="Draws"):
     """How many null draws to use (None for each method's default), and their seed."""
 
     count: int | None = None
@@ -53,6 +54,8 @@ class Setting:
     regular: bool = True  # Σ has full rank
     kronecker: bool = False
     df: float | None = None  # denominator degrees of freedom, when AR is referred to F
+    scale: float = 1.0  # what AR is multiplied by first, as in Hotelling's F
+    wishart: bool = False  # Σ is Wishart, with df + k - 1 degrees of freedom, so LM has an F too
 
 
 @dataclass(frozen=True)
@@ -109,16 +112,19 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class FixedSigma(Stored):
+class FixedSigma(Stored, tag="FixedSigma"):
     """One Σ for every β0, with normal draws."""
 
     form: ReducedForm
     df: float | None = None
+    scale: float = 1.0
+    wishart: bool = False
 
     @property
     def setting(self) -> Setting:
         form, sigma = self.form, self.form.sigma
-        return Setting(form.k, form.m, True, sigma.regular, sigma.kronecker, self.df)
+        reference = self.df, self.scale, self.wishart
+        return Setting(form.k, form.m, True, sigma.regular, sigma.kronecker, *reference)
 
     def nulls(self, b: np.ndarray, draws: Draws) -> Nulls:
         return Nulls(self.setting, b, self.form.moments(b), draws, lambda _: self.form)

@@ -1,1 +1,1 @@
-"""What users get back: results, sets, summaries, tables and plots."""
+"""What users hold: results, tests, sets and regions."""

@@ -11,22 +11,14 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from weakiv._checks import check_array, check_number, check_share, check_vector, choose
 from weakiv._engines import registry
 from weakiv._engines.base import Engine
-from weakiv._errors import (
-    WeakIVError,
-    check_array,
-    check_number,
-    check_share,
-    check_vector,
-    choose,
-    listing,
-    unknown,
-)
+from weakiv._errors import WeakIVError, listing, unknown
 from weakiv._inversion.procedure import Procedure
 from weakiv._progress import task
 from weakiv._reduced.nulls import Draws, Setting, read_draws
-from weakiv._results import plots
+from weakiv._report import plots
 from weakiv._results.region import Axes, ConfidenceRegion, accepted_on, read_axes
 from weakiv._results.values import ConfidenceSet, TestResult, runs_on_grid
 

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from weakiv._errors import WeakIVError, check_share, choose
+from weakiv._checks import check_share, choose
+from weakiv._errors import WeakIVError
 from weakiv._numerics.linalg import norms
 from weakiv._reduced.form import ReducedForm, on_circle
-from weakiv._results.text import number
+from weakiv._report.text import number
+from weakiv._storage.state import State, Stored
 
 
 def _wald(values: np.ndarray, factor: np.ndarray) -> float:
@@ -22,7 +24,7 @@ def _wald(values: np.ndarray, factor: np.ndarray) -> float:
     return float(np.square(axes @ (values / scale) / np.maximum(singular, 1e-150)).sum())
 
 
-class FirstStage:
+class FirstStage(Stored, tag="FirstStage"):
     """How strongly the instruments predict the endogenous regressors.
 
     ``f_statistic``, ``effective_f`` and ``partial_r2`` are floats, or Series by regressor when
@@ -33,6 +35,9 @@ class FirstStage:
         self._form, self._names, self._rows = form, names, rows
         values, factor = form.original()
         self._values, self._factor = values[1:], factor[:, 1:]
+
+    def _state(self) -> State:
+        return {"form": self._form, "names": self._names, "rows": self._rows}
 
     def _by_regressor(self, values: Any) -> Any:
         return float(values[0]) if len(values) == 1 else pd.Series(values, self._names)
@@ -137,7 +142,7 @@ def _worst_bias(blocks: np.ndarray, liml: bool) -> float:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ScoreDiagnostic:
+class ScoreDiagnostic(Stored, tag="ScoreDiagnostic"):
     """Whether LM and CQLR can lose all power at a null value (Moreira and Ridder, section 6).
 
     Attributes

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from weakiv._storage.state import Stored
+
 
 @dataclass(frozen=True)
-class ModelNames:
+class ModelNames(Stored, tag="ModelNames"):
     """The names that statsmodels' table makers read from ``results.model``."""
 
     endog_names: str
@@ -16,7 +18,7 @@ class ModelNames:
 
 
 @dataclass(frozen=True, eq=False)
-class Facts:
+class Facts(Stored, tag="Facts"):
     """Counts and descriptions for summaries and tables."""
 
     nobs: int
@@ -37,4 +39,8 @@ class Facts:
     df_resid: int
     df_inference: int | None  # of the t distribution, under use_t
     outcome_factors: tuple[np.ndarray, np.ndarray]
-    small_sample: str | None
+    small_sample: str | None  # why the tests of this fit may not hold their size
+    #: Under inference="auto", the sentence that says what was chosen and why.
+    choice: str | None = None
+    #: Whatever else a reader should know of this fit, in whole sentences.
+    notes: tuple[str, ...] = ()

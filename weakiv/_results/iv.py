@@ -2,31 +2,34 @@
 
 from __future__ import annotations
 
+import os
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from weakiv._engines import registry
+from weakiv._checks import check_number, check_share
 from weakiv._engines.pivotal import AR, wald_quantile, wald_tail
-from weakiv._errors import WeakIVError, check_number, check_share
-from weakiv._inversion.linear import JointTest, Landmarks
+from weakiv._errors import WeakIVError
+from weakiv._inversion.linear import JointTest
 from weakiv._inversion.procedure import Procedure
 from weakiv._inversion.subvector import Pencil, ProfileTest
 from weakiv._inversion.wald import TFTest, WaldTest
 from weakiv._progress import task
-from weakiv._reduced.estimate import TwoStage, k_class
+from weakiv._reduced.estimators import TwoStage, k_class
 from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.nulls import FixedSigma, Setting, Source
 from weakiv._reduced.sphere import global_minimum
-from weakiv._results import diagnostics
+from weakiv._results import diagnostics, procedures
 from weakiv._results.base import Request, Results
 from weakiv._results.facts import Facts, ModelNames
 from weakiv._results.region import Axes, accepted_on
+from weakiv._storage import files
+from weakiv._storage.state import State, Stored
 
 
-class IVResults(Results):
+class IVResults(Results, Stored, tag="IVResults"):
     """A fitted linear IV model.
 
     ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int`` and ``cov_params`` describe 2SLS, as
@@ -47,17 +50,39 @@ class IVResults(Results):
         self._source, self._plug_in, self._table, self._facts = source, plug_in, table, facts
         self._names = table.names[-plug_in.m :]
 
-    def __getstate__(self) -> dict[str, Any]:
-        names = ModelNames(self.model.endog_names, list(self._table.names))
+    def _state(self) -> State:
         return {
-            "format": 1,
-            "parts": (names, self._source, self._plug_in, self._table, self._facts),
+            "model": ModelNames(self.model.endog_names, list(self._table.names)),
+            "source": self._source,
+            "plug_in": self._plug_in,
+            "table": self._table,
+            "facts": self._facts,
         }
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] != 1:
-            raise WeakIVError("These results were saved by a newer weakiv. Upgrade to open them.")
+    def __setstate__(self, state: State) -> None:
+        """Open a pickle of format 1."""
         IVResults.__init__(self, *state["parts"])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results to a file that ``weakiv.load`` opens, in this or any later release.
+
+        The file holds plain arrays and JSON. It replaces any old file only once it is complete.
+
+        Parameters
+        ----------
+        path : str or path-like
+        """
+        files.write(self, path)
+
+    @property
+    def inference(self) -> str:
+        """The inference in use. After ``fit(inference="auto")`` it is the one that was chosen."""
+        return self._facts.inference if self._facts else "asymptotic"
+
+    @property
+    def recommended(self) -> str:
+        """The name of the test to report."""
+        return procedures.recommended(self._source, self._facts)
 
     @property
     def nobs(self) -> int | None:
@@ -227,25 +252,25 @@ class IVResults(Results):
 
     @property
     def _default_method(self) -> str:
-        return "CIL" if self._setting.m == 1 and self._setting.k > 1 else "AR"
+        return procedures.default(self._source, self._facts)
 
     @property
     def _recommended(self) -> str:
-        return self._default_method if self._setting.regular else "AR"
+        return self.recommended
 
     def _plotted_methods(self) -> list[str]:
-        return ["AR", "CLR", "CIL"] if self._recommended == "CIL" else ["AR"]
+        return list(dict.fromkeys(["AR", self.recommended]))
 
     @cached_property
-    def _landmarks(self) -> Landmarks:
-        return Landmarks(self._source)
+    def _procedures(self) -> procedures.Procedures:
+        return procedures.Procedures(self._source, self._facts)
 
     def _procedure(self, request: Request) -> Procedure:
-        if isinstance(request.method, str):
+        if request.method in ("Wald", "tF"):
             return self._t_ratio(request)
+        assert not isinstance(request.method, str)
         if request.index is None:
-            engine = registry.prepare(request.method, self._setting)
-            return JointTest(engine, self._landmarks, request.draws)
+            return self._procedures.joint(request.method, request.draws)
         if not isinstance(request.method, AR):
             raise WeakIVError(
                 f"{request.label} is not defined for one coefficient of several. Choose from "

@@ -10,9 +10,9 @@ from weakiv._engines.registry import ENGINES
 from weakiv._errors import listing
 from weakiv._reduced.nulls import read_draws
 from weakiv._reduced.wild import Wild
-from weakiv._results.layout import Cell, Grid
+from weakiv._report.layout import Cell, Grid
+from weakiv._report.text import number, percent, probability
 from weakiv._results.summary import Summary, TestTables
-from weakiv._results.text import number, percent, probability
 
 _SIX = ("AR", "LM", "CQLR", "CLR", "CIL", "PI")
 

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakiv._errors import WeakIVError, check_vector
+from weakiv._checks import check_vector
+from weakiv._errors import WeakIVError
 from weakiv._inversion.procedure import Procedure
 from weakiv._progress import task
-from weakiv._results import plots
-from weakiv._results.text import percent
+from weakiv._report import plots
+from weakiv._report.text import percent
 
 Axes = tuple[np.ndarray, np.ndarray]
 

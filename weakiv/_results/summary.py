@@ -8,9 +8,9 @@ from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
 from weakiv._errors import SingularCovarianceError
+from weakiv._report.layout import Cell, Document, Grid, plain
+from weakiv._report.text import number, percent, probability
 from weakiv._results.base import Results
-from weakiv._results.layout import Cell, Document, Grid, plain
-from weakiv._results.text import number, percent, probability
 from weakiv._results.values import ConfidenceSet, TestResult, set_notes
 
 WIDTH = 80

@@ -5,19 +5,24 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from weakiv._errors import WeakIVError, check_share
+from weakiv._checks import check_share
+from weakiv._errors import WeakIVError
 from weakiv._progress import task
+from weakiv._report.layout import Cell, Document, Grid
+from weakiv._report.text import number, percent
 from weakiv._results.iv import IVResults
-from weakiv._results.layout import Cell, Document, Grid
-from weakiv._results.text import number, percent
 from weakiv._results.values import ConfidenceSet, set_notes
+from weakiv._storage.state import State, Stored
 
 
-class Table:
+class Table(Stored, tag="Table"):
     """What ``weakiv.table`` returns. It prints as text, and shows as HTML in a notebook."""
 
     def __init__(self, document: Document) -> None:
         self._document = document
+
+    def _state(self) -> State:
+        return {"document": self._document}
 
     def as_text(self) -> str:
         """The table as plain text."""

@@ -5,17 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 
 from weakiv._errors import GridWarning, warn
 from weakiv._inversion.scan import Intervals, as_intervals
-from weakiv._results.text import number, percent, pieces, probability
+from weakiv._report.text import number, percent, pieces, probability
+from weakiv._storage.state import State, Stored
 
 
 @dataclass(frozen=True, repr=False)
-class TestResult:
+class TestResult(Stored, tag="TestResult"):
     """The result of testing one null value.
 
     Attributes
@@ -62,8 +63,15 @@ class TestResult:
         assert self._find_critical_value is not None
         return float(self._find_critical_value())
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"critical_value": self.critical_value, "_find_critical_value": None}
+    def _state(self) -> State:
+        state = super()._state() | {"critical_value": self.critical_value}
+        del state["_find_critical_value"]
+        return state
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        critical_value = state.pop("critical_value")
+        return cls(**state, _find_critical_value=lambda: critical_value)
 
     def __repr__(self) -> str:
         values = self.beta0.values() if isinstance(self.beta0, dict) else np.atleast_1d(self.beta0)
@@ -86,7 +94,7 @@ class TestResult:
 
 
 @dataclass(frozen=True, repr=False)
-class ConfidenceSet:
+class ConfidenceSet(Stored, tag="ConfidenceSet"):
     """The values of one coefficient that a test accepts. ``x in set`` tests membership.
 
     Attributes

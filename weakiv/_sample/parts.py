@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakiv._errors import MAX_INSTRUMENTS, WeakIVError, check_instrument_count
+from weakiv._checks import MAX_INSTRUMENTS, check_instrument_count
+from weakiv._errors import WeakIVError
 from weakiv._sample import columns as col
 
 MAX_CONTROLS = 5000

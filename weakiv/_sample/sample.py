@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakiv._errors import WeakIVError, check_flag, choose, listing
+from weakiv._checks import check_flag, choose
+from weakiv._errors import WeakIVError, listing
 from weakiv._sample import columns as col
 from weakiv._sample.formulas import read_part
 from weakiv._sample.parts import Column, named_or_given

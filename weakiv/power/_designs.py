@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from weakiv._errors import (
+from weakiv._checks import (
     MAX_INSTRUMENTS,
-    WeakIVError,
     check_count,
     check_flag,
     check_instrument_count,
     check_number,
     check_vector,
 )
+from weakiv._errors import WeakIVError
 from weakiv._numerics.linalg import definite_factor, positive_triangle
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from weakiv._errors import WeakIVError, check_count, check_number, check_share, check_vector
+from weakiv._checks import check_count, check_number, check_share, check_vector
+from weakiv._errors import WeakIVError
 from weakiv._numerics.chisq import chi_log_density, gauss_legendre
 from weakiv._numerics.linalg import norms
 from weakiv._numerics.roots import find_roots

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from weakiv._results import plots
+from weakiv._report import plots
 
 
 def plot(table: pd.DataFrame | pd.Series, ax: Any = None) -> Any:

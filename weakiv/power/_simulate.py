@@ -9,21 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakiv._checks import check_count, check_flag, check_number, check_share, check_vector
 from weakiv._engines import registry
 from weakiv._engines.base import Engine
 from weakiv._engines.pi import PI
 from weakiv._engines.pivotal import CLC
-from weakiv._errors import (
-    WeakIVError,
-    check_count,
-    check_flag,
-    check_number,
-    check_share,
-    check_vector,
-)
+from weakiv._errors import WeakIVError
 from weakiv._inversion.wald import TFTest, WaldTest
 from weakiv._progress import task
-from weakiv._reduced.estimate import two_stage_from
+from weakiv._reduced.estimators import two_stage_from
 from weakiv._reduced.form import ReducedForm, rotations, standardise
 from weakiv._reduced.moments import whiten
 from weakiv._reduced.nulls import Draws, FixedSigma, Nulls, read_seed

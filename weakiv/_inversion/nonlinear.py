@@ -12,10 +12,10 @@ from weakiv._engines.pivotal import AR
 from weakiv._errors import WeakIVError
 from weakiv._inversion import scan
 from weakiv._inversion.procedure import Procedure, subvector_reference
-from weakiv._nonlinear.conditions import Conditions
-from weakiv._nonlinear.search import minimise_s
+from weakiv._inversion.search import minimise_s
 from weakiv._numerics.chisq import TINY
 from weakiv._numerics.linalg import norms
+from weakiv._reduced.conditions import Conditions
 from weakiv._reduced.nulls import Draws, Nulls
 
 #: Gives the local minima of S, best first.

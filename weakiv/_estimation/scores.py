@@ -6,11 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakiv._errors import SingularCovarianceError, WeakIVError
-from weakiv._numerics.linalg import norms, positive_qr, semidefinite_factor, triangle_of
-from weakiv._reduced.covariance import Estimator
+from weakiv._errors import SingularCovarianceError
+from weakiv._estimation.covariances.base import Estimator
+from weakiv._estimation.projection import Projection
+from weakiv._numerics.linalg import (
+    invert_triangle,
+    norms,
+    semidefinite_factor,
+    triangle_of,
+)
 from weakiv._reduced.form import Coordinates, ReducedForm, Sigma, lower_factor
-from weakiv._reduced.projection import Projection, invert_triangle
 from weakiv._sample import absorb
 
 #: Relative to a regressor's error; it moves a statistic by about its square.
@@ -150,79 +155,3 @@ def _check_moments_vary(sigma: Sigma) -> None:
             "computed. This happens when an instrument varies in only one row or one cluster. "
             "Drop or merge such instruments, or use another covariance."
         )
-
-
-@dataclass(frozen=True)
-class TwoStage:
-    """2SLS estimates of the intercept, the controls and the endogenous regressors."""
-
-    names: tuple[str, ...]
-    params: np.ndarray
-    cov: np.ndarray
-    repaired: bool = False
-
-
-def two_stage(projection: Projection, estimator: Estimator, counted: int) -> TwoStage:
-    """2SLS and its sandwich covariance, computed on orthonormal regressors."""
-    p, k, m, n = projection.p, projection.k, projection.m, projection.nobs
-    sample, chosen = projection.sample, [*range(p), *range(p + k, p + k + m)]
-    q, r = positive_qr(projection.triangle[: p + k, chosen])
-    if (np.diag(r)[p:] <= 1e-14 * norms(projection.triangle[p:, chosen[p:]].T)).any():
-        raise WeakIVError(
-            "The instruments are exactly uncorrelated with an endogenous regressor, given the "
-            "other columns, so 2SLS does not exist. Check y2 and Z."
-        )
-    inverse = invert_triangle(r)
-    params = inverse @ (q.T @ projection.triangle[: p + k, -1])
-    contrast = np.zeros(p + k + m + 1)
-    contrast[chosen], contrast[-1] = -params, 1
-    errors = projection.columns @ contrast
-    orthonormal = projection.basis() @ q
-    regressors = projection.combine(orthonormal)
-    names = tuple(projection.names[j] for j in chosen)
-    if sample.intercept is not None:
-        constant = np.ones(n) if sample.weights is None else np.sqrt(sample.weights)
-        regressors = np.vstack([constant / n**0.5, regressors.T]).T
-        top = np.concatenate([[n**-0.5], -projection.means[chosen] @ inverse])
-        inverse = np.vstack([top, np.column_stack([np.zeros(p + m), inverse])])
-        params = np.concatenate([[projection.means @ contrast], params])
-        names = (sample.intercept, *names)
-
-    fitted, repaired = counted + p + m, False
-    if estimator.options.kind == "nonrobust":
-        meat = np.eye(len(params)) * (errors @ errors) / n * estimator.factor(fitted)
-    else:
-        inflate = _leverage_weights(projection, estimator, orthonormal)
-        regressors *= (errors if inflate is None else errors * inflate)[:, None]
-        units = estimator.reduce(regressors)
-        meat = units.T @ estimator.smooth(units, fitted) if estimator.ways else None
-        # A two-way matrix is repaired only if some standard error would not exist.
-        if meat is None or (np.einsum("ij,jk,ik->i", inverse, meat, inverse) <= 0).any():
-            meat, repaired = estimator.covariance(units, fitted)
-    cov = inverse @ meat @ inverse.T
-    return TwoStage(names, params, (cov + cov.T) / 2, repaired)
-
-
-def two_stage_from(form: ReducedForm) -> TwoStage:
-    """2SLS by the delta method on (R, Σ), as in MSR (2.8) and (2.10)."""
-    (outcome, regressor), factor = form.original()
-    size = float(regressor @ regressor)
-    if size == 0:
-        return TwoStage(("y2",), np.full(1, np.nan), np.full((1, 1), np.nan))
-    beta = float(regressor @ outcome) / size
-    error = (factor[:, 0] - beta * factor[:, 1]) @ regressor / size
-    return TwoStage(("y2",), np.array([beta]), np.array([[error @ error]]))
-
-
-def k_class(fitted: np.ndarray, left: np.ndarray, df: int) -> dict[str, np.ndarray]:
-    """OLS, 2SLS, LIML and Fuller(1), from ``outcome_factors`` and the first stage's df."""
-    matrix = lower_factor(left)
-    R = fitted @ invert_triangle(matrix.T).T
-    gram, coordinates = R.T @ R, Coordinates(matrix)
-    liml = max(float(np.linalg.eigvalsh(gram)[0]), 0.0) if len(R) >= len(gram) else 0.0
-    estimates = {}
-    for name, excess in {"OLS": -1.0, "2SLS": 0.0, "LIML": liml, "Fuller": liml - 1 / df}.items():
-        system = gram - excess * np.eye(len(gram))  # Y'P Y - (κ - 1) Y'M Y
-        slopes = np.linalg.lstsq(system[1:, 1:], system[1:, 0], rcond=1e-15)[0]
-        estimates[name] = coordinates.betas(np.concatenate([[1], -slopes])[None])[0]
-    return estimates

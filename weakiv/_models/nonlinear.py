@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakiv._errors import WeakIVError, check_instrument_count, check_vector, choose
-from weakiv._nonlinear.conditions import DistanceConditions, RowConditions
-from weakiv._nonlinear.inputs import Box, UserFunction
-from weakiv._nonlinear.results import MomentResults
+from weakiv._checks import check_instrument_count, check_vector, choose
+from weakiv._errors import WeakIVError
+from weakiv._estimation.covariances.base import build_estimator
+from weakiv._estimation.covariances.options import read_options
+from weakiv._estimation.moments import RowConditions
+from weakiv._estimation.scores import check_enough_units
 from weakiv._numerics.linalg import definite_factor
-from weakiv._reduced.covariance import build_estimator
-from weakiv._reduced.estimate import check_enough_units
-from weakiv._reduced.options import read_options
+from weakiv._reduced.bounds import Box, UserFunction
+from weakiv._reduced.conditions import DistanceConditions
+from weakiv._results.nonlinear import MomentResults
 from weakiv._sample.columns import as_frame
 from weakiv._sample.sample import Aligner, read_dependence
 

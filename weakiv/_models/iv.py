@@ -6,12 +6,13 @@ from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
-from weakiv._errors import WeakIVError, check_flag, unknown, users_frame
-from weakiv._fit import fit
+from weakiv._checks import check_flag
+from weakiv._errors import WeakIVError, unknown, users_frame
+from weakiv._estimation.covariances.base import Estimator, build_estimator
+from weakiv._estimation.covariances.options import read_options
+from weakiv._estimation.projection import project
+from weakiv._models.fit import fit
 from weakiv._progress import task
-from weakiv._reduced.covariance import Estimator, build_estimator
-from weakiv._reduced.options import read_options
-from weakiv._reduced.projection import project
 from weakiv._results.iv import IVResults
 from weakiv._sample.columns import as_frame
 from weakiv._sample.sample import Aligner, Dependence, build_sample, read_dependence

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakiv._errors import CollinearityWarning, WeakIVError, check_instrument_count, listing, warn
-from weakiv._numerics.linalg import norms, positive_triangle, triangle_of
+from weakiv._checks import check_instrument_count
+from weakiv._errors import CollinearityWarning, WeakIVError, listing, warn
+from weakiv._numerics.linalg import invert_triangle, norms, positive_triangle, triangle_of
 from weakiv._progress import tick
 from weakiv._sample import absorb
 from weakiv._sample.sample import Sample
@@ -64,12 +65,6 @@ class Projection:
             codes = sample.effects[0].codes
             return weights / np.bincount(codes, weights)[codes]
         return weights / weights.sum() if sample.intercept is not None else 0.0
-
-
-def invert_triangle(triangle: np.ndarray) -> np.ndarray:
-    """Invert a triangular matrix whose columns may be in very different units."""
-    scale = abs(np.diag(triangle))
-    return np.linalg.inv(triangle / scale) / scale[:, None]
 
 
 def _triangle(columns: np.ndarray) -> np.ndarray:

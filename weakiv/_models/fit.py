@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from weakiv._errors import SmallSampleWarning, choose, warn
-from weakiv._reduced import estimate
-from weakiv._reduced.adequacy import many_controls_advice, small_sample_advice
-from weakiv._reduced.covariance import Estimator, warn_repaired
+from weakiv._checks import choose
+from weakiv._errors import SmallSampleWarning, warn
+from weakiv._estimation import scores as estimate
+from weakiv._estimation.adequacy import many_controls_advice, small_sample_advice
+from weakiv._estimation.covariances.base import Estimator, warn_repaired
+from weakiv._estimation.projection import Projection
+from weakiv._estimation.two_stage import two_stage
+from weakiv._estimation.wild import build_wild
 from weakiv._reduced.nulls import FixedSigma, Source
-from weakiv._reduced.projection import Projection
-from weakiv._reduced.wild import build_wild
 from weakiv._results.facts import Facts
 from weakiv._results.iv import IVResults
 from weakiv._sample.absorb import singletons
@@ -43,7 +45,7 @@ def fit(
         advice = many_controls_advice(counted + projection.p, n, k, inference)
     del scores  # as large as the instruments, and no longer needed
 
-    table = estimate.two_stage(projection, estimator, counted)
+    table = two_stage(projection, estimator, counted)
     if repaired or table.repaired:
         warn_repaired("the reduced form" if repaired else "the 2SLS estimates")
     if advice:

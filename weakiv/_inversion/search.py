@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from weakiv._nonlinear.conditions import Conditions
 from weakiv._numerics.linalg import norms
+from weakiv._reduced.conditions import Conditions
 
 
 class _Slice:

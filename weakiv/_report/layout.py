@@ -10,8 +10,9 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from weakiv._results.text import pieces
+from weakiv._report.text import pieces
 from weakiv._results.values import ConfidenceSet
+from weakiv._storage.state import Stored
 
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
@@ -70,7 +71,7 @@ def _csv_cell(cell: Cell) -> str:
 
 
 @dataclass(frozen=True)
-class Grid:
+class Grid(Stored, tag="Grid"):
     """One table. ``align`` has an l, c or r per column; ``rules`` are rows with a line above."""
 
     header: Sequence[str] | None
@@ -144,7 +145,7 @@ def _wrap(cell: Cell, width: int) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Document:
+class Document(Stored, tag="Document"):
     """A title, some tables and some notes. Text is wrapped to ``width`` if there is one."""
 
     title: str

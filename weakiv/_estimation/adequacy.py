@@ -8,9 +8,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from weakiv._numerics.linalg import norms
-from weakiv._reduced.covariance import Estimator, Lags, group_sums, kernel_weights
-from weakiv._reduced.estimate import Scores
+from weakiv._estimation.covariances.base import Estimator, Lags, kernel_weights
+from weakiv._estimation.scores import Scores
+from weakiv._numerics.linalg import group_sums, norms
 
 _NOMINAL, _TOLERATED = 0.05, 0.08
 

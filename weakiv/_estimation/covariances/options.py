@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from weakiv._errors import WeakIVError, check_count, check_flag, choose
+from weakiv._checks import check_count, check_flag, choose
+from weakiv._errors import WeakIVError
 
 _TYPES = {
     **{name: name for name in ("HC0", "HC1", "HC2", "HC3", "cluster", "HAC")},

@@ -8,19 +8,20 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from weakiv._checks import check_share
 from weakiv._engines import registry
 from weakiv._engines.pivotal import AR
-from weakiv._errors import WeakIVError, check_share
+from weakiv._errors import WeakIVError
+from weakiv._inversion.nonlinear import JointTest, ProfileTest, Projection
 from weakiv._inversion.procedure import Procedure
-from weakiv._nonlinear.conditions import Conditions
-from weakiv._nonlinear.procedures import JointTest, ProfileTest, Projection
-from weakiv._nonlinear.search import minimise_s
+from weakiv._inversion.search import minimise_s
 from weakiv._progress import task
+from weakiv._reduced.conditions import Conditions
 from weakiv._reduced.nulls import Setting
+from weakiv._report.layout import Grid
+from weakiv._report.text import number
 from weakiv._results.base import Request, Results
-from weakiv._results.layout import Grid
 from weakiv._results.region import Axes, accepted_on
-from weakiv._results.text import number
 
 _GRID = 41
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from weakiv._errors import WeakIVError
-from weakiv._model import IVModel
-from weakiv._reduced.estimate import two_stage_from
+from weakiv._models.iv import IVModel
+from weakiv._reduced.estimators import two_stage_from
 from weakiv._reduced.form import read_reduced_form
 from weakiv._reduced.nulls import FixedSigma
 from weakiv._results.facts import ModelNames

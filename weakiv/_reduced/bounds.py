@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from weakiv._errors import WeakIVError, check_vector
+from weakiv._checks import check_vector
+from weakiv._errors import WeakIVError
 from weakiv._numerics import lattice
 
 

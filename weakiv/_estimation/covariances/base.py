@@ -11,19 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakiv._errors import CovarianceWarning, WeakIVError, warn
-from weakiv._numerics.linalg import RANK_TOLERANCE
-from weakiv._reduced.options import KERNEL_TYPES, CovarianceOptions
+from weakiv._estimation.covariances.options import KERNEL_TYPES, CovarianceOptions
+from weakiv._numerics.linalg import RANK_TOLERANCE, group_sums
 from weakiv._sample.columns import combine
 from weakiv._sample.sample import Dependence
 
 #: A two-way covariance is floored at this share of the sum of its one-way parts.
 TWO_WAY_FLOOR = 0.01
 _KERNEL_NAMES = {"bartlett": "Bartlett", "parzen": "Parzen", "qs": "quadratic spectral"}
-
-
-def group_sums(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Sum each column within groups."""
-    return np.column_stack([np.bincount(codes, column) for column in values.T])
 
 
 def automatic_lags(periods: int) -> int:

@@ -1,0 +1,54 @@
+"""The two promises: released calls keep working, and what was stored keeps opening."""
+
+import pickle
+from functools import cache
+
+import numpy as np
+import pytest
+from released import FOLDER, objects, probe, surface
+from support import reference
+
+pytestmark = pytest.mark.filterwarnings("ignore::weakiv.WeakIVWarning")
+STORED = pickle.loads((FOLDER / "everything-format-1.pickle").read_bytes())
+
+
+def assert_reads(value, expected):
+    if isinstance(expected, str):
+        assert probe(value) == expected
+    else:
+        # The CUE is the end of a search, and is good to about 1e-6.
+        np.testing.assert_allclose(probe(value), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_what_the_first_release_pickled_opens_whole(name):
+    stored, expected = STORED[name]
+    opened = pickle.loads(stored)
+    assert_reads(opened, expected)
+    assert_reads(pickle.loads(pickle.dumps(opened)), expected)
+    if hasattr(opened, "first_stage"):
+        assert "AR" in str(opened.summary(methods="AR"))
+
+
+@cache
+def rebuilt():
+    return objects()
+
+
+# Wild inference was corrected since, and summaries and tables say more.
+@pytest.mark.parametrize(
+    "name", [n for n in STORED if "wild" not in n and not n.startswith(("summary", "table"))]
+)
+def test_released_calls_keep_their_numbers(name):
+    assert_reads(rebuilt()[name], STORED[name][1])
+
+
+def test_no_released_name_parameter_or_default_has_gone():
+    now = surface()
+    for name, released in reference("surface").items():
+        assert name in now
+        positional = [p for p in released or () if p[1] == "POSITIONAL_OR_KEYWORD"]
+        assert (now[name] or [])[: len(positional)] == positional, name
+        assert all(parameter in now[name] for parameter in released or ()), name
+        added = [p for p in now[name] or () if p not in (released or ())]
+        assert all(default or kind.startswith("VAR") for _, kind, default in added), name

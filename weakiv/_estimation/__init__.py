@@ -1,0 +1,1 @@
+"""All that touches rows: projection, estimators, scores and covariances."""

@@ -1,0 +1,1 @@
+"""The covariances, a file for each kind."""

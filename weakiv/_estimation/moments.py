@@ -1,0 +1,49 @@
+"""GMM conditions, which are sums over rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from weakiv._estimation.covariances.base import Estimator, warn_repaired
+from weakiv._reduced.bounds import Box, UserFunction
+from weakiv._reduced.conditions import Conditions
+
+
+class RowConditions(Conditions):
+    """GMM: the sum of a function over the rows."""
+
+    def __init__(
+        self,
+        box: Box,
+        function: UserFunction,
+        jacobian: UserFunction | None,
+        data: Any,
+        estimator: Estimator,
+        centred: bool,
+    ) -> None:
+        assert function.shape is not None
+        super().__init__(box, function.shape[1], function, jacobian)
+        self.data, self.estimator, self.centred = data, estimator, centred
+        self.fitted = self.setting.m if centred else None
+        self.warned = False
+
+    def mean(self, theta: np.ndarray) -> np.ndarray:
+        return self.function(theta, self.data).sum(axis=0)
+
+    def linearise(self, values: Callable[[Any], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        rows = values(self.data).reshape(self.estimator.nobs, -1)
+        total = rows.sum(axis=0)
+        return total, self.estimator.reduce(rows - total / len(rows) if self.centred else rows)
+
+    def smooth(self, errors: np.ndarray) -> np.ndarray:
+        return self.estimator.smooth(errors, self.fitted)
+
+    def covariance(self, errors: np.ndarray) -> np.ndarray:
+        cov, repaired = self.estimator.covariance(errors, self.fitted)
+        if repaired and not self.warned:
+            self.warned = True
+            warn_repaired("the moments")
+        return cov

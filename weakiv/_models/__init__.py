@@ -1,0 +1,1 @@
+"""Every way in: the linear model, imported fits and the nonlinear models."""

@@ -1,0 +1,107 @@
+"""Format 2: an object as JSON and a list of plain arrays.
+
+A stored class is known by its tag and not by its path, so it can move. Its tag and the keys of its
+state are the format: a new key needs a default, and no key may go or change its meaning.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+from collections.abc import Sequence
+from typing import Any, Self, SupportsIndex
+
+import numpy as np
+
+from weakiv._errors import WeakIVError
+
+FORMAT = 2
+#: Constructor arguments by name. Each class gives its own their types.
+State = dict[str, Any]
+_CLASSES: dict[str, type[Stored]] = {}
+_TAGS: dict[type, str] = {}
+
+
+class Stored:
+    """An object that is saved and pickled as plain state. What is cached on it is left out."""
+
+    def __init_subclass__(cls, tag: str | None = None) -> None:
+        super().__init_subclass__()
+        if tag is not None:
+            _CLASSES[tag], _TAGS[cls] = cls, tag
+
+    def _state(self) -> State:
+        assert dataclasses.is_dataclass(self), "any other class says what its state is"
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        return cls(**state)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
+        if type(self) not in _TAGS:
+            return super().__reduce_ex__(protocol)
+        return restore, flatten(self)
+
+
+def flatten(value: Stored) -> tuple[str, list[object]]:
+    """JSON, and the parts that it refers to: arrays, and any function that the user supplied."""
+    parts: list[object] = []
+    places: dict[int, int] = {}
+
+    def encode(item: object) -> object:
+        if isinstance(item, np.generic):
+            item = item.item()
+        if isinstance(item, float) and not math.isfinite(item):
+            return {"float": repr(item)}
+        if item is None or isinstance(item, int | float | str):
+            return item
+        if type(item) is list:
+            return [encode(entry) for entry in item]
+        if type(item) is tuple:
+            return {"tuple": [encode(entry) for entry in item]}
+        if type(item) is dict:
+            return {"dict": [[encode(key), encode(entry)] for key, entry in item.items()]}
+        if isinstance(item, Stored) and type(item) in _TAGS:
+            state = {key: encode(entry) for key, entry in item._state().items()}
+            return {"object": _TAGS[type(item)], "state": state}
+        if id(item) not in places:
+            places[id(item)] = len(parts)
+            parts.append(item)
+        return {"part": places[id(item)]}
+
+    document = {"weakiv": FORMAT, "value": encode(value)}
+    return json.dumps(document, separators=(",", ":"), allow_nan=False), parts
+
+
+def _newer() -> WeakIVError:
+    return WeakIVError("This was saved by a newer weakiv. Upgrade weakiv to open it.")
+
+
+def restore(text: str, parts: Sequence[object]) -> object:
+    """The inverse of ``flatten``. It builds only classes that have a tag."""
+
+    def decode(item: Any) -> object:
+        if isinstance(item, list):
+            return [decode(entry) for entry in item]
+        if not isinstance(item, dict):
+            return item
+        if "object" in item:
+            if item["object"] not in _CLASSES:
+                raise _newer()
+            state = {key: decode(entry) for key, entry in item["state"].items()}
+            return _CLASSES[item["object"]]._from_state(state)
+        ((kind, content),) = item.items()
+        if kind == "float":
+            return float(content)
+        if kind == "tuple":
+            return tuple(map(decode, content))
+        if kind == "dict":
+            return {decode(key): decode(entry) for key, entry in content}
+        return parts[item["part"]]
+
+    document = json.loads(text)
+    if document["weakiv"] > FORMAT:
+        raise _newer()
+    return decode(document["value"])
