@@ -59,6 +59,11 @@ def listing(names: Iterable[object], most: int = 20) -> str:
     return ", ".join(quoted[:most]) + rest
 
 
+def counted(count: float, noun: str) -> str:
+    """A count with its noun, as in "1 instrument" or "1,200 rows"."""
+    return f"{count:,.0f} {noun}{'' if round(count) == 1 else 's'}"
+
+
 def unknown(kind: str, value: object, valid: Iterable[object]) -> WeakIVError:
     """Build the error for a name that does not exist, with the nearest that do."""
     names = list(valid)
