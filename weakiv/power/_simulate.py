@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ from weakiv.power._designs import Design, check_design
 
 #: Replications per job. It is fixed, so that the draws cannot depend on the number of workers.
 _BLOCK = 25
+#: Jobs per worker between two reports, on a backend that cannot stream its results.
+_ROUND = 4
 
 
 @dataclass(frozen=True)
@@ -115,6 +118,23 @@ class _Study:
         return counts
 
 
+def _in_parallel(
+    job: Callable[[int], np.ndarray], every: range, n_jobs: int | None
+) -> Iterator[np.ndarray]:
+    """The result of each job, soon after it ends: progress shows, and memory does not grow."""
+    from joblib import Parallel, delayed, effective_n_jobs
+    from joblib.parallel import get_active_backend
+
+    calls = (delayed(job)(block) for block in every)
+    if getattr(get_active_backend()[0], "supports_return_generator", False):
+        yield from Parallel(n_jobs, return_as="generator")(calls)
+        return
+    # A backend such as "multiprocessing" returns only whole lists, so it gets short ones.
+    with Parallel(n_jobs) as pool:
+        while some := list(islice(calls, _ROUND * effective_n_jobs(n_jobs))):
+            yield from pool(some)
+
+
 def simulate(
     design: Design,
     betas: Any,
@@ -153,8 +173,6 @@ def simulate(
     DataFrame
         Rejection rates: a row per β and a column per method.
     """
-    from joblib import Parallel, delayed
-
     listed = registry.as_list(methods)
     found = [registry.look_up(method, ("Wald", "tF", "MMRU")) for method in listed]
     columns = {
@@ -179,9 +197,7 @@ def simulate(
     counts = np.zeros((len(study.betas), len(columns)), int)
     every = blocks(study.reps)
     with task("Simulating", len(every), show) as bar:
-        # Results stream back as they finish, so memory does not grow with reps.
-        pool = Parallel(n_jobs, return_as="generator")
-        for done in pool(delayed(study.run)(block) for block in every):
+        for done in _in_parallel(study.run, every, n_jobs):
             counts += done
             bar.advance(1)
     table = pd.DataFrame(counts / study.reps, pd.Index(study.betas, name="beta"), list(columns))
