@@ -14,6 +14,7 @@ from weakiv._numerics.chisq import TINY
 from weakiv._numerics.roots import find_roots, solve_decreasing
 from weakiv._reduced.circle import ORDER, TO_FINE, Cover
 from weakiv._reduced.nulls import Nulls, Setting
+from weakiv._reduced.sphere import kronecker_minimum
 
 _TO_FINE = TO_FINE.astype(np.float32)
 
@@ -98,13 +99,17 @@ class JointCLR(Engine):
     needs_regular = True
     costly = True
 
+    def _statistic(self, nulls: Nulls, i: int) -> float:
+        form = nulls.reduced_form(i)
+        least = kronecker_minimum(form.sigma.balanced(form.R))[0]
+        return max(float(nulls.moments.ar[i] - least), 0.0)
+
     def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
         moments, k, m = nulls.moments, nulls.setting.k, nulls.setting.m
         noise = moments.noise[i].mT.reshape(-1, m)
         T = np.linalg.solve(np.linalg.cholesky(noise.T @ noise / k), moments.D[i])
         roots = np.linalg.svd(T, compute_uv=False)[::-1] ** 2 + 1e-12
-        least = np.linalg.svd(np.vstack([moments.g[i], T]), compute_uv=False)[-1] ** 2
-        statistic = max(float(moments.ar[i] - least), 0.0)
+        statistic = self._statistic(nulls, i)
 
         points = lattice.uniforms(nulls.draws.count or 4096, m + 1, nulls.draws.seed)
         # The share of S'S that lies in the span of T is Beta(m/2, (k - m)/2).
@@ -139,16 +144,9 @@ class JointCLR(Engine):
         if not rough:
             return super().pvalues(nulls, alpha)
         # Under the null, LR lies between K and AR.
-        least = np.array([_least_ar(nulls, i) for i in range(len(nulls))])
-        statistic = np.maximum(nulls.moments.ar - least, 0)
+        statistic = np.array([self._statistic(nulls, i) for i in range(len(nulls))])
         upper, lower = (special.chdtrc(df, statistic) for df in (nulls.setting.k, nulls.setting.m))
         values = np.where(lower > alpha, lower, upper)
         for i in np.flatnonzero((lower <= alpha) & (upper > alpha)):
             values[i] = self.evaluate(nulls, int(i), alpha).pvalue
         return values
-
-
-def _least_ar(nulls: Nulls, i: int) -> float:
-    form = nulls.reduced_form(i)
-    between, across, _ = form.sigma.nearest_kronecker
-    return float(np.linalg.svd(between @ form.R @ across, compute_uv=False)[-1]) ** 2

@@ -14,13 +14,14 @@ from weakiv._inversion import scan
 from weakiv._inversion.procedure import Procedure
 from weakiv._inversion.subvector import Pencil
 from weakiv._numerics.linalg import norms
-from weakiv._reduced.circle import Cover
+from weakiv._reduced.circle import EDGES, Cover
 from weakiv._reduced.form import on_circle
 from weakiv._reduced.moments import Moments
 from weakiv._reduced.nulls import Draws, FixedSigma, Source, batches
 from weakiv._reduced.sphere import minimise_within
 
-_EDGES = np.array([-np.pi / 2, np.pi / 2])
+#: A piece of LM's set can be a few floats wide, so its zeros are found to the last digit.
+_ZEROS = scan.Effort(rounds=40, flat=0.0, xtol=1e-15, ftol=1e-6)
 
 
 def _denoised_score(moments: Moments) -> np.ndarray:
@@ -58,16 +59,15 @@ class Landmarks:
     @cached_property
     def _zeros(self) -> tuple[np.ndarray, np.ndarray]:
         """The angles at which LM is zero, and others at which it comes close."""
-        points = np.concatenate([self.mesh.ravel(), _EDGES])
-        effort = scan.Effort(rounds=40, flat=0.0, xtol=1e-15, ftol=1e-6)
+        points = np.concatenate([self.mesh.ravel(), EDGES])
         slope = self.curve(lambda m: _denoised_score(m) * norms(m.D[:, 0]))
-        score = self.curve(_denoised_score)
         # AR's slope is smooth even where D turns abruptly, so it shows where to look.
-        x, y = scan.explore(score, scan.explore(slope, points, effort)[0], effort)
-        zeros, near = scan.crossings(score, x, y, effort), np.setdiff1d(x, points)
+        promising = scan.explore(slope, points, _ZEROS)[0]
+        zeros, tried = scan.roots(self.curve(_denoised_score), promising, _ZEROS)
+        near = np.setdiff1d(tried, points)
         if not self.source.form.sigma.regular and len(zeros):
             scales = 1 / (self.curve(lambda m: norms(m.D[:, 0]))(zeros) + 1e-300)
-            near = np.append(near, scan.ladder(zeros, scales, *_EDGES))
+            near = np.append(near, scan.ladder(zeros, scales, *EDGES))
         return zeros, near
 
     @property
@@ -77,11 +77,11 @@ class Landmarks:
 
     def points(self, engine: Engine, sparse: bool) -> np.ndarray:
         mesh = (self.mesh[:, [1, 3, 4, 6]] if sparse else self.mesh).ravel()
-        points = np.concatenate([mesh, *self._zeros, _EDGES])
+        points = np.concatenate([mesh, *self._zeros, EDGES])
         if engine.breaks is not None:
-            jumps = scan.roots(self.curve(engine.breaks), points, scan.EXACT)
+            jumps, points = scan.roots(self.curve(engine.breaks), points, scan.EXACT)
             points = np.concatenate([points, jumps - 1e-10, jumps + 1e-10])
-        return np.clip(points, *_EDGES)
+        return np.clip(points, *EDGES)
 
 
 class JointTest(Procedure):
@@ -149,9 +149,7 @@ class JointTest(Procedure):
         least = minimise_within(self.form, np.eye(3)[None, 1:])[1][0]
         centre = np.array([np.arctan(-least[2] / (least[1] or 1e-300))])
         scale = 1 / (1 + float(norms(self.form.R.ravel())))
-        points = np.append(
-            np.linspace(-np.pi / 2, np.pi / 2, 97), scan.ladder(centre, np.array([scale]), *_EDGES)
-        )
+        points = np.append(np.linspace(*EDGES, 97), scan.ladder(centre, np.array([scale]), *EDGES))
 
         def curve(angles: np.ndarray) -> np.ndarray:
             b = np.column_stack([np.zeros(len(angles)), on_circle(angles)])

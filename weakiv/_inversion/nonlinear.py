@@ -83,7 +83,7 @@ class JointTest(Procedure):
 
     def intervals(self, alpha: float) -> scan.Intervals:
         points = _scan_points(self.conditions, 0, self.minima(), 129)
-        zeros = scan.roots(
+        zeros, points = scan.roots(
             lambda t: self.conditions.moments(t[:, None]).score[:, 0], points, _EFFORT
         )
 

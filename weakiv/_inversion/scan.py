@@ -78,10 +78,10 @@ def positive_runs(curve: Curve, points: np.ndarray, effort: Effort) -> np.ndarra
     return np.concatenate(ends).reshape(-1, 2)
 
 
-def roots(curve: Curve, points: np.ndarray, effort: Effort) -> np.ndarray:
-    """The roots of a curve, and the points that were added where it came close to one."""
+def roots(curve: Curve, points: np.ndarray, effort: Effort) -> tuple[np.ndarray, np.ndarray]:
+    """The roots of a curve, and every point at which the search for them looked."""
     x, y = explore(curve, points, effort)
-    return np.concatenate([crossings(curve, x, y, effort), np.setdiff1d(x, points)])
+    return crossings(curve, x, y, effort), x
 
 
 def ladder(centres: np.ndarray, scales: np.ndarray, low: float, high: float) -> np.ndarray:

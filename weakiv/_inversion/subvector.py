@@ -10,11 +10,18 @@ from weakiv._inversion import scan
 from weakiv._inversion.procedure import Procedure, subvector_reference
 from weakiv._numerics.chisq import TINY
 from weakiv._numerics.linalg import invert_triangle, norms
+from weakiv._reduced.circle import EDGES
 from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.nulls import FixedSigma
-from weakiv._reduced.sphere import MILD_CONDITION, global_minimum, minimise_within
+from weakiv._reduced.sphere import (
+    MILD_CONDITION,
+    global_minimum,
+    kronecker_minimum,
+    minimise_within,
+)
 
-_EDGES = (-np.pi / 2, np.pi / 2)
+#: Each point is the end of a search, so a closer root would only chase that search's error.
+_EFFORT = scan.Effort(rounds=20, flat=0.0, xtol=1e-11, ftol=1e-8)
 
 
 class Pencil:
@@ -25,8 +32,8 @@ class Pencil:
     """
 
     def __init__(self, form: ReducedForm, index: int) -> None:
-        self.between, across, self.condition = form.sigma.nearest_kronecker
-        self.values = self.between @ form.R @ across
+        self.between, self.condition = form.sigma.between, form.sigma.condition
+        self.values = form.sigma.balanced(form.R)
         raw = self.between @ invert_triangle(form.coordinates.matrix.T)
         outcome, own = raw[:, 0], raw[:, 1 + index]
         length = float(norms(outcome))
@@ -60,7 +67,8 @@ class Pencil:
         AR ≤ c is a cone b'Ab ≤ 0. If A has one negative eigenvalue, a hyperplane with normal n
         meets the cone exactly when n'A⁻¹n ≥ 0, which is a quadratic inequality.
         """
-        vectors, singular, _ = np.linalg.svd(self.values)
+        columns, k = self.values.shape
+        vectors, singular, _ = np.linalg.svd(self.values, full_matrices=columns > k)
         gaps = np.append(singular**2, np.zeros(len(vectors) - len(singular))) - critical
         if gaps[-1] > 0:
             return ()
@@ -78,7 +86,7 @@ class Pencil:
         up = np.arctan2(a, root - b) if b <= 0 else np.arctan2(root + b, -c)
         down = np.arctan2(a, root + b) if b >= 0 else np.arctan2(root - b, -c)
         low, high = (np.array([origin - down, origin + up]) + np.pi / 2) % np.pi - np.pi / 2
-        ends = [low, high] if low <= high else [_EDGES[0], high, low, _EDGES[1]]
+        ends = [low, high] if low <= high else [EDGES[0], high, low, EDGES[1]]
         return scan.as_intervals(self.betas(np.array(ends)))
 
 
@@ -110,19 +118,17 @@ class ProfileTest(Procedure):
         if self.form.sigma.kronecker:
             return pencil.kronecker_intervals(critical)
         mild = pencil.condition <= MILD_CONDITION
-        vectors, singular, _ = np.linalg.svd(pencil.values)
-        centres = [pencil.through(vectors[:, -1])]
+        centres = [pencil.through(kronecker_minimum(pencil.values)[1])]
         if not mild:
             best = global_minimum(self.form)[1]
             centres.append(pencil.through(np.linalg.solve(pencil.between.T, best)))
-        scales = np.full(len(centres), 1 / (1 + singular[0]))
+        scales = np.full(len(centres), 1 / (1 + np.linalg.norm(pencil.values, 2)))
         points = np.append(
-            np.linspace(*_EDGES, 25 if mild else 129),
-            scan.ladder(np.array(centres), scales, *_EDGES),
+            np.linspace(*EDGES, 25 if mild else 129),
+            scan.ladder(np.array(centres), scales, *EDGES),
         )
 
         def curve(angles: np.ndarray) -> np.ndarray:
             return critical**0.5 - np.sqrt(self._statistics(angles))
 
-        effort = scan.Effort(rounds=20, flat=0.0, xtol=1e-11, ftol=1e-8)
-        return scan.as_intervals(pencil.betas(scan.positive_runs(curve, points, effort)))
+        return scan.as_intervals(pencil.betas(scan.positive_runs(curve, points, _EFFORT)))

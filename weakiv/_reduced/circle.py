@@ -19,6 +19,8 @@ from weakiv._numerics.chisq import gauss_legendre
 from weakiv._numerics.linalg import norms
 from weakiv._progress import tick
 
+#: The angles of β = -∞ and +∞, which are the same point of the circle.
+EDGES = (-np.pi / 2, np.pi / 2)
 ORDER = 8
 NODES, WEIGHTS = gauss_legendre(ORDER)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * NODES - 1, ORDER - 1)).T
@@ -130,7 +132,7 @@ class Circle:
         any distance. Bisecting until it is a polynomial therefore finds every pole.
         """
         done: list[Span] = []
-        todo = _halve((-np.pi / 2, np.pi / 2), 3)
+        todo = _halve(EDGES, 3)
         while todo:
             panels = self.panels(todo)
             tails = abs(np.array([p.log_weight for p in panels]) @ _TO_LEGENDRE[:, -2:]).sum(axis=1)

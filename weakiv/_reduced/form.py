@@ -15,6 +15,12 @@ from weakiv._reduced.circle import Circle, Cover
 from weakiv._reduced.moments import Moments, whiten
 from weakiv._storage.state import Stored
 
+#: Σ counts as a Kronecker product when whitening by one leaves a condition number below this.
+#: Rounding leaves about 1e-14, and treating so small a gap as none moves AR by as little.
+KRONECKER_CONDITION = 1 + 1e-9
+#: Whiteners of a singular Σ need only be sensible, and a ridge of this relative size gives some.
+_RIDGE = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Sigma(Stored, tag="Sigma"):
@@ -41,8 +47,8 @@ class Sigma(Stored, tag="Sigma"):
         """Whiteners of the columns and of the instruments, and the condition number left."""
         _, columns, k = self.factor.shape
         factor = self.factor
-        if not self.regular:  # whiteners need only be sensible, and a ridge makes them exist
-            ridge = 1e-6 * abs(factor).max() * np.eye(columns * k).reshape(-1, columns, k)
+        if not self.regular:
+            ridge = _RIDGE * abs(factor).max() * np.eye(columns * k).reshape(-1, columns, k)
             factor = np.concatenate([factor, ridge])
         pooled = factor / np.sqrt(np.square(factor).sum(axis=(0, 2)))[:, None]
         across = np.linalg.inv(positive_triangle(pooled.reshape(-1, k)))
@@ -52,8 +58,22 @@ class Sigma(Stored, tag="Sigma"):
         return between, across, float(values[0] / values[-1]) ** 2 if self.regular else np.inf
 
     @property
+    def between(self) -> np.ndarray:
+        """The whitener of the columns."""
+        return self.nearest_kronecker[0]
+
+    @property
+    def condition(self) -> float:
+        """How far Σ is from a Kronecker product: 1 for one, and infinite if Σ is singular."""
+        return self.nearest_kronecker[2]
+
+    @property
     def kronecker(self) -> bool:
-        return self.regular and self.nearest_kronecker[2] < 1 + 1e-9
+        return self.regular and self.condition < KRONECKER_CONDITION
+
+    def balanced(self, values: np.ndarray) -> np.ndarray:
+        """An R in the coordinates where Σ is closest to the identity."""
+        return self.between @ values @ self.nearest_kronecker[1]
 
 
 @dataclass(frozen=True)

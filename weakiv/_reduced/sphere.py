@@ -11,7 +11,7 @@ import numpy as np
 
 from weakiv._numerics import lattice
 from weakiv._numerics.linalg import norms, triangle_of
-from weakiv._reduced.form import ReducedForm, on_circle, standardise
+from weakiv._reduced.form import KRONECKER_CONDITION, ReducedForm, on_circle, standardise
 
 #: While Σ is this close to a Kronecker product, every basin is wider than the starts are apart.
 MILD_CONDITION = 30.0
@@ -76,6 +76,13 @@ def _newton(c: np.ndarray, values: np.ndarray, blocks: np.ndarray) -> tuple[np.n
     return best, c
 
 
+def kronecker_minimum(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The minimum and its direction when Σ is the identity, for ``values`` of shape (..., d, k)."""
+    d, k = values.shape[-2:]
+    left, singular, _ = np.linalg.svd(values, full_matrices=d > k)
+    return (singular[..., -1] ** 2 if d <= k else np.zeros(values.shape[:-2])), left[..., -1]
+
+
 def minimise(
     values: np.ndarray, factor: np.ndarray, condition: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -85,9 +92,9 @@ def minimise(
     condition number of every Σ. Returns the minima and their directions.
     """
     batch, rank, d, k = factor.shape
-    left, singular, _ = np.linalg.svd(values, full_matrices=d > k)
-    if condition < 1 + 1e-9:
-        return (singular[:, -1] ** 2 if d <= k else np.zeros(batch)), left[..., -1]
+    least, direction = kronecker_minimum(values)
+    if condition < KRONECKER_CONDITION:
+        return least, direction
     if d == 2 and MILD_CONDITION < condition < np.inf:
         found = [_on_mesh(*problem) for problem in zip(values, factor, strict=True)]
         return np.array([f[0] for f in found]), np.array([f[1] for f in found])
@@ -104,7 +111,7 @@ def minimise(
     heights[heights > heights[:, _neighbours(d, dense)].min(axis=2)] = np.inf
     order = np.argsort(heights, axis=1)[:, : _POLISHED * (d - 1) * (4 if dense else 1)]
     order = np.where(np.isfinite(np.take_along_axis(heights, order, 1)), order, order[:, :1])
-    best, c = _newton(np.concatenate([grid[order], left[:, None, :, -1]], axis=1), values, blocks)
+    best, c = _newton(np.concatenate([grid[order], direction[:, None]], axis=1), values, blocks)
     return np.maximum(best.min(axis=1), 0), c[np.arange(batch), best.argmin(axis=1)]
 
 
