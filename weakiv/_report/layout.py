@@ -9,24 +9,19 @@ import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self, TypeAlias, cast
 
+from weakiv._report import latex
 from weakiv._report.text import pieces
-from weakiv._results.values import ConfidenceSet
-from weakiv._storage.state import Stored
+from weakiv._report.values import Accepted
+from weakiv._storage.state import State, Stored
 
-_LATEX = {
-    **{char: "\\" + char for char in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-}
 _NUMBER = re.compile(r"[-(]*\d[\d.]*(e[-+]\d+)?\)?")
 
-Cell = str | ConfidenceSet
+#: The characters of 11-point type that a line of LaTeX's article class holds, digits mostly.
+_LATEX_WIDTH = 72
+
+Cell: TypeAlias = str | Accepted
 
 
 def plain(cell: Cell) -> str:
@@ -43,22 +38,15 @@ def _lines(cell: Cell) -> list[str]:
     ]
 
 
-def escape_latex(text: str) -> str:
-    """Text that TeX will print as it is."""
-    escaped = re.sub(r"-(?=-)", "-{}", "".join(_LATEX.get(char, char) for char in text))
-    return "{}" + escaped if escaped.startswith(("[", "*")) else escaped  # else read as part of \\
-
-
-def _math(text: str) -> str:
-    text = re.sub(r"e([-+])0*(\d+)", lambda m: rf"\times 10^{{{int(m[1] + m[2])}}}", text)
-    return "$" + text.replace("inf", r"\infty").replace("U ", r"\cup\ ") + "$"
-
-
-def _latex_cell(cell: Cell, align: str) -> str:
-    if isinstance(cell, str) or cell.is_empty:
-        text = plain(cell)
-        return _math(text) if _NUMBER.fullmatch(text) else escape_latex(text)
-    lines = [_math(line) for line in _lines(cell)]
+def _latex_cell(cell: Cell, align: str, width: int | None) -> str:
+    """A cell, in several lines if it is a union of intervals or wider than ``width``."""
+    text = plain(cell)
+    if not isinstance(cell, str) and cell.intervals:
+        lines = [latex.mathematics(line) for line in _lines(cell)]
+    elif _NUMBER.fullmatch(text):
+        lines = [latex.mathematics(text)]
+    else:
+        lines = [latex.escape(line) for line in (_wrap(text, width) if width else [text])]
     if len(lines) == 1:
         return lines[0]
     return rf"\begin{{tabular}}[t]{{@{{}}{align}@{{}}}}" + r" \\ ".join(lines) + r"\end{tabular}"
@@ -83,17 +71,19 @@ class Grid(Stored, tag="Grid"):
     def all_rows(self) -> list[Sequence[Cell]]:
         return [*([self.header] if self.header else []), *self.rows]
 
-    def text_lines(self, width: int | None) -> list[str | None]:
-        """The table as lines no wider than ``width``, with None for each rule."""
+    def _widths(self, width: int | None) -> list[int]:
+        """Room for each column: all that it needs, less what the widest must give up."""
         columns = list(zip(*self.all_rows, strict=True))
         if width is None:
-            widths = [
-                max(len(line) for cell in column for line in _lines(cell)) for column in columns
-            ]
-        else:
-            widths = [max(len(plain(cell)) for cell in column) for column in columns]
-            while sum(widths) + 2 * (len(widths) - 1) > width:
-                widths[widths.index(max(widths))] -= 1
+            return [max(len(line) for cell in cells for line in _lines(cell)) for cells in columns]
+        widths = [max(len(plain(cell)) for cell in cells) for cells in columns]
+        while sum(widths) + 2 * (len(widths) - 1) > width and max(widths) > 1:
+            widths[widths.index(max(widths))] -= 1
+        return widths
+
+    def text_lines(self, width: int | None) -> list[str | None]:
+        """The table as lines no wider than ``width``, with None for each rule."""
+        widths = self._widths(width)
         lines: list[str | None] = []
         for number, row in enumerate(self.all_rows, -bool(self.header)):
             if number in self.rules or (number == 0 and self.header):
@@ -109,12 +99,14 @@ class Grid(Stored, tag="Grid"):
                 lines.append("  ".join(parts).rstrip())
         return lines
 
-    def latex(self) -> str:
+    def tabular(self, width: int | None) -> str:
+        """The table as LaTeX, with its text wrapped to ``width`` if there is one."""
+        widths = self._widths(width) if width else [None] * len(self.align)
         lines = [rf"\begin{{tabular}}{{{self.align}}}", r"\toprule"]
         for number, row in enumerate(self.all_rows, -bool(self.header)):
             if number in self.rules or (number == 0 and self.header):
                 lines.append(r"\midrule")
-            cells = [_latex_cell(cell, a) for cell, a in zip(row, self.align, strict=True)]
+            cells = [_latex_cell(*parts) for parts in zip(row, self.align, widths, strict=True)]
             lines.append(" & ".join(cells) + r" \\")
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
 
@@ -144,52 +136,73 @@ def _wrap(cell: Cell, width: int) -> list[str]:
     return lines
 
 
+def _paragraphs(notes: Sequence[str], width: int) -> list[str]:
+    wrapper = textwrap.TextWrapper(max(width, 60), subsequent_indent="  ", break_on_hyphens=False)
+    return [line for note in notes for line in wrapper.wrap(note)]
+
+
+def _minipage(notes: Sequence[str], font: str) -> list[str]:
+    """The notes as one block of LaTeX, or no block."""
+    text = "\\par\n".join(latex.escape(plain(note)) for note in notes)
+    start = r"\noindent\begin{minipage}{\linewidth}" + font + r"\raggedright"
+    return [f"{start}\n{text}\n\\end{{minipage}}"] if notes else []
+
+
 @dataclass(frozen=True)
 class Document(Stored, tag="Document"):
-    """A title, some tables and some notes. Text is wrapped to ``width`` if there is one."""
+    """A title, some tables and some notes. Text is wrapped to ``width`` if there is one.
+
+    ``alerts`` are what a reader must know before any number, and come before the tables.
+    """
 
     title: str
     grids: Sequence[Grid]
     notes: Sequence[str]
     width: int | None
+    alerts: Sequence[str] = ()
 
     def as_text(self) -> str:
         tables = [grid.text_lines(self.width) for grid in self.grids]
         width = self.width or max(len(line or "") for table in tables for line in table)
         lines = [self.title.center(width).rstrip()] if self.title else []
+        lines += ["=" * width, *_paragraphs(self.alerts, width)] if self.alerts else []
         for table in tables:
             lines += ["=" * width, *("-" * width if line is None else line for line in table)]
-        lines.append("=" * width)
-        for note in self.notes:
-            lines += textwrap.wrap(
-                note, max(width, 60), subsequent_indent="  ", break_on_hyphens=False
-            )
-        return "\n".join(lines)
+        return "\n".join([*lines, "=" * width, *_paragraphs(self.notes, width)])
 
     def as_latex(self) -> str:
-        parts = [rf"\textbf{{{escape_latex(self.title)}}}"] if self.title else []
-        parts += [grid.latex() for grid in self.grids]
-        if self.notes:
-            notes = "\\par\n".join(escape_latex(plain(note)) for note in self.notes)
-            parts.append(
-                "\\noindent\\begin{minipage}{\\linewidth}\\footnotesize\n"
-                f"{notes}\n\\end{{minipage}}"
-            )
+        parts = [rf"\textbf{{{latex.escape(self.title)}}}"] if self.title else []
+        parts += _minipage(self.alerts, r"\small\bfseries")
+        for grid in self.grids:
+            fits = self.width is not None
+            parts.append(latex.fitted(grid.tabular(_LATEX_WIDTH)) if fits else grid.tabular(None))
+        parts += _minipage(self.notes, r"\footnotesize")
         body = "\n\n\\medskip\n".join(parts)
         return f"\\begin{{center}}\n{body}\n\\end{{center}}\n" if self.title else body + "\n"
 
     def as_html(self) -> str:
         parts = [f"<p><b>{html.escape(self.title)}</b></p>"] if self.title else []
+        parts += [f"<p><b>{html.escape(alert)}</b></p>" for alert in self.alerts]
         parts += [grid.markup() for grid in self.grids]
         parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
         # These classes keep a notebook from typesetting the text between two dollar signs.
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
     def as_csv(self) -> str:
-        rows = [row for grid in self.grids for row in grid.all_rows] + [
-            [note] for note in self.notes
-        ]
-        width, buffer = max(map(len, rows)), io.StringIO()
+        rows: list[Sequence[Cell]] = [[alert] for alert in self.alerts]
+        rows += [row for grid in self.grids for row in grid.all_rows]
+        rows += [[note] for note in self.notes]
+        width, buffer = max(map(len, rows), default=0), io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
         writer.writerows([*map(_csv_cell, row), *[""] * (width - len(row))] for row in rows)
         return buffer.getvalue()
+
+
+class StoredSummary(Document, tag="Summary"):
+    """What a summary is pickled as. Its own class is not defined until statsmodels is loaded."""
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        from weakiv._report.summary import Summary
+
+        return cast(Self, Summary(state["title"], state["grids"], state["notes"], state["alerts"]))

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from weakiv._report.text import percent
-from weakiv._results.values import ConfidenceSet
+from weakiv._report.values import Accepted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)), (0, (1, 3)))
 _COLOURS = ("#000000", "#0b5394", "#b45f06", "#38761d", "#741b47", "#5b5b5b")
 
 
-def axes(ax: Any) -> Any:
+def axes(ax: Axes | None) -> Axes:
     """The given axes, or new ones."""
     if ax is not None:
         return ax
@@ -30,7 +33,7 @@ def axes(ax: Any) -> Any:
     return pyplot.subplots(figsize=(7, 4.5), layout="constrained")[1]
 
 
-def styles() -> Any:
+def styles() -> Iterator[dict[str, object]]:
     """An endless supply of keyword arguments for distinct lines."""
     return ({"linestyle": d, "color": c} for d, c in zip(cycle(_DASHES), cycle(_COLOURS)))
 
@@ -40,7 +43,7 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def plot_points(sets: Sequence[ConfidenceSet], around: tuple[float, float]) -> np.ndarray:
+def plot_points(sets: Sequence[Accepted], around: tuple[float, float]) -> np.ndarray:
     """Values of β that show every finite end, and every piece however narrow."""
     ends = np.array([end for s in sets for pair in s.intervals for end in pair])
     ends = np.unique(ends[np.isfinite(ends)])
@@ -53,17 +56,17 @@ def plot_points(sets: Sequence[ConfidenceSet], around: tuple[float, float]) -> n
 
 def draw_curves(
     betas: np.ndarray,
-    sets: dict[str, ConfidenceSet],
-    curve: Callable[[str], np.ndarray | None],
-    ax: Any,
-) -> Any:
+    sets: Mapping[str, Accepted],
+    curves: Mapping[str, np.ndarray],
+    ax: Axes | None,
+) -> Axes:
     """p-value curves, with each set as a bar beneath them."""
     ax, first = axes(ax), next(iter(sets.values()))
     left, right = betas[0], betas[-1]
     inset = 0.015 * (right - left)
     levels = -0.075 * np.arange(1, len(sets) + 1) - 0.01
     for level, (label, found), style in zip(levels, sets.items(), styles(), strict=False):
-        values, colour = curve(label), style["color"]
+        values, colour = curves.get(label), style["color"]
         if values is not None:
             ax.plot(betas, values, label=label, linewidth=1.5, **style)
         for low, high in found.intervals:
@@ -71,7 +74,7 @@ def draw_curves(
             ax.hlines(level, *shown, color=colour, linewidth=2.5)
             for end, place, arrow in zip((low, high), shown, "<>", strict=True):
                 ax.scatter(place, level, marker=arrow if np.isinf(end) else "|", color=colour, s=55)
-        if found.is_empty:
+        if not found.intervals:
             ax.text((left + right) / 2, level, "empty", ha="center", va="center", color=colour)
     alpha_label = f"α = {first.alpha:g}"
     ax.axhline(first.alpha, color="0.55", linewidth=0.9, label=alpha_label)
@@ -85,7 +88,7 @@ def draw_curves(
     return ax
 
 
-def draw_region(accepted: pd.DataFrame, title: str, ax: Any) -> Any:
+def draw_region(accepted: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
     """Shade the accepted cells, and point outwards wherever they meet the frame."""
     ax = axes(ax)
     x, y, inside = accepted.index.to_numpy(), accepted.columns.to_numpy(), accepted.to_numpy(bool)

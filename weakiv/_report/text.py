@@ -24,6 +24,16 @@ def probability(value: float) -> str:
     return "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
+def statistic(value: float) -> str:
+    """An F or a χ² to two decimals, unless it is too large for them to matter."""
+    return f"{value:.2f}" if abs(value) < 1e7 else number(value)
+
+
+def joined(names: Sequence[str]) -> str:
+    """Names as in "AR, LM and CLR"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
 def percent(share: float) -> str:
     return f"{100 * share:.10g}%"
 

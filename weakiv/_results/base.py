@@ -3,35 +3,31 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from weakiv._checks import check_array, check_number, check_share, check_vector, choose
+from weakiv._checks import check_array, check_share, check_vector, choose
 from weakiv._engines import registry
 from weakiv._engines.base import Engine
-from weakiv._errors import WeakIVError, listing, unknown
+from weakiv._errors import SingularCovarianceError, WeakIVError, listing, unknown
 from weakiv._inversion.procedure import Procedure
 from weakiv._progress import task
-from weakiv._reduced.nulls import Draws, Setting, read_draws
+from weakiv._reduced.nulls import Setting, read_draws
 from weakiv._report import plots
-from weakiv._results.region import Axes, ConfidenceRegion, accepted_on, read_axes
+from weakiv._report.values import TestRow, Tests
+from weakiv._results.arguments import Method, Methods, Null, Options, Request, read_null
+from weakiv._results.region import Axes, ConfidenceRegion, RegionGrid, accepted_on, read_axes
 from weakiv._results.values import ConfidenceSet, TestResult, runs_on_grid
+from weakiv._types import Nuisance, Seed
 
-
-@dataclass(frozen=True)
-class Request:
-    """A checked choice of test. ``index`` picks one coefficient of several."""
-
-    method: Engine | str
-    index: int | None
-    draws: Draws
-    nuisance: str
-    label: str
+if TYPE_CHECKING:
+    import matplotlib.axes
 
 
 class Results(ABC):
@@ -67,7 +63,8 @@ class Results(ABC):
         """Choose a grid that shows the region, and evaluate the test on it."""
 
     @property
-    def _recommended(self) -> str:
+    def _starred(self) -> str | None:
+        """The test that a summary recommends, if it recommends any."""
         return self._default_method
 
     @property
@@ -75,14 +72,24 @@ class Results(ABC):
         return np.tile([-np.inf, np.inf], (len(self._names), 1))
 
     @cached_property
-    def _sets(self) -> dict[Any, ConfidenceSet]:
+    def _sets(self) -> dict[tuple[Request, float], ConfidenceSet]:
         return {}
 
-    def _request(self, method: Any, param: Any, draws: Any, rng: Any, nuisance: Any) -> Request:
+    def _look_up(self, method: Method) -> Engine | str:
+        """The engine for a method, or the name of one that ``_procedure`` serves itself."""
+        return registry.look_up(method, self._other_methods)
+
+    def _request(
+        self,
+        method: Method | None,
+        param: str | None = None,
+        draws: int | None = None,
+        rng: Seed = None,
+        nuisance: Nuisance = "weak",
+    ) -> Request:
         if param is not None and param not in self._names:
             raise unknown("coefficient", param, self._names)
-        method = self._default_method if method is None else method
-        found = registry.look_up(method, self._other_methods)
+        found = self._look_up(self._default_method if method is None else method)
         label = found if isinstance(found, str) else found.label
         return Request(
             found,
@@ -101,43 +108,15 @@ class Results(ABC):
             )
         return request.index or 0
 
-    def _read_null(self, beta0: Any) -> tuple[str | None, np.ndarray]:
-        """The coefficient under test, or None for all of them, and the null values."""
-        names = self._names
-        if isinstance(beta0, pd.Series) and beta0.index.dtype.kind not in "iu":
-            beta0 = beta0.to_dict()
-        if isinstance(beta0, Mapping):
-            for name in beta0:
-                if name not in names:
-                    raise unknown("coefficient in beta0:", name, names)
-            if len(beta0) not in (1, len(names)):
-                raise WeakIVError(f"beta0 must name one coefficient or all of {listing(names)}.")
-            values = np.array(
-                [check_number(f"beta0[{n!r}]", beta0[n]) for n in names if n in beta0]
-            )
-            return (None if len(values) == len(names) else next(iter(beta0))), values
-        if np.ndim(beta0) == 0:
-            value = check_number("beta0", beta0)
-            # The default of 0 means that every coefficient is zero; no other number is spread.
-            values = np.full(len(names) if value == 0 else 1, value)
-        else:
-            values = check_vector("beta0", beta0)
-        if len(values) != len(names):
-            raise WeakIVError(
-                f"beta0 has {len(values)} value(s), {values.tolist()}, for the {len(names)} "
-                f"coefficient(s) {listing(names)}. Give one for each, or {{name: value}} for one."
-            )
-        return None, values
-
     def test(
         self,
-        beta0: Any = 0.0,
-        method: Any = None,
+        beta0: Null = 0.0,
+        method: Method | None = None,
         *,
         alpha: float = 0.05,
         draws: int | None = None,
-        rng: Any = None,
-        nuisance: str = "weak",
+        rng: Seed = None,
+        nuisance: Nuisance = "weak",
     ) -> TestResult:
         """Test a null value of the coefficients.
 
@@ -163,7 +142,7 @@ class Results(ABC):
         TestResult
         """
         alpha = check_share("alpha", alpha)
-        param, values = self._read_null(beta0)
+        param, values = read_null(beta0, self._names)
         request = self._request(method, param, draws, rng, nuisance)
         procedure = self._procedure(request)
         with task(f"{request.label} test"):
@@ -192,14 +171,14 @@ class Results(ABC):
 
     def conf_set(
         self,
-        method: Any = None,
+        method: Method | None = None,
         alpha: float = 0.05,
         *,
-        grid: Any = None,
+        grid: ArrayLike | None = None,
         param: str | None = None,
         draws: int | None = None,
-        rng: Any = None,
-        nuisance: str = "weak",
+        rng: Seed = None,
+        nuisance: Nuisance = "weak",
     ) -> ConfidenceSet:
         """Find every value of a coefficient that a test accepts.
 
@@ -242,13 +221,13 @@ class Results(ABC):
 
     def conf_region(
         self,
-        method: Any = None,
+        method: Method | None = None,
         alpha: float = 0.05,
         *,
-        grid: Any = None,
+        grid: RegionGrid | None = None,
         draws: int | None = None,
-        rng: Any = None,
-        nuisance: str = "weak",
+        rng: Seed = None,
+        nuisance: Nuisance = "weak",
     ) -> ConfidenceRegion:
         """Find the joint confidence region of a model with two coefficients.
 
@@ -271,10 +250,10 @@ class Results(ABC):
             )
         request = self._request(method, None, draws, rng, nuisance)
         procedure = self._procedure(request)
-        evaluate: Callable[[], Any] = partial(self._survey, procedure, alpha)
+        evaluate: Callable[[], tuple[Axes, np.ndarray]] = partial(self._survey, procedure, alpha)
         if grid is not None:
             axes = read_axes(grid, self._names)
-            evaluate = partial(tuple, (axes, accepted_on(procedure, axes, alpha)))
+            evaluate = partial(tuple, (axes, accepted_on(procedure, axes, alpha)))  # type: ignore[assignment]
         reaches = self._region_is_open(procedure, alpha)
         touches = reaches and not self._setting.linear
         return ConfidenceRegion(
@@ -290,14 +269,14 @@ class Results(ABC):
 
     def pvalue_curve(
         self,
-        betas: Any,
-        method: Any = None,
+        betas: ArrayLike,
+        method: Methods | None = None,
         *,
         alpha: float = 0.05,
         param: str | None = None,
         draws: int | None = None,
-        rng: Any = None,
-        nuisance: str = "weak",
+        rng: Seed = None,
+        nuisance: Nuisance = "weak",
     ) -> pd.DataFrame:
         """Compute p-values at many null values.
 
@@ -317,7 +296,7 @@ class Results(ABC):
             A row per null value and a column per method.
         """
         alpha = check_share("alpha", alpha)
-        requests = self._requests(method, param, draws, rng, nuisance)
+        requests = self._requests(method, param, Options(draws=draws, rng=rng, nuisance=nuisance))
         if param is None and len(self._names) > 1:
             values = check_array("betas", betas)
             if values.ndim != 2 or values.shape[1] != len(self._names) or not values.size:
@@ -333,32 +312,33 @@ class Results(ABC):
         with task("p-values"):
             return pd.DataFrame({n: p.pvalues(values, alpha) for n, p in procedures.items()}, index)
 
-    def _requests(self, methods: Any, param: Any, *options: Any) -> dict[str, Request]:
+    def _requests(self, methods: Methods | None, param: str | None, options: Options) -> dict[str, Request]:
         """A request for each method, under the name that the user knows it by."""
         listed = [self._default_method] if methods is None else registry.as_list(methods)
-        requests = [self._request(method, param, *options) for method in listed]
+        requests = [self._request(method, param, **options) for method in listed]
         return {registry.spelled(m, r.label): r for m, r in zip(listed, requests, strict=True)}
 
-    def _plotted_methods(self) -> list[str]:
+    def _shown_methods(self) -> list[str]:
+        """The tests whose sets a plot or a table shows by default."""
         return [self._default_method]
 
     def plot(
         self,
-        methods: Any = None,
+        methods: Methods | None = None,
         alpha: float = 0.05,
-        ax: Any = None,
+        ax: matplotlib.axes.Axes | None = None,
         *,
         param: str | None = None,
         draws: int | None = None,
-        rng: Any = None,
-        nuisance: str = "weak",
-    ) -> Any:
+        rng: Seed = None,
+        nuisance: Nuisance = "weak",
+    ) -> matplotlib.axes.Axes:
         """Plot p-value curves, with α and the confidence sets marked.
 
         Parameters
         ----------
         methods : str, method object, or a list of them, optional
-            By default AR and, where they differ from it, CLR and CIL.
+            By default AR and the recommended test.
         alpha, param, draws, rng, nuisance
             As in ``conf_set``.
         ax : matplotlib Axes, optional
@@ -367,18 +347,70 @@ class Results(ABC):
         -------
         matplotlib Axes
         """
-        listed = self._plotted_methods() if methods is None else methods
-        requests = self._requests(listed, param, draws, rng, nuisance)
+        options = Options(draws=draws, rng=rng, nuisance=nuisance)
+        listed = self._shown_methods() if methods is None else methods
+        requests = self._requests(listed, param, options)
         index = self._single(next(iter(requests.values())), "plot")
-        options = {"param": param, "draws": draws, "rng": rng, "nuisance": nuisance}
         with task("Plot"):
-            sets = {n: self.conf_set(r.method, alpha, **options) for n, r in requests.items()}
+            sets = {
+                label: self.conf_set(request.method, alpha, param=param, **options)
+                for label, request in requests.items()
+            }
             betas = plots.plot_points(list(sets.values()), self._neighbourhood(index))
             low, high = self._limits[index]
             betas = betas[(betas > low) & (betas < high)]
+            procedures = {label: self._procedure(request) for label, request in requests.items()}
+            curves = {
+                label: procedure.pvalues(betas[:, None], alpha)
+                for label, procedure in procedures.items()
+                if procedure.has_pvalue
+            }
+        return plots.draw_curves(betas, sets, curves, ax)
 
-            def curve(label: str) -> np.ndarray | None:
-                procedure = self._procedure(requests[label])
-                return procedure.pvalues(betas[:, None], alpha) if procedure.has_pvalue else None
+    def _identity(self, request: Request) -> object:
+        """What is equal for two requests exactly when they are the same test in this model."""
+        method = request.method
+        if isinstance(method, str) or not method.applies(self._setting):
+            return request.label
+        simplest = method.equivalent(self._setting)
+        return type(simplest), simplest.label
 
-            return plots.draw_curves(betas, sets, curve, ax)
+    def _test_rows(
+        self, null: Null, param: str | None, methods: Methods, alpha: float, options: Options
+    ) -> list[TestRow]:
+        """A row for each distinct test, with its set if it is about the one ``param``."""
+        requests = self._requests(methods, param, options)
+        best = self._request(self._starred, param, **options) if self._starred else None
+        groups: dict[object, list[str]] = {}
+        for label, request in requests.items():
+            groups.setdefault(self._identity(request), []).append(label)
+        rows = []
+        for identity, labels in groups.items():
+            label = best.label if best and best.label in labels else labels[0]
+            method, same = requests[label].method, tuple(n for n in labels if n != label)
+            try:
+                test = self.test(null, method, alpha=alpha, **options)
+                accepted = self.conf_set(method, alpha, param=param, **options) if param else None
+            except SingularCovarianceError as error:
+                rows.append(TestRow(label, None, reason=str(error), same=same))
+            else:
+                starred = best is not None and identity == self._identity(best)
+                rows.append(TestRow(label, test, accepted, starred=starred, same=same))
+        return rows
+
+    def _tests(
+        self, beta0: Null, alpha: float, joint: Methods, single: Sequence[Method], options: Options
+    ) -> Tests:
+        """What a summary shows: ``joint`` tests, and ``single`` ones if there are several."""
+        param, values = read_null(beta0, self._names)
+        null = dict(zip((param,) if param else self._names, values.tolist(), strict=True))
+        if len(self._names) == 1 and not param:
+            rows = self._test_rows(values, self._names[0], joint, alpha, options)
+            return Tests(null, alpha, rows, {})
+        rows = [] if param else self._test_rows(values, None, joint, alpha, options)
+        each = {
+            name: self._test_rows({name: value}, name, single, alpha, options)
+            for name, value in null.items()
+            if single
+        }
+        return Tests(null, alpha, rows, each)

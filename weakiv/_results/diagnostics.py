@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -39,24 +40,24 @@ class FirstStage(Stored, tag="FirstStage"):
     def _state(self) -> State:
         return {"form": self._form, "names": self._names, "rows": self._rows}
 
-    def _by_regressor(self, values: Any) -> Any:
+    def _by_regressor(self, values: Sequence[float] | np.ndarray) -> float | pd.Series:
         return float(values[0]) if len(values) == 1 else pd.Series(values, self._names)
 
     @property
-    def f_statistic(self) -> Any:
+    def f_statistic(self) -> float | pd.Series:
         """The Wald statistic for the instruments under the chosen covariance, over k."""
         pairs = zip(self._values, self._factor.swapaxes(0, 1), strict=True)
         return self._by_regressor([_wald(*pair) / self._form.k for pair in pairs])
 
     @property
-    def effective_f(self) -> Any:
+    def effective_f(self) -> float | pd.Series:
         """The effective F of Montiel Olea and Pflueger (2013)."""
         return self._by_regressor(
             norms(self._values) ** 2 / np.square(self._factor).sum(axis=(0, 2))
         )
 
     @property
-    def partial_r2(self) -> Any:
+    def partial_r2(self) -> float | pd.Series:
         """The share of a regressor's variance, given the controls, that the instruments explain."""
         fitted, left = (norms(part.T[1:]) ** 2 for part in self._need_rows("partial_r2"))
         return self._by_regressor(fitted / (fitted + left))
@@ -81,7 +82,7 @@ class FirstStage(Stored, tag="FirstStage"):
         return self._rows
 
     def critical_value(
-        self, tau: float = 0.10, estimator: str = "2SLS", alpha: float = 0.05
+        self, tau: float = 0.10, estimator: Literal["2SLS", "LIML", "simplified"] = "2SLS", alpha: float = 0.05
     ) -> float:
         """The effective F above which the instruments count as strong.
 
@@ -99,16 +100,16 @@ class FirstStage(Stored, tag="FirstStage"):
         float
         """
         tau, alpha = check_share("tau", tau), check_share("alpha", alpha)
-        estimator = choose("estimator", estimator, {n: n for n in ("2SLS", "LIML", "simplified")})
+        whose = choose("estimator", estimator, {n: n for n in ("2SLS", "LIML", "simplified")})
         if self._form.m > 1:
             raise WeakIVError(
                 "The effective F has critical values for one endogenous regressor only. With "
                 "several, look at conditional_f."
             )
-        if estimator == "LIML":
+        if whose == "LIML":
             self._need_rows("LIML's critical value")
         blocks = self._form.sigma.blocks
-        x = (1.0 if estimator == "simplified" else _worst_bias(blocks, estimator == "LIML")) / tau
+        x = (1.0 if whose == "simplified" else _worst_bias(blocks, whose == "LIML")) / tau
         roots = np.linalg.eigvalsh(blocks[1, :, 1])
         roots /= roots.sum()
         df = (1 + 2 * x) / (roots @ roots + 2 * x * roots[-1])

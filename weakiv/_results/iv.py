@@ -2,34 +2,49 @@
 
 from __future__ import annotations
 
-import os
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from weakiv._checks import check_number, check_share
-from weakiv._engines.pivotal import AR, wald_quantile, wald_tail
+from weakiv._checks import check_number
+from weakiv._engines.pivotal import AR, wald_tail
+from weakiv._engines.registry import ENGINES
 from weakiv._errors import WeakIVError
 from weakiv._inversion.linear import JointTest
 from weakiv._inversion.procedure import Procedure
 from weakiv._inversion.subvector import Pencil, ProfileTest
 from weakiv._inversion.wald import TFTest, WaldTest
-from weakiv._progress import task
 from weakiv._reduced.estimators import TwoStage, k_class
 from weakiv._reduced.form import ReducedForm
-from weakiv._reduced.nulls import FixedSigma, Setting, Source
+from weakiv._reduced.nulls import Draws, FixedSigma, Setting, Source
 from weakiv._reduced.sphere import global_minimum
+from weakiv._report import notes
+from weakiv._report.values import Check, Statistic, Strength, Tests
 from weakiv._results import diagnostics, procedures
-from weakiv._results.base import Request, Results
+from weakiv._results.arguments import Method, Methods, Options, Request
 from weakiv._results.facts import Facts, ModelNames
+from weakiv._results.linear import LinearResults, Named
 from weakiv._results.region import Axes, accepted_on
-from weakiv._storage import files
-from weakiv._storage.state import State, Stored
+from weakiv._storage.state import State
+from weakiv._types import Seed
+
+_SUMMARISED = ("AR", "LM", "CQLR", "CLR", "CIL", "PI")
 
 
-class IVResults(Results, Stored, tag="IVResults"):
+class _PowerOptions(TypedDict, total=False):
+    beta0: float
+    alpha: float
+    reps: int
+    rng: Seed
+    n_jobs: int
+    progress: bool
+
+
+class IVResults(LinearResults, tag="IVResults"):
     """A fitted linear IV model.
 
     ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int`` and ``cov_params`` describe 2SLS, as
@@ -44,11 +59,10 @@ class IVResults(Results, Stored, tag="IVResults"):
     _other_methods = ("Wald", "tF")
 
     def __init__(
-        self, model: Any, source: Source, plug_in: ReducedForm, table: TwoStage, facts: Facts | None
+        self, model: Named, source: Source, plug_in: ReducedForm, table: TwoStage, facts: Facts | None
     ) -> None:
-        self.model = model
-        self._source, self._plug_in, self._table, self._facts = source, plug_in, table, facts
-        self._names = table.names[-plug_in.m :]
+        super().__init__(model, table, plug_in.m, facts)
+        self._source, self._plug_in = source, plug_in
 
     def _state(self) -> State:
         return {
@@ -63,90 +77,10 @@ class IVResults(Results, Stored, tag="IVResults"):
         """Open a pickle of format 1."""
         IVResults.__init__(self, *state["parts"])
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the results to a file that ``weakiv.load`` opens, in this or any later release.
-
-        The file holds plain arrays and JSON. It replaces any old file only once it is complete.
-
-        Parameters
-        ----------
-        path : str or path-like
-        """
-        files.write(self, path)
-
-    @property
-    def inference(self) -> str:
-        """The inference in use. After ``fit(inference="auto")`` it is the one that was chosen."""
-        return self._facts.inference if self._facts else "asymptotic"
-
     @property
     def recommended(self) -> str:
         """The name of the test to report."""
         return procedures.recommended(self._source, self._facts)
-
-    @property
-    def nobs(self) -> int | None:
-        """The number of rows used; None after ``from_reduced_form``."""
-        return self._facts.nobs if self._facts else None
-
-    @property
-    def df_resid(self) -> int | None:
-        """Rows less the parameters of the structural equation."""
-        return self._facts.df_resid if self._facts else None
-
-    @property
-    def cov_type(self) -> str | None:
-        """The covariance, by its canonical name."""
-        return self._facts.cov_type if self._facts else None
-
-    @property
-    def _df(self) -> int | None:
-        return self._facts.df_inference if self._facts else None
-
-    @property
-    def use_t(self) -> bool:
-        """Whether the 2SLS table uses the t distribution."""
-        return self._df is not None
-
-    @property
-    def params(self) -> pd.Series:
-        """2SLS estimates: the intercept, the controls, then the endogenous regressors."""
-        return pd.Series(self._table.params, self._table.names, copy=True)
-
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of ``params``."""
-        return pd.DataFrame(self._table.cov, self._table.names, self._table.names, copy=True)
-
-    @property
-    def bse(self) -> pd.Series:
-        """Standard errors of ``params``."""
-        return pd.Series(np.sqrt(np.maximum(np.diag(self._table.cov), 0)), self._table.names)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """``params`` over ``bse``."""
-        return self.params / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values of ``tvalues``."""
-        return pd.Series(wald_tail(self.tvalues.to_numpy() ** 2, 1, self._df), self._table.names)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The usual 2SLS intervals.
-
-        Parameters
-        ----------
-        alpha : float
-            One less the coverage.
-
-        Returns
-        -------
-        DataFrame
-            Lower ends in column 0 and upper ends in column 1.
-        """
-        reach = self.bse * wald_quantile(check_share("alpha", alpha), 1, self._df) ** 0.5
-        return pd.concat([self.params - reach, self.params + reach], axis=1)
 
     @cached_property
     def first_stage(self) -> diagnostics.FirstStage:
@@ -182,37 +116,7 @@ class IVResults(Results, Stored, tag="IVResults"):
             raise WeakIVError("score_diagnostic is defined for one endogenous regressor only.")
         return diagnostics.score_diagnostic(self._plug_in, check_number("beta0", beta0))
 
-    def summary(
-        self,
-        beta0: Any = 0.0,
-        alpha: float = 0.05,
-        methods: Any = None,
-        *,
-        draws: int | None = None,
-        rng: Any = None,
-        nuisance: str = "weak",
-    ) -> Any:
-        """Report the sample, 2SLS, the first stage, and each test with its confidence set.
-
-        Parameters
-        ----------
-        beta0, alpha, draws, rng, nuisance
-            As in ``test``.
-        methods : str, method object, or a list of them, optional
-            By default AR, LM, CQLR, CLR, CIL and PI, as far as they are defined for the model.
-
-        Returns
-        -------
-        statsmodels Summary
-            With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
-        """
-        from weakiv._results.iv_summary import summarise
-
-        options = {"draws": draws, "rng": rng, "nuisance": nuisance}
-        with task("Summary"):
-            return summarise(self, beta0, check_share("alpha", alpha), methods, options)
-
-    def power(self, betas: Any, methods: Any, **keywords: Any) -> pd.DataFrame:
+    def power(self, betas: ArrayLike, methods: Methods, **keywords: Unpack[_PowerOptions]) -> pd.DataFrame:
         """Estimate the power of each test in a design like this data's.
 
         The design has this Σ, and this first stage shrunk to remove the upward bias in its
@@ -234,17 +138,7 @@ class IVResults(Results, Stored, tag="IVResults"):
         """
         from weakiv.power._estimated import estimated_power
 
-        return estimated_power(self._plug_in, betas, methods, keywords)
-
-    def __repr__(self) -> str:
-        rows = f", {self.nobs:,} rows" if self.nobs else ""
-        return (
-            f"<IVResults: {self.model.endog_names} on {', '.join(self._names)}, "
-            f"{self._plug_in.k} instrument(s){rows}. See .summary()>"
-        )
-
-    def _repr_html_(self) -> str:
-        return self.summary(methods=self._default_method).as_html()
+        return estimated_power(self._plug_in, betas, methods, dict(keywords))
 
     @cached_property
     def _setting(self) -> Setting:
@@ -253,13 +147,6 @@ class IVResults(Results, Stored, tag="IVResults"):
     @property
     def _default_method(self) -> str:
         return procedures.default(self._source, self._facts)
-
-    @property
-    def _recommended(self) -> str:
-        return self.recommended
-
-    def _plotted_methods(self) -> list[str]:
-        return list(dict.fromkeys(["AR", self.recommended]))
 
     @cached_property
     def _procedures(self) -> procedures.Procedures:
@@ -293,7 +180,7 @@ class IVResults(Results, Stored, tag="IVResults"):
         if self._setting.k > 1:
             raise WeakIVError(
                 f"tF is defined for one instrument, and there are {self._setting.k}. "
-                f"Use {self._recommended!r}."
+                f"Use {self.recommended!r}."
             )
         return TFTest(params, cov, self.first_stage.f_statistic)
 
@@ -317,3 +204,49 @@ class IVResults(Results, Stored, tag="IVResults"):
             pad = 0.15 * np.ptp(ends)
             axes.append(np.linspace(ends.min() - pad, ends.max() + pad, 61 if slow else 121))
         return (axes[0], axes[1]), accepted_on(procedure, (axes[0], axes[1]), alpha)
+
+    def _summary_methods(self) -> Sequence[Method]:
+        return [name for name in _SUMMARISED if ENGINES[name].applies(self._setting)]
+
+    def _coefficient_methods(self, asked: Methods | None, options: Options) -> Sequence[Method]:
+        return ["AR"] if isinstance(self._source, FixedSigma) else []
+
+    def _describe_inference(self, draws: Draws) -> str:
+        describe = getattr(self._source, "describe", None)
+        return ", ".join(filter(None, [self.inference, describe(draws) if describe else ""]))
+
+    def _strength(self) -> Strength:
+        first = self.first_stage
+        columns = {"F": first.f_statistic}
+        if len(self._names) > 1:
+            columns["conditional F"] = first.conditional_f
+        if self._facts is None or len(self._names) > 1:
+            return Strength({name: np.atleast_1d(v).tolist() for name, v in columns.items()})
+        value, critical = float(first.effective_f), first.critical_value()
+        columns |= {"effective F": value, "critical value": critical}
+        columns["partial R2"] = first.partial_r2
+        listed = {name: np.atleast_1d(v).tolist() for name, v in columns.items()}
+        return Strength(listed, value > critical, notes.verdict("effective F", value > critical))
+
+    def _remarks(self, tests: Tests, options: Options) -> list[str]:
+        shown = {row.test.method for row in tests.joint if row.test}
+        if len(self._names) == 1 < self._setting.k and shown & {"LM", "CQLR"}:
+            return [notes.MIXED_SIGNS] * self.score_diagnostic(*tests.null.values()).mixed_signs
+        return []
+
+    def _checks(self) -> dict[str, Check]:
+        setting = self._setting
+        if setting.k == setting.m or not setting.regular:
+            return {}
+        least = global_minimum(self._source.form)[0]
+        pvalue = float(wald_tail(np.array(least * setting.scale), setting.k, setting.df))
+        return {"Minimum AR": Check(least, setting.k, pvalue)}
+
+    def _statistics(self) -> dict[str, Callable[[], Statistic]]:
+        first = self.first_stage
+        if len(self._names) > 1:
+            return {"Conditional F": first.conditional_f.to_dict} | super()._statistics()
+        return {"Effective F": lambda: first.effective_f} | super()._statistics()
+
+    def _default_statistics(self) -> list[str]:
+        return ["Effective F", "Conditional F"] if self._facts else []

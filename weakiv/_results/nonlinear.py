@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,19 @@ from weakiv._inversion.search import minimise_s
 from weakiv._progress import task
 from weakiv._reduced.conditions import Conditions
 from weakiv._reduced.nulls import Setting
-from weakiv._report.layout import Grid
 from weakiv._report.text import number
-from weakiv._results.base import Request, Results
+from weakiv._results.arguments import Methods, Null, Options, Request
+from weakiv._results.base import Results
 from weakiv._results.region import Axes, accepted_on
+from weakiv._types import Nuisance, Seed
 
+if TYPE_CHECKING:
+    from weakiv._report.summary import Summary
+
+#: Points along each side of a region's grid; every one costs a call of the user's function.
 _GRID = 41
+#: The search stops this close to a bound, as a share of the distance between the bounds.
+_AT_BOUND = 1e-5
 
 
 class MomentResults(Results):
@@ -67,14 +74,14 @@ class MomentResults(Results):
 
     def summary(
         self,
-        beta0: Any = None,
+        beta0: Null | None = None,
         alpha: float = 0.05,
-        methods: Any = None,
+        methods: Methods | None = None,
         *,
         draws: int | None = None,
-        rng: Any = None,
-        nuisance: str = "weak",
-    ) -> Any:
+        rng: Seed = None,
+        nuisance: Nuisance = "weak",
+    ) -> Summary:
         """Report the CUE, the tests of a null value, and a confidence set for each parameter.
 
         Parameters
@@ -91,29 +98,20 @@ class MomentResults(Results):
         -------
         statsmodels Summary
         """
-        from weakiv._results.summary import Summary, TestTables
+        from weakiv._report.summaries import nonlinear_summary
 
         box = self._conditions.box
         if beta0 is None:
             beta0 = np.where((box.low < 0) & (box.high > 0), 0.0, box.limits.mean(axis=1))
-        options = {"draws": draws, "rng": rng, "nuisance": nuisance}
-        tests = TestTables(self, beta0, check_share("alpha", alpha), options)
+        options = Options(draws=draws, rng=rng, nuisance=nuisance)
+        joint = ["S", "K", "JK", "CQLR", "PI"] if methods is None else methods
         with task("Summary"):
-            grids = tests.grids(["S", "K", "JK", "CQLR", "PI"] if methods is None else methods, "S")
-        about = self._about | {
-            "Conditions": str(self._setting.k),
-            "Least S": number(self._search[0]),
-        }
-        rows = [
-            [name, number(value), f"[{low:g}, {high:g}]"]
-            for name, value, (low, high) in zip(self._names, self._best, box.limits, strict=True)
-        ]
-        notes = tests.notes()
-        if (abs(self._best[:, None] - box.limits) < 1e-5 * box.width[:, None]).any():
-            notes.append("The CUE is on a bound.")
-        header = Grid(None, [[f"{key}:", value] for key, value in about.items()], "ll")
-        estimates = Grid(["Parameter", "CUE", "bounds"], rows, "lrl")
-        return Summary("Weak-identification-robust inference", [header, estimates, *grids], notes)
+            tests = self._tests(beta0, check_share("alpha", alpha), joint, ["S"], options)
+        about = {"Conditions": str(self._setting.k), "Least S": number(self._search[0])}
+        on_a_bound = (abs(self._best[:, None] - box.limits) < _AT_BOUND * box.width[:, None]).any()
+        return nonlinear_summary(
+            self._about | about, self.params.to_dict(), box.limits.tolist(), bool(on_a_bound), tests
+        )
 
     def __repr__(self) -> str:
         return f"<MomentResults: CUE {self._conditions.box.describe(self._best)}. See .summary()>"

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from weakiv._checks import check_vector
 from weakiv._errors import WeakIVError
@@ -17,7 +18,11 @@ from weakiv._progress import task
 from weakiv._report import plots
 from weakiv._report.text import percent
 
-Axes = tuple[np.ndarray, np.ndarray]
+if TYPE_CHECKING:
+    import matplotlib.axes
+
+Axes: TypeAlias = tuple[np.ndarray, np.ndarray]
+RegionGrid: TypeAlias = Sequence[ArrayLike] | Mapping[str, ArrayLike] | np.ndarray
 
 
 def accepted_on(procedure: Procedure, axes: Axes, alpha: float) -> np.ndarray:
@@ -27,11 +32,11 @@ def accepted_on(procedure: Procedure, axes: Axes, alpha: float) -> np.ndarray:
         return procedure.accepts(pairs.reshape(-1, 2), alpha).reshape(pairs.shape[:2])
 
 
-def read_axes(grid: Any, names: tuple[str, ...]) -> Axes:
+def read_axes(grid: RegionGrid, names: tuple[str, ...]) -> Axes:
     """Check ``grid``: two lists of values, in order or by name."""
-    if isinstance(grid, dict) and set(grid) == set(names):
+    if isinstance(grid, Mapping) and set(grid) == set(names):
         grid = [grid[name] for name in names]
-    if isinstance(grid, dict) or not hasattr(grid, "__len__") or len(grid) != 2:
+    if isinstance(grid, Mapping) or not hasattr(grid, "__len__") or len(grid) != 2:
         raise WeakIVError(f"grid must be two lists of values, for {names[0]!r} and {names[1]!r}.")
     first, second = (np.unique(check_vector("grid", values)) for values in grid)
     if min(len(first), len(second)) < 2:
@@ -80,7 +85,7 @@ class ConfidenceRegion:
         strips = np.trapezoid(table.to_numpy(float), table.columns.to_numpy(), axis=1)
         return float(np.trapezoid(strips, table.index.to_numpy()))
 
-    def __contains__(self, pair: Any) -> bool:
+    def __contains__(self, pair: ArrayLike) -> bool:
         values = check_vector("The point", pair)
         if len(values) != 2:
             raise WeakIVError(f"A point of the region is a pair of values for {self.params}.")
@@ -97,7 +102,7 @@ class ConfidenceRegion:
             else "unbounded"
         )
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: matplotlib.axes.Axes | None = None) -> matplotlib.axes.Axes:
         """Shade the region, with arrows where it goes on past the picture.
 
         Parameters

@@ -1,60 +1,47 @@
-"""Publication tables: a column per model."""
+"""``weakiv.table``: reading its arguments, and gathering a column from each fit."""
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
-from weakiv._checks import check_share
-from weakiv._errors import WeakIVError
+import pandas as pd
+
+from weakiv._checks import check_share, choose
+from weakiv._engines.registry import as_list
+from weakiv._errors import WeakIVError, counted, unknown
 from weakiv._progress import task
-from weakiv._report.layout import Cell, Document, Grid
-from weakiv._report.text import number, percent
-from weakiv._results.iv import IVResults
-from weakiv._results.values import ConfidenceSet, set_notes
-from weakiv._storage.state import State, Stored
+from weakiv._report.table import Table, journal_table
+from weakiv._report.text import number
+from weakiv._report.values import Column
+from weakiv._results.arguments import Methods, Options
+from weakiv._results.linear import LinearResults
+from weakiv._types import Nuisance, Seed
 
-
-class Table(Stored, tag="Table"):
-    """What ``weakiv.table`` returns. It prints as text, and shows as HTML in a notebook."""
-
-    def __init__(self, document: Document) -> None:
-        self._document = document
-
-    def _state(self) -> State:
-        return {"document": self._document}
-
-    def as_text(self) -> str:
-        """The table as plain text."""
-        return self._document.as_text()
-
-    def as_latex(self) -> str:
-        """The table as a LaTeX ``tabular``, which needs the booktabs package, and its notes."""
-        return self._document.as_latex()
-
-    def as_html(self) -> str:
-        """The table as HTML."""
-        return self._document.as_html()
-
-    def as_csv(self) -> str:
-        """The table as CSV. A name that a spreadsheet would run as a formula gets a leading '."""
-        return self._document.as_csv()
-
-    def __repr__(self) -> str:
-        return self.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.as_html()
+Entry: TypeAlias = str | float | bool | None
+#: The statistics that are on offer for some model or other, in the order of the default rows.
+_STATISTICS = (
+    "OLS", "2SLS", "LIML", "Fuller", "CUE", "First stage", "Reduced form", "F", "Effective F",
+    "Conditional F", "Generalised F", "Critical value", "Partial R2", "Cragg-Donald F",
+    "Kleibergen-Paap F", "Kleibergen-Paap LM", "Hansen J", "Minimum AR", "Endogeneity C",
+    "Wu-Hausman F",
+)  # fmt: skip
+_DESCRIPTIONS = ("Instruments", "Absorbed", "Covariance", "Inference", "Observations", "Clusters")
 
 
 def table(
-    results: Sequence[IVResults] | Mapping[str, IVResults],
-    methods: Any = None,
+    results: Sequence[LinearResults] | Mapping[str, LinearResults],
+    methods: Methods | None = None,
     alpha: float = 0.05,
     *,
+    keep: str | Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    rows: Mapping[str, Entry | Sequence[Entry]] | None = None,
+    stats: str | Sequence[str] | None = None,
     draws: int | None = None,
-    rng: Any = None,
-    nuisance: str = "weak",
+    rng: Seed = None,
+    nuisance: Nuisance = "weak",
 ) -> Table:
     """Put fitted models side by side, with their robust confidence sets.
 
@@ -63,8 +50,25 @@ def table(
     results : list or dict of IVResults
         A dict's keys become the column headings.
     methods : str, method object, or a list of them, optional
-        The sets to show. By default AR, and CIL for the models where it is recommended.
-    alpha, draws, rng, nuisance
+        The sets to show. By default AR, and each model's recommended test.
+    alpha : float
+        One less the coverage of the sets.
+    keep : str or list of str, optional
+        The controls to show, by their names in ``params``. The endogenous regressors always are.
+    labels : dict, optional
+        Display names for variables, absorbed effects and the table's own rows. They are text and
+        not LaTeX. A name that this table lacks is passed over, so one dict can serve a paper.
+    rows : dict, optional
+        Your own rows: a label, and a value for each column or one value for all. True and False
+        print as "Yes" and "No", and None as a blank.
+    stats : str or list of str, optional
+        The statistics to show, in order. Coefficients come with standard errors: "OLS", "LIML",
+        "Fuller", "CUE", "First stage" and "Reduced form". The others are "F", "Effective F",
+        "Conditional F", "Generalised F", "Critical value", "Partial R2", the rows of
+        ``IVResults.diagnostics``, "Instruments", "Absorbed", "Covariance" and "Inference". The
+        default is the effective or conditional F and those last four. The counts of
+        observations and clusters are always shown.
+    draws, rng, nuisance
         As in ``IVResults.conf_set``.
 
     Returns
@@ -72,51 +76,31 @@ def table(
     Table
         With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
     """
-    alpha = check_share("alpha", alpha)
-    headings, fits = _read(results)
-    if methods is None:
-        methods = list(dict.fromkeys(["AR", *(fit._recommended for fit in fits)]))
-    # Bad options must fail here, where they cannot be taken for a test that does not apply.
-    requests = fits[0]._requests(methods, None, draws, rng, nuisance)
-    options: dict[str, Any] = {"draws": draws, "rng": rng, "nuisance": nuisance}
-    rows: list[list[Cell]] = [["Outcome", *(fit.model.endog_names for fit in fits)]]
-    notes = ["2SLS estimates, with standard errors in parentheses."]
-
-    def robust_set(column: int, name: str, method: Any) -> Cell:
-        try:
-            return fits[column].conf_set(method, alpha, param=name, **options)
-        except WeakIVError as error:
-            notes.append(f"n/a in {headings[column]}: {error}")
-            return "n/a"
-
+    alpha, options = check_share("alpha", alpha), Options(draws=draws, rng=rng, nuisance=nuisance)
+    headings, fits = _read_results(results)
+    shown, own_rows = _read_labels(labels), _read_rows(rows, len(fits))
+    kept = _read_keep(keep, fits)
+    asked = None if stats is None else _names("stats", stats)
+    listed = None if methods is None else as_list(methods)
     with task("Table"):
-        for name in dict.fromkeys(name for fit in fits for name in fit._names):
-            at = [f._names.index(name) - len(f._names) if name in f._names else 0 for f in fits]
-            cells = list(zip(fits, at, strict=True))
-            rows.append([name, *(number(f.params.iloc[j]) if j else "" for f, j in cells)])
-            rows.append(["", *(f"({number(f.bse.iloc[j])})" if j else "" for f, j in cells)])
-            for label, request in requests.items():
-                sets = [robust_set(c, name, request.method) if j else "" for c, j in enumerate(at)]
-                rows.append([f"{label} {percent(1 - alpha)} set", *sets])
-            if any(j and len(f._names) > 1 for f, j in cells):
-                strengths = [
-                    f"{f.first_stage.conditional_f.iloc[j]:.2f}" if j else "" for f, j in cells
-                ]
-                rows.append(["Conditional F", *strengths])
-    shown = [cell for row in rows for cell in row if isinstance(cell, ConfidenceSet)]
-    notes += [f"One coefficient of several: {s.assumption}." for s in shown if s.assumption]
-    notes += set_notes(shown)
-    grid = Grid(["", *headings], rows + _footer(fits), "l" + "c" * len(fits), (1, len(rows)))
-    return Table(Document("", [grid], list(dict.fromkeys(notes)), None))
+        columns = [fit._column(listed, alpha, asked, options) for fit in fits]
+    return journal_table(
+        list(zip(headings, columns, strict=True)),
+        alpha,
+        keep=kept,
+        stats=_choose_statistics(asked, columns),
+        labels=shown,
+        own_rows=own_rows,
+    )
 
 
-def _read(results: Any) -> tuple[list[str], list[IVResults]]:
+def _read_results(results: object) -> tuple[list[str], list[LinearResults]]:
     several = results.values() if isinstance(results, Mapping) else results
     fits = list(several) if isinstance(several, Iterable) else [several]
     if not fits:
         raise WeakIVError("There are no results to put in the table. Pass a list of fitted models.")
     for fit in fits:
-        if not isinstance(fit, IVResults):
+        if not isinstance(fit, LinearResults):
             raise TypeError(
                 f"table takes IVResults, not {type(fit).__name__}. Call .fit() on an IVModel, or "
                 "weakiv.from_linearmodels on a linearmodels fit."
@@ -126,24 +110,73 @@ def _read(results: Any) -> tuple[list[str], list[IVResults]]:
     return [f"({j})" for j in range(1, len(fits) + 1)], fits
 
 
-def _footer(fits: list[IVResults]) -> list[list[Cell]]:
-    """The rows that describe each model. One that no model needs is left out."""
+def _names(argument: str, value: object) -> list[str]:
+    names = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"{argument} must be a name or a list of names, not {value!r}.")
+    return list(dict.fromkeys(map(str, names)))
 
-    def describe(fit: IVResults) -> dict[str, str]:
-        facts, k = fit._facts, str(fit._setting.k)
-        if facts is None:
-            return {"Instruments": k}
-        return {
-            "Effective F": f"{fit.first_stage.effective_f:.2f}" if len(fit._names) == 1 else "",
-            "Instruments": k,
-            "Absorbed": ", ".join(name for name, _ in facts.effects),
-            "Covariance": facts.cov_type,
-            "Inference": "" if facts.inference == "asymptotic" else facts.inference,
-            "Observations": f"{facts.nobs:,}",
-            "Clusters": " x ".join(f"{count:,}" for count in facts.clusters),
-        }
 
-    described = [describe(fit) for fit in fits]
-    labels = max(described, key=len)
-    rows = [[label, *(column.get(label, "") for column in described)] for label in labels]
-    return [list(row) for row in rows if any(row[1:])]
+def _read_keep(keep: object, fits: Sequence[LinearResults]) -> list[str]:
+    """The names to keep. Any that is endogenous in every model is shown already."""
+    names = [] if keep is None else _names("keep", keep)
+    known = dict.fromkeys(name for fit in fits for name in fit.params.index)
+    for name in names:
+        if name not in known:
+            raise unknown("control in keep:", name, known)
+    return names
+
+
+def _read_labels(labels: object) -> dict[str, str]:
+    if labels is not None and not isinstance(labels, Mapping):
+        raise TypeError(f"labels must be a dict from names to display names, not {labels!r}.")
+    return {str(name): str(label) for name, label in (labels or {}).items()}
+
+
+def _entry(value: object) -> str:
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return ""
+    if pd.api.types.is_bool(value):
+        return "Yes" if value else "No"
+    if isinstance(value, numbers.Integral):
+        # As is usual, four digits go without a comma, so that a year looks like one.
+        return f"{value:,}" if abs(int(value)) >= 10_000 else str(value)
+    if isinstance(value, numbers.Real):
+        short, rounded = repr(float(value)), number(float(value))
+        return min(rounded, short, key=len)  # 0.25 stays 0.25
+    return str(value)
+
+
+def _read_rows(rows: object, count: int) -> dict[str, list[str]]:
+    if rows is not None and not isinstance(rows, Mapping):
+        raise TypeError(f"rows must be a dict from each row's label to its values, not {rows!r}.")
+    read = {}
+    for label, values in (rows or {}).items():
+        if isinstance(values, Mapping | set | frozenset):
+            raise TypeError(f"rows[{label!r}] must be a list in the order of the columns.")
+        several = isinstance(values, Iterable) and not isinstance(values, str)
+        cells = list(values) if several else [values] * count
+        if len(cells) != count:
+            raise WeakIVError(
+                f"rows[{label!r}] has {counted(len(cells), 'value')} for "
+                f"{counted(count, 'column')}. Give one for each, with None for a blank."
+            )
+        read[str(label)] = [_entry(cell) for cell in cells]
+    return read
+
+
+def _choose_statistics(asked: Sequence[str] | None, columns: Sequence[Column]) -> list[str]:
+    """The statistics by their proper names. One that no model has is an error."""
+    offered = [name for column in columns for name in column.offered]
+    own = [name for name in offered if name not in _DESCRIPTIONS]
+    known = {name: name for name in (*_STATISTICS, *own, *_DESCRIPTIONS)}
+    if asked is None:
+        return list(known)
+    chosen = list(dict.fromkeys(choose("statistic", name, known) for name in asked))
+    for name in chosen:
+        if name not in offered and name not in _DESCRIPTIONS:
+            raise WeakIVError(
+                f"{name!r} is not defined for any of these models, or they were stored before "
+                f"weakiv computed it and need a refit. They have: {', '.join(dict.fromkeys(own))}."
+            )
+    return chosen

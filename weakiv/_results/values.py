@@ -11,6 +11,7 @@ import numpy as np
 
 from weakiv._errors import GridWarning, warn
 from weakiv._inversion.scan import Intervals, as_intervals
+from weakiv._report.notes import NOT_HANSEN
 from weakiv._report.text import number, percent, pieces, probability
 from weakiv._storage.state import State, Stored
 
@@ -90,6 +91,8 @@ class TestResult(Stored, tag="TestResult"):
             lines[1] += f" The smallest possible p-value is {number(self.smallest_pvalue, 2)}."
         if self.assumption:
             lines.append(f"Assumption: {self.assumption}.")
+        if self.method == "J":
+            lines.append(NOT_HANSEN)
         return "\n".join(lines)
 
 
@@ -163,23 +166,3 @@ def runs_on_grid(grid: np.ndarray, accepted: np.ndarray, whole: Intervals) -> In
             GridWarning,
         )
     return runs
-
-
-def set_notes(sets: list[ConfidenceSet]) -> list[str]:
-    """Explain empty and unbounded sets, and those that touch a bound."""
-    notes = []
-    if any(found.is_empty for found in sets):
-        notes.append(
-            "An empty set means that no value fits all the instruments: the overidentifying "
-            "restrictions are rejected. Doubt the model; it is not a sign of precision."
-        )
-    if not all(found.is_bounded for found in sets):
-        notes.append(
-            "An unbounded set means that the test cannot rule out arbitrarily large effects: "
-            "the instruments are too weak for it."
-        )
-    if any(found.touches_bounds for found in sets):
-        notes.append(
-            "A set that touches a bound may go on past it: the bound, not the data, ends it."
-        )
-    return notes

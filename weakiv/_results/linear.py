@@ -1,0 +1,283 @@
+"""What every fitted linear model offers, whatever its estimator and its tests."""
+
+from __future__ import annotations
+
+import os
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, ClassVar, Protocol
+
+import numpy as np
+import pandas as pd
+
+from weakiv._checks import check_share
+from weakiv._engines.pivotal import wald_quantile, wald_tail
+from weakiv._errors import WeakIVError, counted
+from weakiv._progress import task
+from weakiv._reduced.estimators import TwoStage
+from weakiv._reduced.nulls import Draws, read_draws
+from weakiv._report.values import Check, Column, Estimate, Fit, Headline, Statistic, Strength, Tests
+from weakiv._results.arguments import Method, Methods, Null, Options
+from weakiv._results.base import Results
+from weakiv._results.facts import Facts
+from weakiv._results.values import ConfidenceSet
+from weakiv._storage import files
+from weakiv._storage.state import Stored
+from weakiv._types import Nuisance, Seed
+
+if TYPE_CHECKING:
+    from weakiv._report.summary import Summary
+
+
+class Named(Protocol):
+    """A model, or the names that are left of one."""
+
+    @property
+    def endog_names(self) -> str: ...
+
+    @property
+    def exog_names(self) -> list[str]: ...
+
+
+class LinearResults(Results, Stored):
+    """A table of estimates, and the reports.
+
+    A kind of result adds its tests, and fills in the reports through the methods from
+    ``_summary_methods`` to ``_statistics``. The last ``m`` estimates are the endogenous ones.
+    """
+
+    #: The name of the estimator behind ``params``.
+    _estimator: ClassVar[str] = "2SLS"
+
+    def __init__(self, model: Named, table: TwoStage, m: int, facts: Facts | None) -> None:
+        self.model, self._table, self._facts = model, table, facts
+        self._names = table.names[-m:]
+
+    @property
+    @abstractmethod
+    def recommended(self) -> str:
+        """The name of the test to report."""
+
+    @abstractmethod
+    def _summary_methods(self) -> Sequence[Method]:
+        """The joint tests that a summary shows by default."""
+
+    @abstractmethod
+    def _describe_inference(self, draws: Draws) -> str:
+        """The summary's "Inference" line."""
+
+    @abstractmethod
+    def _strength(self) -> Strength:
+        """The summary's first stage."""
+
+    def _coefficient_methods(self, asked: Methods | None, options: Options) -> Sequence[Method]:
+        """The tests of one coefficient of several that a summary shows."""
+        return []
+
+    def _remarks(self, tests: Tests, options: Options) -> list[str]:
+        """The summary's notes that belong to this kind of result."""
+        return []
+
+    def _checks(self) -> dict[str, Check]:
+        """The overidentification tests."""
+        return {}
+
+    def _statistics(self) -> dict[str, Callable[[], Statistic]]:
+        """What ``weakiv.table`` can show of this fit, by its name in ``stats``."""
+        facts = self._facts
+        offered: dict[str, Callable[[], Statistic]] = {"Instruments": lambda: f"{self._setting.k:,}"}
+        if facts is None:
+            return offered
+        return offered | {
+            "Absorbed": lambda: tuple(name for name, _ in facts.effects),
+            "Covariance": lambda: facts.cov_type,
+            "Inference": lambda: "" if facts.inference == "asymptotic" else facts.inference,
+        }
+
+    def _default_statistics(self) -> list[str]:
+        """Those that a table shows by default, before the ones that describe any fit."""
+        return []
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results to a file that ``weakiv.load`` opens, in this or any later release.
+
+        The file holds plain arrays and JSON. It replaces any old file only once it is complete.
+
+        Parameters
+        ----------
+        path : str or path-like
+        """
+        files.write(self, path)
+
+    @property
+    def inference(self) -> str:
+        """The inference in use. After ``fit(inference="auto")`` it is the one that was chosen."""
+        return self._facts.inference if self._facts else "asymptotic"
+
+    @property
+    def nobs(self) -> int | None:
+        """The number of rows used; None after ``from_reduced_form``."""
+        return self._facts.nobs if self._facts else None
+
+    @property
+    def df_resid(self) -> int | None:
+        """Rows less the parameters of the structural equation."""
+        return self._facts.df_resid if self._facts else None
+
+    @property
+    def cov_type(self) -> str | None:
+        """The covariance, by its canonical name."""
+        return self._facts.cov_type if self._facts else None
+
+    @property
+    def _df(self) -> int | None:
+        return self._facts.df_inference if self._facts else None
+
+    @property
+    def use_t(self) -> bool:
+        """Whether the table of estimates uses the t distribution."""
+        return self._df is not None
+
+    @property
+    def params(self) -> pd.Series:
+        """2SLS estimates: the intercept, the controls, then the endogenous regressors."""
+        return pd.Series(self._table.params, self._table.names, copy=True)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of ``params``."""
+        return pd.DataFrame(self._table.cov, self._table.names, self._table.names, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors of ``params``."""
+        return pd.Series(np.sqrt(np.maximum(np.diag(self._table.cov), 0)), self._table.names)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """``params`` over ``bse``."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of ``tvalues``."""
+        return pd.Series(wald_tail(self.tvalues.to_numpy() ** 2, 1, self._df), self._table.names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The usual intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage.
+
+        Returns
+        -------
+        DataFrame
+            Lower ends in column 0 and upper ends in column 1.
+        """
+        reach = self.bse * wald_quantile(check_share("alpha", alpha), 1, self._df) ** 0.5
+        return pd.concat([self.params - reach, self.params + reach], axis=1)
+
+    def summary(
+        self,
+        beta0: Null = 0.0,
+        alpha: float = 0.05,
+        methods: Methods | None = None,
+        *,
+        draws: int | None = None,
+        rng: Seed = None,
+        nuisance: Nuisance = "weak",
+    ) -> Summary:
+        """Report the sample, the estimates, the first stage, and each test with its confidence set.
+
+        Parameters
+        ----------
+        beta0, alpha, draws, rng, nuisance
+            As in ``test``.
+        methods : str, method object, or a list of them, optional
+            By default AR, LM, CQLR, CLR, CIL and PI, as far as they are defined for the model.
+            Tests that are the same test in this model share a row.
+
+        Returns
+        -------
+        statsmodels Summary
+            With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+        """
+        from weakiv._report.summaries import linear_summary
+
+        alpha, options = check_share("alpha", alpha), Options(draws=draws, rng=rng, nuisance=nuisance)
+        joint = self._summary_methods() if methods is None else methods
+        with task("Summary"):
+            single = self._coefficient_methods(methods, options) if len(self._names) > 1 else []
+            tests = self._tests(beta0, alpha, joint, single, options)
+            inference = self._describe_inference(read_draws(draws, rng))
+            remarks = self._remarks(tests, options)
+            return linear_summary(self._fit(alpha), inference, self._strength(), tests, remarks)
+
+    def __repr__(self) -> str:
+        rows = f", {counted(self.nobs, 'row')}" if self.nobs else ""
+        return (
+            f"<IVResults: {self.model.endog_names} on {', '.join(self._names)}, "
+            f"{counted(self._setting.k, 'instrument')}{rows}. See .summary()>"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary(methods=self.recommended).as_html()
+
+    @property
+    def _starred(self) -> str | None:
+        return None if self._facts and self._facts.small_sample else self.recommended
+
+    def _shown_methods(self) -> list[str]:
+        return list(dict.fromkeys(["AR", self.recommended]))
+
+    def _all_estimates(self) -> list[Estimate]:
+        errors = self.bse.where(self.bse > 0)
+        return [Estimate(*row) for row in zip(self._table.names, self.params, errors, strict=True)]
+
+    def _headline(self, alpha: float) -> Headline:
+        """The estimates that a summary and a table lead with."""
+        return self._usual(self._estimator, self._all_estimates()[-len(self._names) :], alpha)
+
+    def _usual(self, estimator: str, estimates: Sequence[Estimate], alpha: float) -> Headline:
+        """Estimates with the p-values and intervals of their t-ratios."""
+        reach = wald_quantile(alpha, 1, self._df) ** 0.5
+        ratios = np.array([e.value / e.error for e in estimates])
+        ends = [(e.value - reach * e.error, e.value + reach * e.error) for e in estimates]
+        intervals = [
+            ConfidenceSet((pair,), "Wald", alpha, e.name) if np.isfinite(pair).all() else None
+            for e, pair in zip(estimates, ends, strict=True)
+        ]
+        pvalues = wald_tail(ratios**2, 1, self._df).tolist()
+        return Headline(estimator, estimates, self.use_t, pvalues, intervals)
+
+    def _fit(self, alpha: float) -> Fit:
+        outcome, k = self.model.endog_names, self._setting.k
+        return Fit(outcome, k, self._facts, self._headline(alpha), self._checks())
+
+    def _column(
+        self, methods: Methods | None, alpha: float, stats: Sequence[str] | None, options: Options
+    ) -> Column:
+        """All that ``weakiv.table`` learns of this fit."""
+        offered = self._statistics()
+        if stats is None:
+            stats = [*self._default_statistics(), *LinearResults._statistics(self)]
+        wanted = {name.lower() for name in stats}
+        sets = {name: self._sets_of(name, methods, alpha, options) for name in self._names}
+        statistics = {name: find() for name, find in offered.items() if name.lower() in wanted}
+        controls = self._all_estimates()[: -len(self._names)]
+        return Column(self._fit(alpha), controls, sets, statistics, tuple(offered))
+
+    def _sets_of(
+        self, name: str, methods: Methods | None, alpha: float, options: Options
+    ) -> dict[str, ConfidenceSet | str]:
+        """Each test's set for one coefficient, or why it has none."""
+        # Bad options must fail here, where they cannot be taken for a test that does not apply.
+        requests = self._requests(self._shown_methods() if methods is None else methods, name, options)
+        sets: dict[str, ConfidenceSet | str] = {}
+        for label, request in requests.items():
+            try:
+                sets[label] = self.conf_set(request.method, alpha, param=name, **options)
+            except WeakIVError as error:
+                sets[label] = str(error)
+        return sets
