@@ -106,7 +106,7 @@ def test_summary_says_what_matters(card_fit):
     text = str(summary)
     for method in SIX:
         assert str(card_fit.conf_set(method)) in text
-    assert "CIL *" in text and "3,010" in text and "9.64" in text
+    assert "CLR *" in text and "3,010" in text and "9.64" in text
     assert "unbounded set" in str(RAYS.summary()) and "unbounded" not in text
     assert "overidentifying" in str(EMPTY.summary()) and "overidentifying" not in text
     assert str(pickle.loads(pickle.dumps(summary))) == text
@@ -156,7 +156,7 @@ def test_table(card_fit):
 def test_summary_col_and_notebooks(card_fit):
     text = str(summary_col([card_fit, pickle.loads(pickle.dumps(card_fit))]))
     assert text.count("0.1608") == 2 and "(0.0486)" in text
-    assert str(card_fit.conf_set()) in card_fit._repr_html_()
+    assert str(card_fit.conf_set("CLR")) in card_fit._repr_html_()
 
 
 def test_plot_shows_every_piece(card_fit):

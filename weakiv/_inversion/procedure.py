@@ -3,11 +3,20 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 
 from weakiv._engines.base import Outcome
 from weakiv._inversion.scan import Intervals
+
+
+@dataclass(frozen=True)
+class Combination:
+    """The number weights'β: one coefficient of several, or what a linear restriction is about."""
+
+    name: str
+    weights: tuple[float, ...]
 
 
 class Procedure(ABC):

@@ -5,28 +5,15 @@ from __future__ import annotations
 import re
 import unicodedata
 
-_GREEK = dict(
-    zip(
-        "αβγδεϵζηθϑικλμµνξπρςστυφϕχψωΓΔ∆ΘΛΞΠΣΥΦΨΩ",
-        (
-            "alpha beta gamma delta varepsilon epsilon zeta eta theta vartheta iota kappa lambda "
-            "mu mu nu xi pi rho varsigma sigma tau upsilon varphi phi chi psi omega Gamma Delta "
-            "Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
-        ).split(),
-        strict=True,
-    )
-)
-_SYMBOLS = dict(
-    zip(
-        "≥≤≠≈∼≡×÷±∓·⋅∗∞∂∇∑∏∫√∈∉∪∩⊂∧∨→←↔↑↓⇒ℓ∅⊥∝⊗",
-        (
-            "geq leq neq approx sim equiv times div pm mp cdot cdot ast infty partial nabla Sigma "
-            "Pi int surd in notin cup cap subset wedge vee rightarrow leftarrow leftrightarrow "
-            "uparrow downarrow Rightarrow ell emptyset perp propto otimes"
-        ).split(),
-        strict=True,
-    )
-)
+#: Each character, followed by its command in mathematics.
+_SYMBOLS = """
+    αalpha βbeta γgamma δdelta εvarepsilon ϵepsilon ζzeta ηeta θtheta ϑvartheta ιiota κkappa
+    λlambda μmu νnu ξxi πpi ρrho ςvarsigma σsigma τtau υupsilon φvarphi ϕphi χchi ψpsi ωomega
+    ΓGamma ΔDelta ∆Delta ΘTheta ΛLambda ΞXi ΠPi ∏Pi ΣSigma ∑Sigma ΥUpsilon ΦPhi ΨPsi ΩOmega
+    ≥geq ≤leq ≠neq ≈approx ∼sim ≡equiv ×times ÷div ±pm ∓mp ·cdot ⋅cdot ∗ast ∞infty ∂partial ∇nabla
+    ∫int √surd ∈in ∉notin ∪cup ∩cap ⊂subset ∧wedge ∨vee →rightarrow ←leftarrow ↔leftrightarrow
+    ↑uparrow ↓downarrow ⇒Rightarrow ℓell ∅emptyset ⊥perp ∝propto ⊗otimes
+"""
 _REPLACED = {
     **{char: "\\" + char for char in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -39,14 +26,14 @@ _REPLACED = {
     '"': r"\texttt{\char34}",  # the default font has a closing quote in its place
     "−": "$-$",
     "′": "$'$",
-    **{char: f"$\\{name}$" for char, name in (_GREEK | _SYMBOLS).items()},
+    **{entry[0]: f"$\\{entry[1:]}$" for entry in _SYMBOLS.split()},
     # TeX has no commands for the Greek letters that look like Latin ones.
     **dict(zip("οΑΒΕΖΗΙΚΜΝΟΡΤΧ", "oABEZHIKMNOPTX", strict=True)),
 }
 #: What LaTeX reads as it is, in its default font encoding.
 _NATIVE = frozenset("ßæÆœŒøØłŁı¡¿£€¥¢§¶©®°†‡•…‰–—‘’“”")
-_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327",
-                    "`'^~=u.\"rHvdc", strict=True))  # fmt: skip
+_COMBINING = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327"
+_ACCENTS = dict(zip(_COMBINING, "`'^~=u.\"rHvdc", strict=True))
 _MATH_ACCENTS = {"\u0302": "hat", "\u0303": "tilde", "\u0304": "bar", "\u0307": "dot"}
 _SCRIPTS = {"<super>": "textsuperscript", "<sub>": "textsubscript"}
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, match_args=False)
 class Accepted(Protocol):
     """A confidence set."""
 
@@ -22,7 +22,7 @@ class Accepted(Protocol):
     touches_bounds: bool
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, match_args=False)
 class Tested(Protocol):
     """A test of one null value."""
 
@@ -34,7 +34,7 @@ class Tested(Protocol):
     smallest_pvalue: float | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, match_args=False)
 class Sample(Protocol):
     """What a fit remembers of its rows."""
 

@@ -15,8 +15,7 @@ from weakiv._errors import WeakIVError, counted, listing, unknown
 from weakiv._reduced.nulls import Draws
 from weakiv._types import MethodName, Nuisance, Seed
 
-#: An editor offers the literal names. Any text is allowed, since their letter case is free.
-Method: TypeAlias = MethodName | str | Engine
+Method: TypeAlias = MethodName | Engine
 Methods: TypeAlias = Method | Sequence[Method]
 Null: TypeAlias = "float | Sequence[float] | np.ndarray | Mapping[str, float] | pd.Series"
 
@@ -33,7 +32,7 @@ class Options(TypedDict):
 class Request:
     """A checked choice of test. ``index`` picks one coefficient of several."""
 
-    method: Engine | str
+    method: Method
     index: int | None
     draws: Draws
     nuisance: str

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from weakiv._checks import check_array, check_share, check_vector, choose
 from weakiv._engines import registry
-from weakiv._engines.base import Engine
 from weakiv._errors import SingularCovarianceError, WeakIVError, listing, unknown
 from weakiv._inversion.procedure import Procedure
 from weakiv._progress import task
@@ -24,7 +23,7 @@ from weakiv._report.values import TestRow, Tests
 from weakiv._results.arguments import Method, Methods, Null, Options, Request, read_null
 from weakiv._results.region import Axes, ConfidenceRegion, RegionGrid, accepted_on, read_axes
 from weakiv._results.values import ConfidenceSet, TestResult, runs_on_grid
-from weakiv._types import Nuisance, Seed
+from weakiv._types import MethodName, Nuisance, Seed
 
 if TYPE_CHECKING:
     import matplotlib.axes
@@ -45,7 +44,7 @@ class Results(ABC):
 
     @property
     @abstractmethod
-    def _default_method(self) -> str: ...
+    def _default_method(self) -> MethodName: ...
 
     @abstractmethod
     def _procedure(self, request: Request) -> Procedure: ...
@@ -63,7 +62,7 @@ class Results(ABC):
         """Choose a grid that shows the region, and evaluate the test on it."""
 
     @property
-    def _starred(self) -> str | None:
+    def _starred(self) -> MethodName | None:
         """The test that a summary recommends, if it recommends any."""
         return self._default_method
 
@@ -75,9 +74,9 @@ class Results(ABC):
     def _sets(self) -> dict[tuple[Request, float], ConfidenceSet]:
         return {}
 
-    def _look_up(self, method: Method) -> Engine | str:
+    def _look_up(self, method: Method) -> Method:
         """The engine for a method, or the name of one that ``_procedure`` serves itself."""
-        return registry.look_up(method, self._other_methods)
+        return cast(Method, registry.look_up(method, self._other_methods))
 
     def _request(
         self,
@@ -250,10 +249,10 @@ class Results(ABC):
             )
         request = self._request(method, None, draws, rng, nuisance)
         procedure = self._procedure(request)
-        evaluate: Callable[[], tuple[Axes, np.ndarray]] = partial(self._survey, procedure, alpha)
+        evaluate: Callable[[], tuple] = partial(self._survey, procedure, alpha)
         if grid is not None:
             axes = read_axes(grid, self._names)
-            evaluate = partial(tuple, (axes, accepted_on(procedure, axes, alpha)))  # type: ignore[assignment]
+            evaluate = partial(tuple, (axes, accepted_on(procedure, axes, alpha)))
         reaches = self._region_is_open(procedure, alpha)
         touches = reaches and not self._setting.linear
         return ConfidenceRegion(
@@ -312,13 +311,15 @@ class Results(ABC):
         with task("p-values"):
             return pd.DataFrame({n: p.pvalues(values, alpha) for n, p in procedures.items()}, index)
 
-    def _requests(self, methods: Methods | None, param: str | None, options: Options) -> dict[str, Request]:
+    def _requests(
+        self, methods: Methods | None, param: str | None, options: Options
+    ) -> dict[str, Request]:
         """A request for each method, under the name that the user knows it by."""
         listed = [self._default_method] if methods is None else registry.as_list(methods)
         requests = [self._request(method, param, **options) for method in listed]
         return {registry.spelled(m, r.label): r for m, r in zip(listed, requests, strict=True)}
 
-    def _shown_methods(self) -> list[str]:
+    def _shown_methods(self) -> list[MethodName]:
         """The tests whose sets a plot or a table shows by default."""
         return [self._default_method]
 

@@ -82,7 +82,10 @@ class FirstStage(Stored, tag="FirstStage"):
         return self._rows
 
     def critical_value(
-        self, tau: float = 0.10, estimator: Literal["2SLS", "LIML", "simplified"] = "2SLS", alpha: float = 0.05
+        self,
+        tau: float = 0.10,
+        estimator: Literal["2SLS", "LIML", "simplified"] = "2SLS",
+        alpha: float = 0.05,
     ) -> float:
         """The effective F above which the instruments count as strong.
 

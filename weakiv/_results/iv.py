@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TypedDict, Unpack
+from typing import TypedDict, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -30,9 +30,9 @@ from weakiv._results.facts import Facts, ModelNames
 from weakiv._results.linear import LinearResults, Named
 from weakiv._results.region import Axes, accepted_on
 from weakiv._storage.state import State
-from weakiv._types import Seed
+from weakiv._types import MethodName, Seed
 
-_SUMMARISED = ("AR", "LM", "CQLR", "CLR", "CIL", "PI")
+_SUMMARISED: tuple[MethodName, ...] = ("AR", "LM", "CQLR", "CLR", "CIL", "PI")
 
 
 class _PowerOptions(TypedDict, total=False):
@@ -59,7 +59,12 @@ class IVResults(LinearResults, tag="IVResults"):
     _other_methods = ("Wald", "tF")
 
     def __init__(
-        self, model: Named, source: Source, plug_in: ReducedForm, table: TwoStage, facts: Facts | None
+        self,
+        model: Named,
+        source: Source,
+        plug_in: ReducedForm,
+        table: TwoStage,
+        facts: Facts | None,
     ) -> None:
         super().__init__(model, table, plug_in.m, facts)
         self._source, self._plug_in = source, plug_in
@@ -78,9 +83,9 @@ class IVResults(LinearResults, tag="IVResults"):
         IVResults.__init__(self, *state["parts"])
 
     @property
-    def recommended(self) -> str:
+    def recommended(self) -> MethodName:
         """The name of the test to report."""
-        return procedures.recommended(self._source, self._facts)
+        return cast(MethodName, procedures.recommended(self._source, self._facts))
 
     @cached_property
     def first_stage(self) -> diagnostics.FirstStage:
@@ -116,7 +121,9 @@ class IVResults(LinearResults, tag="IVResults"):
             raise WeakIVError("score_diagnostic is defined for one endogenous regressor only.")
         return diagnostics.score_diagnostic(self._plug_in, check_number("beta0", beta0))
 
-    def power(self, betas: ArrayLike, methods: Methods, **keywords: Unpack[_PowerOptions]) -> pd.DataFrame:
+    def power(
+        self, betas: ArrayLike, methods: Methods, **keywords: Unpack[_PowerOptions]
+    ) -> pd.DataFrame:
         """Estimate the power of each test in a design like this data's.
 
         The design has this Σ, and this first stage shrunk to remove the upward bias in its
@@ -145,8 +152,8 @@ class IVResults(LinearResults, tag="IVResults"):
         return self._source.setting
 
     @property
-    def _default_method(self) -> str:
-        return procedures.default(self._source, self._facts)
+    def _default_method(self) -> MethodName:
+        return cast(MethodName, procedures.default(self._source, self._facts))
 
     @cached_property
     def _procedures(self) -> procedures.Procedures:

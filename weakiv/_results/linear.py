@@ -23,7 +23,7 @@ from weakiv._results.facts import Facts
 from weakiv._results.values import ConfidenceSet
 from weakiv._storage import files
 from weakiv._storage.state import Stored
-from weakiv._types import Nuisance, Seed
+from weakiv._types import MethodName, Nuisance, Seed
 
 if TYPE_CHECKING:
     from weakiv._report.summary import Summary
@@ -55,7 +55,7 @@ class LinearResults(Results, Stored):
 
     @property
     @abstractmethod
-    def recommended(self) -> str:
+    def recommended(self) -> MethodName:
         """The name of the test to report."""
 
     @abstractmethod
@@ -85,7 +85,9 @@ class LinearResults(Results, Stored):
     def _statistics(self) -> dict[str, Callable[[], Statistic]]:
         """What ``weakiv.table`` can show of this fit, by its name in ``stats``."""
         facts = self._facts
-        offered: dict[str, Callable[[], Statistic]] = {"Instruments": lambda: f"{self._setting.k:,}"}
+        offered: dict[str, Callable[[], Statistic]] = {
+            "Instruments": lambda: f"{self._setting.k:,}"
+        }
         if facts is None:
             return offered
         return offered | {
@@ -205,7 +207,10 @@ class LinearResults(Results, Stored):
         """
         from weakiv._report.summaries import linear_summary
 
-        alpha, options = check_share("alpha", alpha), Options(draws=draws, rng=rng, nuisance=nuisance)
+        alpha, options = (
+            check_share("alpha", alpha),
+            Options(draws=draws, rng=rng, nuisance=nuisance),
+        )
         joint = self._summary_methods() if methods is None else methods
         with task("Summary"):
             single = self._coefficient_methods(methods, options) if len(self._names) > 1 else []
@@ -225,11 +230,11 @@ class LinearResults(Results, Stored):
         return self.summary(methods=self.recommended).as_html()
 
     @property
-    def _starred(self) -> str | None:
+    def _starred(self) -> MethodName | None:
         return None if self._facts and self._facts.small_sample else self.recommended
 
-    def _shown_methods(self) -> list[str]:
-        return list(dict.fromkeys(["AR", self.recommended]))
+    def _shown_methods(self) -> list[MethodName]:
+        return ["AR"] if self.recommended == "AR" else ["AR", self.recommended]
 
     def _all_estimates(self) -> list[Estimate]:
         errors = self.bse.where(self.bse > 0)
@@ -273,7 +278,9 @@ class LinearResults(Results, Stored):
     ) -> dict[str, ConfidenceSet | str]:
         """Each test's set for one coefficient, or why it has none."""
         # Bad options must fail here, where they cannot be taken for a test that does not apply.
-        requests = self._requests(self._shown_methods() if methods is None else methods, name, options)
+        requests = self._requests(
+            self._shown_methods() if methods is None else methods, name, options
+        )
         sets: dict[str, ConfidenceSet | str] = {}
         for label, request in requests.items():
             try:

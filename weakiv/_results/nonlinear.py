@@ -22,7 +22,7 @@ from weakiv._report.text import number
 from weakiv._results.arguments import Methods, Null, Options, Request
 from weakiv._results.base import Results
 from weakiv._results.region import Axes, accepted_on
-from weakiv._types import Nuisance, Seed
+from weakiv._types import MethodName, Nuisance, Seed
 
 if TYPE_CHECKING:
     from weakiv._report.summary import Summary
@@ -104,7 +104,7 @@ class MomentResults(Results):
         if beta0 is None:
             beta0 = np.where((box.low < 0) & (box.high > 0), 0.0, box.limits.mean(axis=1))
         options = Options(draws=draws, rng=rng, nuisance=nuisance)
-        joint = ["S", "K", "JK", "CQLR", "PI"] if methods is None else methods
+        joint: Methods = ["S", "K", "JK", "CQLR", "PI"] if methods is None else methods
         with task("Summary"):
             tests = self._tests(beta0, check_share("alpha", alpha), joint, ["S"], options)
         about = {"Conditions": str(self._setting.k), "Least S": number(self._search[0])}
@@ -121,7 +121,7 @@ class MomentResults(Results):
         return self._conditions.setting
 
     @property
-    def _default_method(self) -> str:
+    def _default_method(self) -> MethodName:
         return "S"
 
     @property

@@ -96,15 +96,17 @@ def table(
 
 def _read_results(results: object) -> tuple[list[str], list[LinearResults]]:
     several = results.values() if isinstance(results, Mapping) else results
-    fits = list(several) if isinstance(several, Iterable) else [several]
-    if not fits:
+    fits: list[LinearResults] = []
+    given = list(several) if isinstance(several, Iterable) else [several]
+    if not given:
         raise WeakIVError("There are no results to put in the table. Pass a list of fitted models.")
-    for fit in fits:
+    for fit in given:
         if not isinstance(fit, LinearResults):
             raise TypeError(
                 f"table takes IVResults, not {type(fit).__name__}. Call .fit() on an IVModel, or "
                 "weakiv.from_linearmodels on a linearmodels fit."
             )
+        fits.append(fit)
     if isinstance(results, Mapping):
         return [str(key) for key in results], fits
     return [f"({j})" for j in range(1, len(fits) + 1)], fits
