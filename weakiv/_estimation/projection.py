@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from weakiv._checks import check_instrument_count
+from weakiv._checks import MAX_INSTRUMENTS
 from weakiv._errors import CollinearityWarning, WeakIVError, listing, warn
 from weakiv._numerics.linalg import invert_triangle, norms, positive_triangle, triangle_of
 from weakiv._progress import tick
-from weakiv._sample import absorb
+from weakiv._sample import absorb, pieces
+from weakiv._sample.blocks import Block
+from weakiv._sample.pieces import Columns
 from weakiv._sample.sample import Sample
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+#: ``cov_params`` has a row and a column for each, and at this many it takes 200 MB.
+MAX_CONTROLS = 5000
 #: A column is redundant when others explain all but this share of its spread, as in R's lm.
 _COLLINEAR = 1e-7
 #: The share of a column's raw size that rounding alone can leave behind.
@@ -42,6 +51,43 @@ class Projection:
     @property
     def nobs(self) -> int:
         return len(self.columns)
+
+    @property
+    def regressor_names(self) -> tuple[str, ...]:
+        """The intercept, the controls and the endogenous regressors, in the order of ``params``."""
+        constant = () if self.sample.intercept is None else (self.sample.intercept,)
+        return (*constant, *self.names[: self.p], *self.names[self.p + self.k : -1])
+
+    def _blocks(self) -> list[Block]:
+        sample, blocks = self.sample, self.sample.effect_blocks()
+        if sample.intercept is not None:
+            blocks.append(Block(np.zeros(self.nobs, np.intp), 1))
+        root = None if sample.weights is None else np.sqrt(sample.weights)
+        return [block.times(root) for block in blocks]
+
+    def absorbed_blocks(self) -> list[csr_array]:
+        """All that was partialled out of ``columns``, with rows times the root of their weight.
+
+        Each block has at most one non-zero in a row, and no column of zeros. Together they need
+        not have full rank.
+        """
+        return [block.sparse() for block in self._blocks()]
+
+    def partial_out(self, matrix: np.ndarray) -> None:
+        """Remove ``absorbed_blocks`` from further columns, weighted likewise, in place."""
+        if blocks := self._blocks():
+            absorb.Span(blocks).remove(matrix)
+
+    def counted(self, clusters: Sequence[np.ndarray]) -> int:
+        """The absorbed parameters that count in the small-sample factor, given cluster codes.
+
+        As in reghdfe and fixest, effects nested in the clusters count only as the one constant.
+        """
+        effects = [effect.codes for effect in self.sample.effects]
+        free = [e for e in effects if not any(absorb.is_nested(e, c) for c in clusters)]
+        if len(free) == len(effects):
+            return self.absorbed
+        return absorb.degrees_of_freedom(free) if free else 1
 
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
         """Linear combinations of the leading columns, in column-major order."""
@@ -95,11 +141,19 @@ def _residual(column: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return column
 
 
-def project(sample: Sample, columns: np.ndarray) -> Projection:
-    """Factorise the sample, overwriting ``columns``, and check that a model can be fitted."""
+def project(sample: Sample, given: Columns) -> Projection:
+    """Factorise the sample, and check that a model can be fitted."""
     p, k, m = sample.widths
+    if k > 2 * MAX_INSTRUMENTS:  # half may yet prove redundant
+        _check_instrument_count(k)
+    if p > MAX_CONTROLS:
+        raise WeakIVError(
+            f"X has {p:,} columns, and the limit is {MAX_CONTROLS:,}. Pass fixed effects as "
+            "absorb= and not as dummies."
+        )
+    columns = pieces.stack(given.ordered, len(sample.rows))
     weights, effects = sample.weights, [effect.codes for effect in sample.effects]
-    n, count = columns.shape
+    n, count = sample.observations, columns.shape[1]
     absorbed = absorb.degrees_of_freedom(effects) if effects else int(sample.intercept is not None)
     if not any(sample.terms):
         _check_rows(n, absorbed + p, k, m)
@@ -119,17 +173,18 @@ def project(sample: Sample, columns: np.ndarray) -> Projection:
             columns -= mean
             means += mean
     spread = sizes()
+    root = None if weights is None else np.sqrt(weights)
+    if root is not None:
+        columns *= root[:, None]
     if effects:
-        absorb.absorb(columns, effects, weights)
-    if weights is not None:
-        columns *= np.sqrt(weights)[:, None]
+        absorb.Span([block.times(root) for block in sample.effect_blocks()]).remove(columns)
     triangle = _triangle(columns)
 
     noise = _COLLINEAR * spread + _ROUNDING * raw
     kept, basis = _independent(triangle, noise[: p + k])
     controls = sum(j < p for j in kept)
     instruments = len(kept) - controls
-    check_instrument_count(instruments)
+    _check_instrument_count(instruments)
     _check_rows(n, absorbed + controls, instruments, m)
     dropped, reference_levels = _report(sample, kept, instruments)
     # The regressors and the outcome may be almost exact: strong instruments are no error.
@@ -152,6 +207,15 @@ def project(sample: Sample, columns: np.ndarray) -> Projection:
         dropped=dropped,
         reference_levels=reference_levels,
     )
+
+
+def _check_instrument_count(k: int) -> None:
+    if k > MAX_INSTRUMENTS:
+        raise WeakIVError(
+            f"There are {k:,} instruments, and the limit is {MAX_INSTRUMENTS} for this inference. "
+            "Use fit(inference='jackknife') or fit(inference='auto'), which serve thousands, or "
+            "check that a numeric column is not being read as categories."
+        )
 
 
 def _check_rows(n: int, p: int, k: int, m: int) -> None:

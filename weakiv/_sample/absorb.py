@@ -1,40 +1,50 @@
-"""Projecting fixed effects out of the columns, and counting what that uses up."""
+"""Projecting fixed effects out of the columns."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from weakiv._errors import WeakIVError
 from weakiv._progress import tick
+from weakiv._sample.blocks import Block, side_by_side
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+    from scipy.sparse.linalg import SuperLU
+
+#: Well-connected effects take tens of iterations, so hundreds call for a factorisation.
 _PLAIN_ITERATIONS, _MAX_ITERATIONS = 300, 20_000
+#: The share of a column that may be left in the span: a few hundred times its rounding.
 _TOLERANCE = 1e-13
-
-
-def _dummies(codes: np.ndarray, values: np.ndarray) -> Any:
-    from scipy import sparse
-
-    return sparse.csr_array((values, codes, np.arange(len(codes) + 1)))
+#: The square of the share of the fitted effects that is rounding, which no iteration removes.
+_FITTED_ROUNDING = 1e-29
+#: Makes the singular normal equations regular for the factorisation. Refinement undoes it.
+_RIDGE, _REFINEMENTS = 1e-12, 8
+#: Below this mean square of neighbours per level, the reduced system is cheaper formed than not.
+_FEW_NEIGHBOURS = 16
 
 
 def degrees_of_freedom(effects: Sequence[np.ndarray]) -> int:
     """The rank of the dummies: exact for two effects, and never too small for more."""
+    total = sum(int(codes.max()) + 1 for codes in effects)
+    for j in range(1, len(effects)):
+        total -= max(int(components(effects[j], other).max()) + 1 for other in effects[:j])
+    return total
+
+
+def components(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For each level of one effect, its connected set in the graph that it forms with another."""
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
-    sizes = [int(codes.max()) + 1 for codes in effects]
-    total = sum(sizes)
-    for j in range(1, len(effects)):
-        redundant = 1
-        for i in range(j):
-            links = (np.ones(len(effects[i]), bool), (effects[i], effects[j] + sizes[i]))
-            graph = sparse.csr_array(links, shape=(sizes[i] + sizes[j],) * 2)
-            redundant = max(redundant, connected_components(graph, directed=False)[0])
-        total -= redundant
-    return total
+    size = int(first.max()) + 1
+    shape = (size + int(second.max()) + 1,) * 2
+    graph = sparse.csr_array((np.ones(len(first), bool), (first, second + size)), shape=shape)
+    return connected_components(graph, directed=False)[1][:size]
 
 
 def is_nested(effect: np.ndarray, clusters: np.ndarray) -> bool:
@@ -44,100 +54,133 @@ def is_nested(effect: np.ndarray, clusters: np.ndarray) -> bool:
     return bool((cluster_of[effect] == clusters).all())
 
 
-def singletons(effects: Sequence[np.ndarray]) -> int:
+def singletons(effects: Sequence[np.ndarray], frequencies: np.ndarray | None = None) -> int:
     """The number of rows that are alone in a level of some effect."""
-    return int(np.logical_or.reduce([np.bincount(codes)[codes] == 1 for codes in effects]).sum())
+    alone = [np.bincount(codes, frequencies)[codes] == 1 for codes in effects]
+    return int(np.logical_or.reduce(alone).sum())
 
 
-def absorb(matrix: np.ndarray, effects: Sequence[np.ndarray], weights: np.ndarray | None) -> None:
-    """Replace each column by its residual on the dummies of all the effects.
+def _reciprocal(values: np.ndarray) -> np.ndarray:
+    return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)
 
-    The effect with the most levels is removed exactly, by group means. The normal equations of
-    the others are then as small as their number of levels, and conjugate gradients solve them
-    without touching the rows again.
+
+class Span:
+    """Least squares on some blocks, which need not have full rank.
+
+    The widest block is removed exactly, by group means. The normal equations of the others are
+    then as small as their number of columns, and conjugate gradients solve them without touching
+    the rows again.
     """
-    first, *others = sorted(effects, key=lambda codes: -codes.max())
-    totals = np.bincount(first, weights)
 
-    def demean(column: np.ndarray) -> None:
-        column -= (np.bincount(first, column if weights is None else column * weights) / totals)[
-            first
-        ]
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self._first, *self._others = sorted(blocks, key=lambda block: -block.width)
+        self._inverse = _reciprocal(self._first.squares())
 
-    for column in matrix.T:
-        demean(column)
-    if not others:
-        return
-    from scipy import sparse
+    @property
+    def blocks(self) -> list[Block]:
+        """The blocks, in the order of the rows of ``solve``."""
+        return [self._first, *self._others]
 
-    w = np.ones(len(matrix)) if weights is None else weights
-    rest = sparse.hstack([_dummies(codes, np.ones(len(w))) for codes in others], format="csr")
-    cross = (_dummies(first, w).T @ rest).tocsr()
-    if len(others) == 1:
-        own = sparse.diags_array(np.bincount(others[0], w), format="csr")
-    else:
-        own = (rest.T @ rest.multiply(w[:, None])).tocsr()
-    right = np.column_stack([rest.T @ (column * w) for column in matrix.T])
-    sizes = np.array([(column * w) @ column for column in matrix.T])
-    coefficients = _solve(own, cross, totals, right, sizes)
-    for column, fitted in zip(matrix.T, coefficients.T, strict=True):
-        column -= rest @ fitted
-        demean(column)
+    @cached_property
+    def _rest(self) -> csr_array:
+        return side_by_side(self._others, len(self._first.codes))
+
+    @cached_property
+    def _system(self) -> _ReducedSystem:
+        cross = (self._first.sparse().T @ self._rest).tocsr()
+        return _ReducedSystem((self._rest.T @ self._rest).tocsr(), cross, self._inverse)
+
+    def _demean(self, column: np.ndarray) -> None:
+        column -= self._first.expand(self._first.sums(column) * self._inverse)
+
+    def remove(self, matrix: np.ndarray) -> None:
+        """Replace each column by its residual."""
+        for column in matrix.T:
+            self._demean(column)
+        if not self._others or not matrix.shape[1]:
+            return
+        right = np.column_stack([self._rest.T @ column for column in matrix.T])
+        sizes = np.array([column @ column for column in matrix.T])
+        for column, fitted in zip(matrix.T, self._system.solve(right, sizes).T, strict=True):
+            column -= self._rest @ fitted
+            self._demean(column)
+
+    def solve(self, products: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Coefficients c with B'B c = B'x, given B'x and x'x for each of several columns x."""
+        first = products[: self._first.width] * self._inverse[:, None]
+        if not self._others:
+            return first
+        system = self._system
+        rest = system.solve(products[self._first.width :] - system.cross.T @ first, sizes)
+        return np.vstack([first - system.means @ rest, rest])
 
 
-def _solve(own: Any, cross: Any, totals: np.ndarray, right: np.ndarray, sizes: np.ndarray) -> Any:
-    """Solve (own - cross' cross / totals) x = right for each column."""
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
+class _ReducedSystem:
+    """The normal equations own − cross' diag(inverse) cross, once the widest block is removed."""
 
-    means = (sparse.diags_array(1 / totals) @ cross).tocsr()
-    diagonal = own.diagonal()[:, None]
-    x = np.zeros_like(right)
-    # When most levels of the first effect meet few others, the matrix itself is the cheaper form.
-    system = own - cross.T @ means if np.square(np.diff(cross.indptr)).mean() < 16 else None
+    def __init__(self, own: csr_array, cross: csr_array, inverse: np.ndarray) -> None:
+        from scipy import sparse
 
-    def times(vectors: np.ndarray) -> np.ndarray:
-        return own @ vectors - cross.T @ (means @ vectors) if system is None else system @ vectors
+        self.own, self.cross = own, cross
+        self.means = (sparse.diags_array(inverse) @ cross).tocsr()
+        diagonal = own.diagonal()
+        self.diagonal = np.where(diagonal > 0, diagonal, 1)[:, None]
+        self.formed = np.square(np.diff(cross.indptr), dtype=float).mean() < _FEW_NEIGHBOURS
+        self.slow = False
 
-    def unsolved(residual: np.ndarray) -> np.ndarray:
-        # The test is relative to each column's size, so that units cannot matter, and to the
-        # size of its effects, whose rounding no iteration can remove.
-        floor = _TOLERANCE**2 * sizes + 1e-29 * (diagonal * x**2).sum(axis=0)
-        return (residual**2 / diagonal).sum(axis=0) > floor
+    @cached_property
+    def matrix(self) -> csr_array:
+        return self.own - self.cross.T @ self.means
 
-    def conjugate_gradients(iterations: int) -> bool:
-        residual = right - times(x)
+    @cached_property
+    def factor(self) -> SuperLU:
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        return splu(
+            sparse.csc_array(self.matrix + sparse.diags_array(_RIDGE * self.diagonal[:, 0])),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
+        )
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        if self.formed:
+            return self.matrix @ vectors
+        return self.own @ vectors - self.cross.T @ (self.means @ vectors)
+
+    def solve(self, right: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        x = np.zeros_like(right)
+        if not self.slow and self._iterate(x, right, sizes, _PLAIN_ITERATIONS):
+            return x
+        # Slow progress means a poorly connected graph, and those factorise with little fill.
+        self.slow = True
+        for _ in range(_REFINEMENTS):
+            x += self.factor.solve(right - self.times(x))
+        if self._iterate(x, right, sizes, _MAX_ITERATIONS):
+            return x
+        raise WeakIVError(
+            "Absorbing the fixed effects did not converge. Keep only their largest connected set, "
+            "or enter the effect with the fewest levels as dummies in X."
+        )
+
+    def _iterate(self, x: np.ndarray, right: np.ndarray, sizes: np.ndarray, most: int) -> bool:
+        """Improve x by conjugate gradients, and say whether it has converged."""
+        residual = right - self.times(x)
         direction, previous = np.zeros_like(x), np.ones(x.shape[1])
-        for _ in range(iterations):
-            active = unsolved(residual)
+        for _ in range(most):
+            current = (residual**2 / self.diagonal).sum(axis=0)
+            # The test is relative to each column's size, so that units cannot matter.
+            fitted = (self.diagonal * x**2).sum(axis=0)
+            active = current > _TOLERANCE**2 * sizes + _FITTED_ROUNDING * fitted
             if not active.any():
                 return True
-            current = (residual**2 / diagonal).sum(axis=0)
-            direction = (residual / diagonal + direction * (current / previous)) * active
-            image = times(direction)
+            direction = (residual / self.diagonal + direction * (current / previous)) * active
+            image = self.times(direction)
             curvature = (direction * image).sum(axis=0)
             step = np.where(curvature > 0, current, 0) / np.where(curvature > 0, curvature, 1)
-            x[:] += step * direction
+            x += step * direction
             residual -= step * image
             previous = np.where(active, current, 1)
             tick()
         return False
-
-    if conjugate_gradients(_PLAIN_ITERATIONS):
-        return x
-    # Slow progress means a poorly connected graph, and those factorise with little fill.
-    whole = own - cross.T @ means if system is None else system
-    factor = splu(
-        sparse.csc_array(whole + sparse.diags_array(1e-12 * diagonal[:, 0])),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        options={"SymmetricMode": True},
-    )
-    for _ in range(8):  # iterative refinement undoes the ridge that made it regular
-        x += factor.solve(right - times(x))
-    if conjugate_gradients(_MAX_ITERATIONS):
-        return x
-    raise WeakIVError(
-        "Absorbing the fixed effects did not converge. Keep only their largest connected set, "
-        "or enter the effect with the fewest levels as dummies in X."
-    )

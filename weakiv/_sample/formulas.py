@@ -11,7 +11,8 @@ import pandas as pd
 
 from weakiv._errors import WeakIVError, listing, unknown
 from weakiv._sample import columns as col
-from weakiv._sample.parts import Column, ColumnPart, check_width, named_or_given, text_outcome
+from weakiv._sample.parts import ColumnPart, named_or_given, text_outcome
+from weakiv._sample.pieces import Piece
 from weakiv._sample.usage import ORDERED, STATEFUL, Usage, check_operators
 
 
@@ -56,7 +57,6 @@ class FormulaPart:
             numbers = col.as_numbers(values)
             self.absent |= values.isna().to_numpy() if numbers is None else np.isnan(numbers)
         self._first_pass: Any = None
-        self._check_size()
 
     def _plain(self, name: str, values: pd.Series) -> pd.Series:
         """A column in the plain dtype that suits what the formula does with it."""
@@ -85,18 +85,6 @@ class FormulaPart:
         ):
             return values.astype(np.int64)
         return pd.Series(numbers)
-
-    def _check_size(self) -> None:
-        total = 0
-        for term in self.terms:
-            width = 1
-            for factor in term.factors:
-                wrapped = re.match(r"C\(\s*`?([^,)`]+)", factor.expr)
-                name = wrapped[1].strip() if wrapped else factor.expr
-                if name in self.frame and (wrapped or col.is_categorical(self.frame[name])):
-                    width *= self.frame[name].nunique()
-            total += width
-        check_width(self.role, total, f"from {self.text!r}")
 
     def _failure(self, error: Exception) -> WeakIVError:
         name = re.search(r"name '(.+?)' is not defined|`([^`]+)` is not present", str(error))
@@ -149,7 +137,7 @@ class FormulaPart:
             self._first_pass = matrix
         return {self.text: absent}
 
-    def build(self, rows: np.ndarray, intercept: bool) -> list[Column]:
+    def build(self, rows: np.ndarray, intercept: bool) -> list[Piece]:
         """The columns on the given rows, with no level that those rows lack."""
         if not self.terms:
             return []
@@ -175,10 +163,12 @@ class FormulaPart:
             if str(term) == "1":
                 continue
             if not positions:  # one level only: a constant, for the rank check to report
-                built.append(Column(str(term), np.ones(len(rows))))
+                built.append(Piece((str(term),), np.ones(len(rows))))
             for j in positions:
-                values = matrix.iloc[:, j].to_numpy()
-                built.append(Column(matrix.columns[j], values, str(term) if categorical else None))
+                values = matrix.iloc[:, j].to_numpy(dtype=float, copy=True)
+                built.append(
+                    Piece((matrix.columns[j],), values, str(term) if categorical else None)
+                )
         return built
 
     def _evaluate_on(self, frame: pd.DataFrame, rows: np.ndarray, intercept: bool) -> Any:

@@ -2,37 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from weakiv._checks import MAX_INSTRUMENTS, check_instrument_count
 from weakiv._errors import WeakIVError
 from weakiv._sample import columns as col
-
-MAX_CONTROLS = 5000
-
-
-@dataclass(frozen=True)
-class Column:
-    """One numeric column. ``term`` names the categorical term that a dummy came from."""
-
-    name: str
-    values: np.ndarray
-    term: str | None = None
-
-
-def check_width(role: str, count: int, source: str) -> None:
-    """Refuse before building a matrix that could only be refused, slowly, afterwards."""
-    if role == "Z" and count > 2 * MAX_INSTRUMENTS:  # half may yet prove redundant
-        check_instrument_count(count)
-    if count > MAX_CONTROLS:
-        raise WeakIVError(
-            f"{role} would have {count:,} columns ({source}), and the limit is {MAX_CONTROLS:,}. "
-            "Pass fixed effects as absorb= and not as dummies."
-        )
+from weakiv._sample.blocks import Block
+from weakiv._sample.pieces import Piece
 
 
 def text_outcome(values: pd.Series) -> WeakIVError:
@@ -49,7 +27,6 @@ class ColumnPart:
     has_intercept: bool | None = None
 
     def __init__(self, role: str, series: list[pd.Series]) -> None:
-        check_width(role, len(series), "as given")
         self.role, self.series = role, series
         self.numbers = [col.as_numbers(values) for values in series]
         for values, numbers in zip(series, self.numbers, strict=True):
@@ -65,25 +42,22 @@ class ColumnPart:
             for values, numbers in zip(self.series, self.numbers, strict=True)
         }
 
-    def build(self, rows: np.ndarray, intercept: bool) -> list[Column]:
+    def build(self, rows: np.ndarray, intercept: bool) -> list[Piece]:
         """The columns on the given rows."""
-        built: list[Column] = []
+        built: list[Piece] = []
         for values, numbers in zip(self.series, self.numbers, strict=True):
             name = str(values.name)
             if numbers is not None:
-                built.append(Column(name, numbers if len(rows) == len(numbers) else numbers[rows]))
+                built.append(Piece((name,), numbers[rows]))
                 continue
             levels = col.as_categories(values.iloc[rows]).cat.remove_unused_categories().cat
-            check_width(self.role, len(built) + len(levels.categories), f"mostly from {name!r}")
             if len(levels.categories) == 1:
-                built.append(Column(name, np.ones(len(rows))))
+                built.append(Piece((name,), np.ones(len(rows))))
                 continue
-            numbered = levels.codes.to_numpy()
-            built += [
-                Column(f"{name}[{'T.' if intercept else ''}{level}]", numbered == j, name)
-                for j, level in enumerate(levels.categories)
-                if j or not intercept
-            ]
+            block = Block.of(levels.codes.to_numpy().astype(np.intp))
+            names = [f"{name}[{'T.' if intercept else ''}{level}]" for level in levels.categories]
+            kept = block.select(np.arange(block.width) >= intercept)
+            built.append(Piece(tuple(names[intercept:]), kept, name))
             intercept = True
         return built
 

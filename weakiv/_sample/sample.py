@@ -13,11 +13,13 @@ import numpy as np
 import pandas as pd
 
 from weakiv._checks import check_flag, choose
-from weakiv._errors import WeakIVError, listing
+from weakiv._errors import WeakIVError, counted, listing
 from weakiv._sample import columns as col
+from weakiv._sample.blocks import Block
 from weakiv._sample.formulas import read_part
-from weakiv._sample.parts import Column, named_or_given
+from weakiv._sample.parts import named_or_given
 from weakiv._sample.periods import count_periods
+from weakiv._sample.pieces import Columns, Piece, names_of, width
 from weakiv._sample.syntax import split_outside_brackets
 
 
@@ -57,6 +59,19 @@ class Sample:
     rows: np.ndarray
     total: int
     zero_weights: int
+    #: Under frequency weights, how many observations each row stands for.
+    frequencies: np.ndarray | None = None
+    #: Whether a formula's lags used ``time``, so that the covariance need not.
+    lagged: bool = False
+
+    @property
+    def observations(self) -> int:
+        """The number of rows, each counted as often as its frequency weight says."""
+        return len(self.rows) if self.frequencies is None else int(self.frequencies.sum())
+
+    def effect_blocks(self) -> list[Block]:
+        """The absorbed effects, unweighted."""
+        return [Block.of(effect.codes) for effect in self.effects]
 
     @property
     def missing(self) -> int:
@@ -160,7 +175,7 @@ def read_dependence(
     return _on_rows(labels, _read_single("time", time, data, aligner), rows)
 
 
-def _read_weights(values: pd.Series) -> np.ndarray:
+def _read_weights(values: pd.Series, counts_rows: bool) -> np.ndarray:
     weights = col.as_numbers(values)
     if weights is None:
         col.check_not_numbers_as_text(values)
@@ -168,8 +183,13 @@ def _read_weights(values: pd.Series) -> np.ndarray:
     bad = (weights < 0) | np.isinf(weights)
     if bad.any():
         raise WeakIVError(
-            f"weights={values.name!r} has {bad.sum():,} negative or infinite value(s), such as "
-            f"{weights[bad][0]}. Correct them, or set them to 0 to leave those rows out."
+            f"weights={values.name!r} has {counted(bad.sum(), 'negative or infinite value')}, such "
+            f"as {weights[bad][0]}. Correct them, or set them to 0 to leave those rows out."
+        )
+    if counts_rows and (fractions := weights[weights % 1 > 0]).size:
+        raise WeakIVError(
+            f"Frequency weights count rows, and weights={values.name!r} holds {fractions[0]}. Pass "
+            "whole numbers, or use weights_type='aweights'."
         )
     return weights
 
@@ -180,8 +200,12 @@ def build_sample(
     scope: Mapping[str, Any],
     intercept: Any,
     missing: Any,
-) -> tuple[Sample, np.ndarray]:
-    """Read y1, y2, X, Z, groups, time, weights and absorb; return the columns as a new matrix."""
+    weights_type: Any = "aweights",
+) -> tuple[Sample, Columns]:
+    """Read y1, y2, X, Z, groups, time, weights and absorb."""
+    counts_rows = choose("weights_type", weights_type, {"aweights": False, "fweights": True})
+    if counts_rows and arguments["weights"] is None:
+        raise WeakIVError("weights_type='fweights' needs weights=, a column of counts.")
     strict = choose("missing", missing, {"drop": False, "raise": True})
     aligner = Aligner(data)
     parts = {role: read_part(role, arguments[role], data, scope) for role in ("y1", "y2", "X", "Z")}
@@ -189,7 +213,7 @@ def build_sample(
         aligner.check(role, part.series)
     groups, effects = (_read_labels(r, arguments[r], data, aligner) for r in ("groups", "absorb"))
     time, weighted = (_read_single(r, arguments[r], data, aligner) for r in ("time", "weights"))
-    weights = None if weighted is None else _read_weights(weighted)
+    weights = None if weighted is None else _read_weights(weighted, counts_rows)
     intercept = check_flag("intercept", intercept) and parts["X"].has_intercept is not False
     # Dummies leave out a reference level whenever something else supplies the constant.
     reduced = {role: intercept or bool(effects) or role == "y2" for role in parts}
@@ -213,12 +237,13 @@ def build_sample(
     built = {role: part.build(rows, reduced[role]) for role, part in parts.items()}
     constant = _take_constant(built["X"])
     _check_roles(built)
-    ordered = [column for role in ("X", "Z", "y2", "y1") for column in built[role]]
-    name = constant.name if constant else "Intercept" if intercept else None
+    columns = Columns(**{role: tuple(found) for role, found in built.items()})
+    _check_finite(columns, rows)
+    name = constant or ("Intercept" if intercept else None)
     sample = Sample(
-        names=tuple(column.name for column in ordered),
-        terms=tuple(column.term for column in ordered),
-        widths=(len(built["X"]), len(built["Z"]), len(built["y2"])),
+        names=names_of(columns.ordered),
+        terms=tuple(piece.term for piece in columns.ordered for _ in piece.names),
+        widths=(width(columns.X), width(columns.Z), width(columns.y2)),
         intercept=None if effects else name,
         weights=None if weights is None else weights[rows] / weights[rows].mean(),
         weights_name=None if weighted is None else str(weighted.name),
@@ -227,22 +252,23 @@ def build_sample(
         rows=rows,
         total=total,
         zero_weights=int(zero.sum()),
+        frequencies=weights[rows] if weights is not None and counts_rows else None,
     )
-    return sample, _stack(ordered, rows)
+    return sample, columns
 
 
-def _take_constant(controls: list[Column]) -> Column | None:
-    """Remove from the controls a column of ones that the user added, and return it."""
-    for j, column in enumerate(controls):
-        values = column.values
-        if values[0] == values[-1] == 1 and (values == 1).all():
-            return controls.pop(j)
+def _take_constant(controls: list[Piece]) -> str | None:
+    """Remove from the controls a column of ones that the user added, and return its name."""
+    for j, piece in enumerate(controls):
+        values = piece.data
+        if isinstance(values, np.ndarray) and values[0] == values[-1] == 1 and (values == 1).all():
+            return controls.pop(j).names[0]
     return None
 
 
-def _check_roles(built: dict[str, list[Column]]) -> None:
-    if len(built["y1"]) != 1:
-        names = listing(column.name for column in built["y1"]) or "none"
+def _check_roles(built: dict[str, list[Piece]]) -> None:
+    if width(built["y1"]) != 1:
+        names = listing(names_of(built["y1"])) or "none"
         raise WeakIVError(f"y1 must be one numeric column, and it gives {names}.")
     if built["y1"][0].term is not None:
         raise WeakIVError(f"The outcome {built['y1'][0].term!r} is categorical. Use numbers.")
@@ -250,22 +276,17 @@ def _check_roles(built: dict[str, list[Column]]) -> None:
         raise WeakIVError("There is no endogenous regressor. Name at least one in y2.")
     if not built["Z"]:
         raise WeakIVError("There are no instruments. Name at least one in Z.")
-    counts = Counter(column.name for column in built["y2"])
+    counts = Counter(names_of(built["y2"]))
     if max(counts.values()) > 1:
         raise WeakIVError(f"y2 has several columns named {counts.most_common(1)[0][0]!r}.")
 
 
-def _stack(columns: list[Column], rows: np.ndarray) -> np.ndarray:
-    matrix = np.empty((len(rows), len(columns)), order="F")
-    for j, column in enumerate(columns):
-        try:
-            matrix[:, j] = column.values
-        except (TypeError, ValueError):
-            raise WeakIVError(f"{column.name!r} is not numeric. Convert it to numbers.") from None
-        bad = ~np.isfinite(matrix[:, j])
-        if bad.any():
+def _check_finite(columns: Columns, rows: np.ndarray) -> None:
+    for piece in columns.ordered:
+        values = piece.data.values if isinstance(piece.data, Block) else piece.data
+        if values is not None and (bad := ~np.isfinite(values)).any():
             raise WeakIVError(
-                f"{column.name!r} is infinite in {bad.sum():,} row(s), first at position "
-                f"{rows[bad.argmax()]} (a log of zero?). Drop those rows or set them to NaN."
+                f"{piece.term or piece.names[0]!r} is infinite in {counted(bad.sum(), 'row')}, "
+                f"first at position {rows[bad.argmax()]} (a log of zero?). Drop those rows or set "
+                "them to NaN."
             )
-    return matrix

@@ -1,0 +1,81 @@
+"""Dummies, and dummies times a variable, stored as one code and one number per row."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+@dataclass(frozen=True)
+class Block:
+    """``width`` columns with at most one non-zero in each row.
+
+    Row i holds ``values[i]`` in column ``codes[i]``. Without ``values`` it holds 1.
+    """
+
+    codes: np.ndarray
+    width: int
+    values: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, codes: np.ndarray, values: np.ndarray | None = None) -> Block:
+        """A column for each code from 0 to the largest."""
+        return cls(codes, int(codes.max()) + 1, values)
+
+    def entries(self) -> np.ndarray:
+        """The number that each row holds."""
+        return np.ones(len(self.codes)) if self.values is None else self.values
+
+    def times(self, factor: np.ndarray | None) -> Block:
+        """Each row multiplied by its own number."""
+        if factor is None:
+            return self
+        return Block(
+            self.codes, self.width, factor if self.values is None else self.values * factor
+        )
+
+    def select(self, keep: np.ndarray) -> Block:
+        """The columns that a mask keeps, of which there is at least one."""
+        if keep.all():
+            return self
+        codes = np.maximum(np.cumsum(keep) - 1, 0)[self.codes]
+        return Block(codes, int(keep.sum()), self.entries() * keep[self.codes])
+
+    def sums(self, column: np.ndarray) -> np.ndarray:
+        """B'x."""
+        weighted = column if self.values is None else column * self.values
+        return np.bincount(self.codes, weighted, self.width)
+
+    def squares(self) -> np.ndarray:
+        """The diagonal of B'B, which has nothing else."""
+        return self.sums(self.entries())
+
+    def expand(self, coefficients: np.ndarray) -> np.ndarray:
+        """Bc."""
+        spread = coefficients[self.codes]
+        return spread if self.values is None else spread * self.values
+
+    def sparse(self) -> csr_array:
+        """B, with no stored zeros."""
+        from scipy import sparse
+
+        entries = self.entries()
+        stored = entries != 0
+        starts = np.concatenate([[0], np.cumsum(stored)])
+        shape = (len(entries), self.width)
+        return sparse.csr_array((entries[stored], self.codes[stored], starts), shape=shape)
+
+
+def side_by_side(blocks: Sequence[Block], nobs: int) -> csr_array:
+    """The blocks as one sparse matrix, which may have no columns."""
+    from scipy import sparse
+
+    if not blocks:
+        return sparse.csr_array((nobs, 0))
+    return sparse.hstack([block.sparse() for block in blocks], format="csr")

@@ -1,0 +1,79 @@
+"""The model's columns on the rows in use: numbers one at a time, and dummies a block at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakiv._sample.blocks import Block
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One dense column, or a block of dummies.
+
+    Attributes
+    ----------
+    term : str, optional
+        The categorical term that the columns came from.
+    rounded : bool
+        Whether the values carry the rounding error of float32.
+    """
+
+    names: tuple[str, ...]
+    data: np.ndarray | Block
+    term: str | None = None
+    rounded: bool = False
+
+    @property
+    def width(self) -> int:
+        return len(self.names)
+
+
+def width(pieces: Sequence[Piece]) -> int:
+    """The number of columns."""
+    return sum(piece.width for piece in pieces)
+
+
+def names_of(pieces: Sequence[Piece]) -> tuple[str, ...]:
+    """The name of each column."""
+    return tuple(name for piece in pieces for name in piece.names)
+
+
+def blocks_of(pieces: Sequence[Piece]) -> list[Block]:
+    """The dummies among the pieces."""
+    return [piece.data for piece in pieces if isinstance(piece.data, Block)]
+
+
+def dense_of(pieces: Sequence[Piece]) -> list[Piece]:
+    """The pieces that are not dummies."""
+    return [piece for piece in pieces if not isinstance(piece.data, Block)]
+
+
+def stack(pieces: Sequence[Piece], nobs: int) -> np.ndarray:
+    """A new dense matrix of all the columns, in column-major order."""
+    matrix, start = np.zeros((nobs, width(pieces)), order="F"), 0
+    for piece in pieces:
+        if isinstance(piece.data, Block):
+            matrix[np.arange(nobs), start + piece.data.codes] = piece.data.entries()
+        else:
+            matrix[:, start] = piece.data
+        start += piece.width
+    return matrix
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The four parts of the model, unweighted. They share no memory with the caller's data."""
+
+    X: tuple[Piece, ...]
+    Z: tuple[Piece, ...]
+    y2: tuple[Piece, ...]
+    y1: tuple[Piece, ...]
+
+    @property
+    def ordered(self) -> tuple[Piece, ...]:
+        """All the pieces, in the order of ``Sample.names``."""
+        return self.X + self.Z + self.y2 + self.y1
