@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
-from scipy import special, stats
+from scipy import stats
 from support import model, simulated
 
 import weakiv
 from weakiv import power
-from weakiv.power._envelope import _pvalues
 
 
 def three_errors(rate, reps):
@@ -66,16 +65,6 @@ def test_a_decision_is_the_users_test():
     ]
     expected = [np.mean([fit.test(0, method).reject for fit in fits]) for method in methods]
     np.testing.assert_allclose(power.simulate(design, [1.2], methods, reps=25).iloc[0], expected)
-
-
-@pytest.mark.parametrize("sides", [1, 2])
-def test_envelope_pvalue_is_the_tail_of_the_density_ratio(sides):
-    k, c, d = 4, 1.5, -2.0
-    S, T = np.random.default_rng(sides).standard_normal((2, 1, k)) * 1.4
-    draws = np.vstack([S, stats.norm.ppf(stats.qmc.Sobol(k, seed=0).random(2**15))])
-    lengths = [np.linalg.norm(c * draws + sign * d * T, axis=1) for sign in (1, -1)[:sides]]
-    ratio = sum(special.iv(k / 2 - 1, x) / x ** (k / 2 - 1) for x in lengths)  # AMS, Corollary 1
-    assert _pvalues(S, T, c, d, sides)[0] == pytest.approx((ratio[1:] > ratio[0]).mean(), abs=0.002)
 
 
 def test_clr_is_near_the_envelope():

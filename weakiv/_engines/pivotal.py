@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from weakiv._checks import check_number, choose
+from weakiv._checks import choose
 from weakiv._engines.base import Engine, MomentEngine, Outcome, Parts
-from weakiv._errors import WeakIVError
-from weakiv._numerics.chisq import combination_quantile, combination_tail
+from weakiv._errors import WeakIVError, counted
 from weakiv._reduced.moments import Moments
 from weakiv._reduced.nulls import Nulls, Setting
 from weakiv._storage.state import Stored
@@ -84,8 +83,9 @@ class J(MomentEngine):
     def equivalent(self, setting: Setting) -> Engine:
         if setting.k == setting.m:
             raise WeakIVError(
-                f"J tests overidentifying restrictions, and with {setting.k} instrument(s) for "
-                f"{setting.m} regressor(s) there are none. Use 'AR'."
+                "J tests overidentifying restrictions, and there are none with "
+                f"{counted(setting.k, 'instrument')} for {counted(setting.m, 'regressor')}. "
+                "Use 'AR'."
             )
         return self
 
@@ -124,42 +124,6 @@ class JK(Overidentified):
 
 
 @dataclass(frozen=True)
-class CLC(MomentEngine, Overidentified, Stored, tag="CLC"):
-    """The linear combination test K + weight J (Andrews 2016, equation 16).
-
-    Parameters
-    ----------
-    weight : float
-        From 0, which is the LM test, to 1, which is the AR test.
-    """
-
-    weight: float
-    name = "CLC"
-
-    def __post_init__(self) -> None:
-        if not 0 <= check_number("weight", self.weight) <= 1:
-            raise WeakIVError(f"weight must lie from 0 (LM) to 1 (AR), not {self.weight}.")
-
-    @property
-    def label(self) -> str:
-        return f"CLC({self.weight:g})"
-
-    def statistic(self, moments: Moments, i: int | slice, parts: Parts) -> np.ndarray:
-        return parts.K + self.weight * parts.J
-
-    def tail(self, nulls: Nulls, i: int | slice, statistic: np.ndarray) -> np.ndarray:
-        k, m = nulls.setting.k, nulls.setting.m
-        return combination_tail(statistic, self.weight, m, k - m)
-
-    def quantile(self, nulls: Nulls, i: int, alpha: float) -> float:
-        k, m = nulls.setting.k, nulls.setting.m
-        return float(combination_quantile(alpha, self.weight, m, k - m)[0])
-
-    def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
-        return replace(super().evaluate(nulls, i, alpha), weight=float(self.weight))
-
-
-@dataclass(frozen=True)
 class LM1(MomentEngine, Stored, tag="LM1"):
     """The one-sided score test. Its statistic is large when the data favour the alternative.
 
@@ -192,3 +156,12 @@ class LM1(MomentEngine, Stored, tag="LM1"):
 
     def quantile(self, nulls: Nulls, i: int, alpha: float) -> float:
         return -float(special.ndtri(alpha))
+
+
+def __getattr__(name: str) -> type:
+    """CLC was defined here, and pickles of weakiv 0.1 name it so."""
+    if name != "CLC":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from weakiv._engines.clc import CLC
+
+    return CLC

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from weakiv._checks import (
     MAX_INSTRUMENTS,
@@ -15,7 +14,7 @@ from weakiv._checks import (
     check_vector,
 )
 from weakiv._errors import WeakIVError
-from weakiv._numerics.linalg import definite_factor, positive_triangle
+from weakiv._numerics.linalg import definite_factor, norms, positive_triangle
 
 
 class Design:
@@ -37,7 +36,7 @@ class Design:
     _structural = False  # whether cov is that of (u, v2), so that Σ moves with β
     _perturbation = 0.0
 
-    def __init__(self, mu: Any, cov: Any) -> None:
+    def __init__(self, mu: ArrayLike, cov: ArrayLike) -> None:
         self._mu = check_vector("mu", mu)
         k = len(self._mu)
         check_instrument_count(k)
@@ -64,14 +63,19 @@ class Design:
         return f"<Design: k = {len(self._mu)}, |mu|^2 = {self._mu @ self._mu:g}>"
 
 
-def _first_stage(k: Any, strength: Any, even: bool) -> np.ndarray:
+def concentration(first_stage: np.ndarray, factor: np.ndarray) -> float:
+    """The squared length of a first stage in the metric of its covariance, from a factor of Σ."""
+    return float(norms(np.linalg.solve(positive_triangle(factor[:, 1]).T, first_stage))) ** 2
+
+
+def _first_stage(k: int, strength: float, even: bool) -> np.ndarray:
     k = check_count("k", k, 1, MAX_INSTRUMENTS)
     if check_number("strength", strength) < 0:
         raise WeakIVError(f"strength is μ'μ and cannot be negative, but it is {strength}.")
     return strength**0.5 * (np.ones(k) / k**0.5 if even else np.eye(k)[0])
 
 
-def _check_rho(rho: Any) -> float:
+def _check_rho(rho: float) -> float:
     if not -1 < check_number("rho", rho) < 1:
         raise WeakIVError(f"rho is a correlation and must lie between -1 and 1, not {rho}.")
     return float(rho)
@@ -151,7 +155,7 @@ def non_kronecker(k: int, strength: float, rho: float) -> Design:
     return Design(mu, (1 + rho) / 2 * same + (1 - rho) / 2 * opposite)
 
 
-def check_design(design: Any) -> Design:
+def check_design(design: object) -> Design:
     """Refuse anything but a design."""
     if not isinstance(design, Design):
         raise TypeError(

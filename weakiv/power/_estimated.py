@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from weakiv._errors import SingularCovarianceError, WeakIVError, WeakIVWarning, warn
-from weakiv._numerics.linalg import norms, positive_triangle
 from weakiv._reduced.form import ReducedForm
-from weakiv.power._designs import Design
+from weakiv.power._designs import Design, concentration
 from weakiv.power._simulate import simulate
 
 
@@ -25,7 +24,9 @@ class _EstimatedPower(pd.DataFrame):
         return table and f"{table}<p><small>{self.attrs.get('note', '')}</small></p>"
 
 
-def estimated_power(form: ReducedForm, betas: Any, methods: Any, keywords: dict) -> pd.DataFrame:
+def estimated_power(
+    form: ReducedForm, betas: ArrayLike, methods: Any, keywords: dict[str, Any]
+) -> pd.DataFrame:
     """Simulate with this Σ, and with this first stage shrunk to an unbiased strength."""
     if form.m > 1:
         raise WeakIVError("power is defined for one endogenous regressor only.")
@@ -36,7 +37,7 @@ def estimated_power(form: ReducedForm, betas: Any, methods: Any, keywords: dict)
         )
     values, factor = form.original()
     # The first-stage Wald statistic has mean λ + k, so its positive part less k estimates λ.
-    wald = float(norms(np.linalg.solve(positive_triangle(factor[:, 1]).T, values[1]))) ** 2
+    wald = concentration(values[1], factor)
     strength = max(wald - form.k, 0.0)
     if not strength:
         warn(

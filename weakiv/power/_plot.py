@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from weakiv._report import plots
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def plot(table: pd.DataFrame | pd.Series, ax: Any = None) -> Any:
+#: Envelopes are grey, and lie behind the tests.
+_ENVELOPES = {
+    "envelope": {"color": "0.75", "linewidth": 4, "zorder": 1},
+    "one-sided envelope": {"color": "0.75", "linewidth": 1.5, "zorder": 1},
+    "locally unbiased envelope": {"color": "0.5", "linestyle": "--", "zorder": 1.5},
+}
+
+
+def plot(table: pd.DataFrame | pd.Series, ax: Axes | None = None) -> Axes:
     """Plot rejection rates against β.
 
     Parameters
@@ -26,9 +36,7 @@ def plot(table: pd.DataFrame | pd.Series, ax: Any = None) -> Any:
         raise TypeError(f"table must be the result of simulate, not {type(table).__name__}.")
     ax, frame, styles = plots.axes(ax), pd.DataFrame(table).sort_index(), plots.styles()
     for name, rates in frame.items():
-        bound = str(name).endswith("envelope")
-        wide = {"color": "0.75", "linewidth": 4 if name == "envelope" else 1.5, "zorder": 1}
-        style = wide if bound else next(styles)
+        style = _ENVELOPES.get(name) or next(styles)
         ax.plot(frame.index, rates, label=plots.literal(name), **style)
     if "alpha" in table.attrs:
         ax.axhline(table.attrs["alpha"], color="0.55", linewidth=0.8)

@@ -1,0 +1,261 @@
+"""The integrated likelihood test under the user's own weight on β (MSR, Proposition 2).
+
+The null distribution is found as for CIL. What differs is the mesh, which must follow the weight as
+well as the likelihood, and the mass that each of its nodes carries.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
+
+from weakiv._engines import cil
+from weakiv._engines.base import Engine, Outcome
+from weakiv._engines.conditional import Ends, Gains, Given
+from weakiv._engines.measure import Measure
+from weakiv._engines.supplied import Supplied
+from weakiv._numerics.chisq import TINY
+from weakiv._numerics.linalg import norms
+from weakiv._reduced.circle import NODES, ORDER, WEIGHTS, Cover, Span
+from weakiv._reduced.form import Coordinates, ReducedForm, angle_of
+from weakiv._reduced.nulls import Nulls, Setting
+from weakiv._storage.state import State, Stored
+
+#: From values at the nodes to their two highest Legendre coefficients.
+_TO_TAIL = np.linalg.inv(legendre.legvander(2 * NODES - 1, ORDER - 1))[-2:].T
+#: A panel is dropped if its share of the integral stays below e^-this, whatever is drawn.
+_NEGLIGIBLE = 20.0
+#: Standard deviations that a panel may span, for the statistic and for the draws.
+_TRAVEL, _DRAWN_TRAVEL = 3.0, 6.0
+#: How far the log likelihood may fall across the top panel; lower ones may fall by their depth too.
+_STEEPEST = 6.0
+#: The error that a rough stretch of the weight may leave, relative to the whole integral. Some null
+#: draw may give any panel the whole, so the second bounds the error relative to the panel's part.
+_ERROR, _PANEL_ERROR = 1e-8, 1e-2
+#: Where no draw can move the likelihood ratio by more than this beyond its linear term, single
+#: precision cannot tell the draws apart, and an expansion to second order is used.
+_FAINT = 0.02
+#: Bounds the panels that are remembered.
+_MOST_PANELS = 100_000
+#: Quantiles of the weight at which a scan looks, since the test turns round as β0 passes them.
+_SHARES = np.array([0.001, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.999])
+
+
+@dataclass(frozen=True)
+class CIL(Engine, Stored, tag="CIL"):
+    """The conditional integrated likelihood test, under a weight on β of your choice.
+
+    The statistic is the log of ∫ exp((AR(β0) - AR(β))/2) weight(β) dβ, and its null distribution is
+    taken given T (Moreira, Sharifvaghefi and Ridder 2021, Proposition 2).
+
+    Parameters
+    ----------
+    weight : callable, optional
+        Takes a one-dimensional array of β, in the units of the data, and returns the weight of
+        each. It must be 0 or more everywhere, with a finite integral; its scale does not matter.
+        It may have jumps, but a spike narrower than 1% of its distance from 0 can be missed. It
+        replaces all of det Ω(β)^(-1/2) ``abs(β - β0)``^(k-2), which is the default and gives
+        ``method="CIL"``.
+
+    Notes
+    -----
+    The test keeps its size for any weight that was chosen before seeing the data. It gains power
+    where the weight is high and can have none elsewhere, so its sets can be long or unbounded on
+    one side. Unlike the default, the weight stays put as β0 moves, and with one instrument the test
+    is not AR.
+
+    The test is labelled with the function's name, and numbered if another function had that name.
+    It can be pickled if the function can.
+
+    Examples
+    --------
+    >>> def bell(beta):
+    ...     return 1 / (1 + (beta / 0.2) ** 2)
+    >>> CIL(bell).label
+    'CIL(bell)'
+    """
+
+    weight: Callable[[np.ndarray], ArrayLike] | None = field(default=None, hash=False)
+    _supplied: Supplied | None = field(default=None, init=False, repr=False)
+    name = "CIL"
+
+    def __post_init__(self) -> None:
+        if self.weight is None:
+            return
+        if not callable(self.weight):
+            raise TypeError(
+                f"weight must be a function of an array of beta, not {type(self.weight).__name__}. "
+                "For a scipy distribution, pass its .pdf."
+            )
+        object.__setattr__(self, "_supplied", Supplied(self.weight, "beta"))
+
+    def _state(self) -> State:
+        return {"weight": self._supplied}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        supplied = state["weight"]
+        test = cls(supplied and supplied.function)
+        object.__setattr__(test, "_supplied", supplied)
+        return test
+
+    @cached_property
+    def _engine(self) -> cil.CIL:
+        return Weighted(self._supplied) if self._supplied else cil.CIL()
+
+    @property
+    def label(self) -> str:
+        return self._engine.label
+
+    def applies(self, setting: Setting) -> bool:
+        return self._engine.applies(setting)
+
+    def equivalent(self, setting: Setting) -> Engine:
+        return self._engine.equivalent(setting)
+
+    def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
+        return self.equivalent(nulls.setting).evaluate(nulls, i, alpha)
+
+
+class Weighted(cil.CIL):
+    """CIL's simulation, on a mesh that carries the user's weight."""
+
+    def __init__(self, weight: Supplied) -> None:
+        self.weight = weight
+        self._panels: dict[tuple[bytes, Span], np.ndarray] = {}
+        # The latest integral and the latest mesh, each after what it was made from.
+        self._latest: tuple[ReducedForm, float] | None = None
+        self._mesh: tuple[Given, float, Gains, np.ndarray] | None = None
+
+    @cached_property
+    def measure(self) -> Measure:
+        return Measure(self.weight)
+
+    @property
+    def label(self) -> str:
+        return f"CIL({self.weight.name})"
+
+    def equivalent(self, setting: Setting) -> Engine:
+        self.measure.check_unchanged()
+        return self
+
+    def landmarks(self, form: ReducedForm) -> np.ndarray:
+        return angle_of(form.coordinates.vectors(self.measure.quantiles(_SHARES)[:, None]))
+
+    def _weigh(self, coordinates: Coordinates, spans: np.ndarray) -> np.ndarray:
+        """For each panel, the log mass of each node and then the roughness of the weight.
+
+        A panel's masses add up to its true mass even where its nodes miss the weight. Roughness is
+        roughly the share of that mass which sits at the wrong node.
+        """
+        widths = spans[:, 1:] - spans[:, :1]
+        angles = spans[:, :1] + widths * NODES
+        true = self.measure.between(*(coordinates.beta_at(ends) for ends in spans.T))[:, None]
+        stretch = coordinates.matrix[0, 0] / coordinates.matrix[1, 1] / np.cos(angles) ** 2
+        values = self.measure.density(coordinates.beta_at(angles.ravel()).reshape(angles.shape))
+        with np.errstate(divide="ignore", over="ignore"):
+            seen = values * stretch * widths / np.where(true > 0, true, np.inf)
+            seen = np.clip(seen, TINY, 1 / np.finfo(float).eps)
+            total = seen @ WEIGHTS
+            log_mass = np.log(seen * WEIGHTS / total[:, None]) + np.log(true)
+        tail = abs(seen @ _TO_TAIL).sum(axis=1)
+        return np.column_stack([log_mass, np.minimum(abs(total - 1) + tail**2, 1)])
+
+    def _masses(self, form: ReducedForm, cover: Cover) -> tuple[np.ndarray, np.ndarray]:
+        """``_weigh`` for a cover. The same panels come up at every β0, so they are kept."""
+        if len(self._panels) > _MOST_PANELS:
+            self._panels = {}
+        known, units = self._panels, form.coordinates.matrix.tobytes()
+        keys = [(units, (low, high)) for low, high in cover.spans.tolist()]
+        missing = [key for key in keys if key not in known]
+        if missing:
+            spans = np.array([span for _, span in missing])
+            known.update(zip(missing, self._weigh(form.coordinates, spans), strict=True))
+        rows = np.array([known[key] for key in keys])
+        return rows[:, :-1], rows[:, -1]
+
+    def _allowance(self, form: ReducedForm, radius: float) -> Callable[[Cover], np.ndarray]:
+        """How far each panel may travel, when draws of S up to ``radius`` long are to be added."""
+
+        def allowance(cover: Cover) -> np.ndarray:
+            log_mass, roughness = self._masses(form, cover)
+            whole, length = np.logaddexp.reduce(log_mass, axis=1), np.sqrt(cover.ar.max(axis=1))
+            # A draw S adds (S'S - |Q'x + S|² + |Q'x|²)/2 at most, and takes away |Q'x| |S| at most.
+            ceiling = 2 * length - cover.floor
+            depth = np.maximum((whole - ceiling**2 / 2).max() - (whole - cover.floor**2 / 2), 0)
+            most = whole + (radius**2 - np.maximum(cover.floor - radius, 0) ** 2) / 2
+            least = (whole - ceiling**2 / 2 - radius * ceiling).max()
+            error = roughness * np.minimum(cover.travel * (1 + length), 1)
+            unresolved = (
+                (error * np.exp(-depth) > _ERROR)
+                | (error > (_PANEL_ERROR if radius else np.inf))
+                | (np.ptp(cover.ar, axis=1) / 2 > _STEEPEST + depth)
+            )
+            allowed = np.full(len(whole), _DRAWN_TRAVEL if radius else _TRAVEL)
+            allowed = np.where(unresolved, np.minimum(allowed, 0.6 * cover.travel + TINY), allowed)
+            return np.where(most > least - _NEGLIGIBLE, allowed, np.inf)
+
+        return allowance
+
+    def _terms(self, form: ReducedForm, cover: Cover) -> np.ndarray:
+        return (self._masses(form, cover)[0] - cover.ar / 2).ravel()
+
+    def _log_integral(self, form: ReducedForm) -> float:
+        """The log of ∫ exp(-AR(β)/2) weight(β) dβ, which is the same at every β0."""
+        latest = self._latest
+        if latest is None or latest[0] is not form:
+            cover = form.sigma.circle.cover(form.x, 3.0, self._allowance(form, 0.0))
+            latest = self._latest = form, float(np.logaddexp.reduce(self._terms(form, cover)))
+        return latest[1]
+
+    def statistic(self, given: Given) -> float:
+        return given.ar / 2 + self._log_integral(given.form)
+
+    def least_radius(self, nulls: Nulls, i: int) -> float:
+        # IL is at most exp(S'S/2) times the integral of the weight.
+        share = self._log_integral(nulls.reduced_form(i)) - np.log(self.measure.total)
+        return float(nulls.moments.ar[i] + 2 * share)
+
+    def _gains(self, given: Given, radius: float) -> tuple[Gains, np.ndarray]:
+        mesh = self._mesh
+        if mesh is None or mesh[0] is not given or mesh[1] != radius:
+            gains = given.gains(radius, self._allowance(given.form, radius), cut=False)
+            mesh = self._mesh = given, radius, gains, self._terms(given.form, gains.cover)
+        return mesh[2:]
+
+    def ends(self, given: Given, level: float, radius: float) -> Ends:
+        ends = self._faint_ends(given, level, radius) or super().ends(given, level, radius)
+        if given.form.k > 1:
+            return ends
+        low, high = ends(np.ones((1, 1)))  # with one instrument there is only one line
+        return lambda directions: (low.repeat(len(directions)), high.repeat(len(directions)))
+
+    def _faint_ends(self, given: Given, level: float, radius: float) -> Ends | None:
+        """The ends if the weight lies so close to β0 that IL is a quadratic in S, and else None."""
+        gains, terms = self._gains(given, radius)
+        shares = np.exp(terms - np.logaddexp.reduce(terms))
+        h, H = gains.h.astype(float), gains.H
+        reach = norms(h) * radius
+        growth = np.minimum(reach + np.einsum("nii->n", H) * radius**2 / 2, -np.log(TINY))
+        if shares @ (np.expm1(growth) - np.minimum(reach, growth)) > _FAINT:
+            return None
+        linear, square = shares @ h, np.tensordot(shares, H, 1) + (h.T * shares) @ h
+        # The level is measured from the observed S, so that the expansion's error cancels.
+        S = given.form.x @ given.frame @ given.axes
+        height = S @ square @ S / 2 + linear @ S + (level - self.statistic(given))
+
+        def ends(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            a = np.maximum(np.vecdot(directions @ square, directions), 1e-100)
+            b = directions @ linear
+            gap = b**2 + 2 * a * height
+            far = -(b + np.copysign(np.sqrt(np.maximum(gap, 0)), b))
+            roots = np.sort([far / a, -2 * height / np.where(far, far, 1)], axis=0)
+            return roots[0], np.where(gap > 0, roots[1], roots[0])
+
+        return ends
