@@ -18,6 +18,12 @@ class Combination:
     name: str
     weights: tuple[float, ...]
 
+    @property
+    def index(self) -> int | None:
+        """The position of the coefficient, if this is just one."""
+        alone = np.count_nonzero(self.weights) == 1 and 1 in self.weights
+        return self.weights.index(1) if alone else None
+
 
 class Procedure(ABC):
     """Null values are rows with a column for each coefficient under test."""
@@ -43,11 +49,14 @@ class Procedure(ABC):
         return self.pvalues(betas, alpha, rough=True) > alpha
 
 
-def subvector_reference(k: int, m: int, nuisance: str, homoskedastic: bool) -> tuple[int, str]:
+def subvector_reference(
+    k: int, m: int, nuisance: str, homoskedastic: bool, denominator: float | None = None
+) -> tuple[int, str]:
     """The degrees of freedom for AR minimised over m - 1 coefficients, and what they assume."""
-    df = k - m + 1
+    df = k - m + 1 if homoskedastic or nuisance == "strong" else k
+    law = f"chi2({df})" if denominator is None else f"F({df}, {round(denominator, 1):.10g})"
     if homoskedastic:
-        return df, f"homoskedastic errors: chi2({df}), valid however weak the other coefficients"
+        return df, f"homoskedastic errors: {law}, valid however weak the other coefficients"
     if nuisance == "strong":
-        return df, f"the other coefficients are strongly identified: chi2({df})"
-    return k, f"projection: chi2({k}), valid however weak the other coefficients"
+        return df, f"the other coefficients are strongly identified: {law}"
+    return df, f"projection: {law}, valid however weak the other coefficients"

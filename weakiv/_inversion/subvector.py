@@ -1,6 +1,10 @@
-"""The AR test of one coefficient, minimised over the others."""
+"""One coefficient of several: its null hypotheses, and AR minimised over the others."""
 
 from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,8 +15,8 @@ from weakiv._inversion.procedure import Procedure, subvector_reference
 from weakiv._numerics.chisq import TINY
 from weakiv._numerics.linalg import invert_triangle, norms
 from weakiv._reduced.circle import EDGES
-from weakiv._reduced.form import ReducedForm
-from weakiv._reduced.nulls import FixedSigma
+from weakiv._reduced.form import ReducedForm, rotations
+from weakiv._reduced.nulls import Draws, FixedSigma, batches
 from weakiv._reduced.sphere import (
     MILD_CONDITION,
     global_minimum,
@@ -22,6 +26,13 @@ from weakiv._reduced.sphere import (
 
 #: Each point is the end of a search, so a closer root would only chase that search's error.
 _EFFORT = scan.Effort(rounds=20, flat=0.0, xtol=1e-11, ftol=1e-8)
+#: Even angles to start a scan from, for a Σ near a Kronecker product and for one far from it.
+_MILD_POINTS, _HARD_POINTS = 25, 129
+#: A stationary point only has to be a start of the scan, but the piece around it can be narrow.
+_STATIONARY = scan.Effort(rounds=6, flat=0.0, xtol=1e-9, ftol=0.0)
+
+#: The position of a coefficient, or the weights of a linear combination of them.
+Weights: TypeAlias = int | Sequence[float] | np.ndarray
 
 
 class Pencil:
@@ -31,11 +42,12 @@ class Pencil:
     (cos, sin) times ``axes``, in coordinates where Σ is closest to the identity.
     """
 
-    def __init__(self, form: ReducedForm, index: int) -> None:
+    def __init__(self, form: ReducedForm, weights: Weights) -> None:
         self.between, self.condition = form.sigma.between, form.sigma.condition
         self.values = form.sigma.balanced(form.R)
         raw = self.between @ invert_triangle(form.coordinates.matrix.T)
-        outcome, own = raw[:, 0], raw[:, 1 + index]
+        outcome = raw[:, 0]
+        own = raw[:, 1 + weights] if isinstance(weights, int) else raw[:, 1:] @ weights
         length = float(norms(outcome))
         self.centre = -float(own @ outcome) / length**2
         rest = own + self.centre * outcome
@@ -54,12 +66,17 @@ class Pencil:
         first, second = self.axes @ c
         return float(np.arctan(-first / (second or 1e-300)))
 
+    def frames(self, angles: np.ndarray) -> np.ndarray:
+        """Orthonormal rows: the one that turns, the rest of the hyperplane, and its normal."""
+        common = np.linalg.svd(self.axes)[2][2:]
+        cos, sin = np.cos(angles), np.sin(angles)
+        turning, normal = (np.column_stack(pair) @ self.axes for pair in ((-sin, cos), (cos, sin)))
+        fixed = np.broadcast_to(common, (len(angles), *common.shape))
+        return np.concatenate([turning[:, None], fixed, normal[:, None]], axis=1)
+
     def spans(self, angles: np.ndarray) -> np.ndarray:
         """Rows that span each hyperplane, in the coordinates of the reduced form."""
-        common = np.linalg.svd(self.axes)[2][2:]
-        turning = np.column_stack([-np.sin(angles), np.cos(angles)]) @ self.axes
-        fixed = np.broadcast_to(common, (len(angles), *common.shape))
-        return np.concatenate([turning[:, None], fixed], axis=1) @ self.between
+        return self.frames(angles)[:, :-1] @ self.between
 
     def kronecker_intervals(self, critical: float) -> scan.Intervals:
         """The AR set in closed form.
@@ -90,45 +107,87 @@ class Pencil:
         return scan.as_intervals(self.betas(np.array(ends)))
 
 
-class ProfileTest(Procedure):
-    """AR for one coefficient, at its global minimum over the others, infinity included."""
+class Profile(Procedure):
+    """A test of one coefficient that is a function of its hyperplane."""
 
-    def __init__(self, source: FixedSigma, index: int, nuisance: str, homoskedastic: bool) -> None:
-        self.form, self.df = source.form, source.df
-        self.pencil = Pencil(self.form, index)
-        self.restrictions, self.assumption = subvector_reference(
-            self.form.k, self.form.m, nuisance, homoskedastic
-        )
+    def __init__(self, source: FixedSigma, weights: Weights) -> None:
+        self.source, self.form, self.setting = source, source.form, source.setting
+        self.pencil = Pencil(self.form, weights)
 
-    def _statistics(self, angles: np.ndarray) -> np.ndarray:
-        return minimise_within(self.form, self.pencil.spans(angles))[0]
-
-    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
-        statistic = self._statistics(self.pencil.angles(beta0))
-        pvalue = max(float(wald_tail(statistic, self.restrictions, self.df)[0]), TINY)
-        critical = wald_quantile(alpha, self.restrictions, self.df)
-        return Outcome(float(statistic[0]), pvalue, lambda: critical)
+    @abstractmethod
+    def _pvalues(self, angles: np.ndarray) -> np.ndarray: ...
 
     def pvalues(self, betas: np.ndarray, alpha: float, rough: bool = False) -> np.ndarray:
-        statistics = self._statistics(self.pencil.angles(betas[:, 0]))
-        return np.maximum(wald_tail(statistics, self.restrictions, self.df), TINY)
+        return self._pvalues(self.pencil.angles(betas[:, 0]))
 
-    def intervals(self, alpha: float) -> scan.Intervals:
-        pencil, critical = self.pencil, wald_quantile(alpha, self.restrictions, self.df)
-        if self.form.sigma.kronecker:
-            return pencil.kronecker_intervals(critical)
+    def _points(self) -> np.ndarray:
+        """Angles to scan from: even ones, and more near the estimate, where a set is narrow."""
+        pencil = self.pencil
         mild = pencil.condition <= MILD_CONDITION
         centres = [pencil.through(kronecker_minimum(pencil.values)[1])]
         if not mild:
             best = global_minimum(self.form)[1]
             centres.append(pencil.through(np.linalg.solve(pencil.between.T, best)))
         scales = np.full(len(centres), 1 / (1 + np.linalg.norm(pencil.values, 2)))
-        points = np.append(
-            np.linspace(*EDGES, 25 if mild else 129),
-            scan.ladder(np.array(centres), scales, *EDGES),
+        even = np.linspace(*EDGES, _MILD_POINTS if mild else _HARD_POINTS)
+        return np.append(even, scan.ladder(np.array(centres), scales, *EDGES))
+
+    def _slopes(self, angles: np.ndarray) -> np.ndarray:
+        """The derivative of the least AR in the angle, up to a positive factor and a sign."""
+        frames = self.pencil.frames(angles)
+        b = minimise_within(self.form, frames[:, :-1] @ self.pencil.between)[1]
+        parts = (nulls.moments for nulls in batches(self.source, b, Draws()))
+        gradient = np.concatenate([np.vecdot(part.D, part.g[:, None]) for part in parts])
+        across = (rotations(b)[:, 1:] @ (frames[:, -1] @ self.pencil.between)[..., None])[..., 0]
+        turning = np.vecdot(b @ np.linalg.inv(self.pencil.between), frames[:, 0])
+        return np.vecdot(gradient, across) * turning
+
+    def _with_stationary(self, points: np.ndarray) -> np.ndarray:
+        """Add the stationary points of the least AR. A score is zero there, however briefly."""
+        return np.concatenate(scan.roots(self._slopes, points, _STATIONARY))
+
+    def intervals(self, alpha: float) -> scan.Intervals:
+        def curve(angles: np.ndarray) -> np.ndarray:
+            return scan.margin(self._pvalues(angles), alpha)
+
+        return self._accepted(curve)
+
+    def _accepted(self, curve: scan.Curve) -> scan.Intervals:
+        runs = scan.positive_runs(curve, self._points(), _EFFORT)
+        return scan.as_intervals(self.pencil.betas(runs))
+
+
+class ProfileTest(Profile):
+    """AR for one coefficient, at its global minimum over the others, infinity included."""
+
+    def __init__(
+        self, source: FixedSigma, weights: Weights, nuisance: str, homoskedastic: bool
+    ) -> None:
+        super().__init__(source, weights)
+        self.restrictions, self.assumption = subvector_reference(
+            self.form.k, self.form.m, nuisance, homoskedastic, self.setting.df
         )
 
-        def curve(angles: np.ndarray) -> np.ndarray:
-            return critical**0.5 - np.sqrt(self._statistics(angles))
+    def _statistics(self, angles: np.ndarray) -> np.ndarray:
+        return minimise_within(self.form, self.pencil.spans(angles))[0]
 
-        return scan.as_intervals(pencil.betas(scan.positive_runs(curve, points, _EFFORT)))
+    def _tail(self, statistics: np.ndarray) -> np.ndarray:
+        scaled = statistics * self.setting.scale
+        return np.maximum(wald_tail(scaled, self.restrictions, self.setting.df), TINY)
+
+    def _critical_value(self, alpha: float) -> float:
+        return wald_quantile(alpha, self.restrictions, self.setting.df) / self.setting.scale
+
+    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
+        statistic = self._statistics(self.pencil.angles(beta0))
+        critical = self._critical_value(alpha)
+        return Outcome(float(statistic[0]), float(self._tail(statistic)[0]), lambda: critical)
+
+    def _pvalues(self, angles: np.ndarray) -> np.ndarray:
+        return self._tail(self._statistics(angles))
+
+    def intervals(self, alpha: float) -> scan.Intervals:
+        critical = self._critical_value(alpha)
+        if self.form.sigma.kronecker:
+            return self.pencil.kronecker_intervals(critical)
+        return self._accepted(lambda angles: critical**0.5 - np.sqrt(self._statistics(angles)))

@@ -12,12 +12,14 @@ import pandas as pd
 from weakiv._checks import check_number, check_vector
 from weakiv._engines.base import Engine
 from weakiv._errors import WeakIVError, counted, listing, unknown
+from weakiv._inversion.procedure import Combination
 from weakiv._reduced.nulls import Draws
+from weakiv._results.restrictions import read_combination, read_restriction
 from weakiv._types import MethodName, Nuisance, Seed
 
 Method: TypeAlias = MethodName | Engine
 Methods: TypeAlias = Method | Sequence[Method]
-Null: TypeAlias = "float | Sequence[float] | np.ndarray | Mapping[str, float] | pd.Series"
+Null: TypeAlias = "float | str | Sequence[float] | np.ndarray | Mapping[str, float] | pd.Series"
 
 
 class Options(TypedDict):
@@ -30,27 +32,32 @@ class Options(TypedDict):
 
 @dataclass(frozen=True)
 class Request:
-    """A checked choice of test. ``index`` picks one coefficient of several."""
+    """A checked choice of test. ``target`` is None for a test of all the coefficients."""
 
     method: Method
-    index: int | None
+    target: Combination | None
     draws: Draws
     nuisance: str
     label: str
 
 
-def read_null(beta0: Null, names: tuple[str, ...]) -> tuple[str | None, np.ndarray]:
-    """The coefficient under test, or None for all of them, and the null values."""
+def read_null(beta0: Null, names: tuple[str, ...]) -> tuple[Combination | None, np.ndarray]:
+    """What is under test, or None for all the coefficients, and the null values."""
+    if isinstance(beta0, str):
+        target, value = read_restriction(beta0, names)
+        return target if len(names) > 1 else None, np.array([value])
     if isinstance(beta0, pd.Series) and beta0.index.dtype.kind not in "iu":
         beta0 = beta0.to_dict()
+    if isinstance(beta0, Mapping) and len(beta0) == 1 < len(names):
+        ((param, value),) = beta0.items()
+        return read_combination(param, names), np.array([check_number(f"beta0[{param!r}]", value)])
     if isinstance(beta0, Mapping):
         for name in beta0:
             if name not in names:
                 raise unknown("coefficient in beta0:", name, names)
-        if len(beta0) not in (1, len(names)):
+        if len(beta0) != len(names):
             raise WeakIVError(f"beta0 must name one coefficient or all of {listing(names)}.")
-        values = np.array([check_number(f"beta0[{n!r}]", beta0[n]) for n in names if n in beta0])
-        return (None if len(values) == len(names) else next(iter(beta0))), values
+        return None, np.array([check_number(f"beta0[{n!r}]", beta0[n]) for n in names])
     if np.ndim(beta0) == 0:
         value = check_number("beta0", beta0)
         # The default of 0 means that every coefficient is zero; no other number is spread.

@@ -14,14 +14,15 @@ from numpy.typing import ArrayLike
 
 from weakiv._checks import check_array, check_share, check_vector, choose
 from weakiv._engines import registry
-from weakiv._errors import SingularCovarianceError, WeakIVError, listing, unknown
-from weakiv._inversion.procedure import Procedure
+from weakiv._errors import SingularCovarianceError, WeakIVError, listing
+from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._progress import task
 from weakiv._reduced.nulls import Setting, read_draws
 from weakiv._report import plots
 from weakiv._report.values import TestRow, Tests
 from weakiv._results.arguments import Method, Methods, Null, Options, Request, read_null
 from weakiv._results.region import Axes, ConfidenceRegion, RegionGrid, accepted_on, read_axes
+from weakiv._results.restrictions import coefficient, read_combination
 from weakiv._results.values import ConfidenceSet, TestResult, runs_on_grid
 from weakiv._types import MethodName, Nuisance, Seed
 
@@ -50,7 +51,7 @@ class Results(ABC):
     def _procedure(self, request: Request) -> Procedure: ...
 
     @abstractmethod
-    def _neighbourhood(self, index: int) -> tuple[float, float]:
+    def _neighbourhood(self, target: Combination) -> tuple[float, float]:
         """A range of one coefficient worth plotting when no set has finite ends."""
 
     @abstractmethod
@@ -70,6 +71,9 @@ class Results(ABC):
     def _limits(self) -> np.ndarray:
         return np.tile([-np.inf, np.inf], (len(self._names), 1))
 
+    def _range(self, target: Combination) -> np.ndarray:
+        return np.array([-np.inf, np.inf]) if target.index is None else self._limits[target.index]
+
     @cached_property
     def _sets(self) -> dict[tuple[Request, float], ConfidenceSet]:
         return {}
@@ -81,31 +85,37 @@ class Results(ABC):
     def _request(
         self,
         method: Method | None,
-        param: str | None = None,
+        param: str | Combination | None = None,
         draws: int | None = None,
         rng: Seed = None,
         nuisance: Nuisance = "weak",
     ) -> Request:
-        if param is not None and param not in self._names:
-            raise unknown("coefficient", param, self._names)
+        known = param is None or isinstance(param, Combination)
+        target = cast(Combination | None, param) if known else read_combination(param, self._names)
+        several = len(self._names) > 1
+        if target and target.index is None and not (several and self._setting.linear):
+            raise WeakIVError(
+                f"{target.name!r} is a combination of coefficients, which needs a linear model "
+                f"with several endogenous regressors. Name one of {listing(self._names)}."
+            )
         found = self._look_up(self._default_method if method is None else method)
         label = found if isinstance(found, str) else found.label
         return Request(
             found,
-            self._names.index(param) if param is not None and len(self._names) > 1 else None,
+            target if several else None,
             read_draws(draws, rng),
             choose("nuisance", nuisance, {"weak": "weak", "strong": "strong"}),
             self._labels.get(label, label),
         )
 
-    def _single(self, request: Request, call: str) -> int:
-        """The position of the one coefficient that a set or a curve is about."""
-        if request.index is None and len(self._names) > 1:
+    def _single(self, request: Request, call: str) -> Combination:
+        """The one number that a set or a curve is about."""
+        if request.target is None and len(self._names) > 1:
             raise WeakIVError(
                 f"{call} is about one coefficient, and there are {len(self._names)}. Pass param= "
                 f"as one of {listing(self._names)}, or use conf_region for two jointly."
             )
-        return request.index or 0
+        return request.target or coefficient(self._names[0], self._names)
 
     def test(
         self,
@@ -121,12 +131,14 @@ class Results(ABC):
 
         Parameters
         ----------
-        beta0 : float, sequence of float, or dict
-            One value per coefficient, or ``{name: value}`` to test one of several.
+        beta0 : float, sequence of float, dict or str
+            One value per coefficient, ``{name: value}`` to test one of several, or one linear
+            restriction on the endogenous coefficients, such as ``"d1 = d2"``.
         method : str or method object, optional
-            "AR", "LM", "CQLR", "CLR", "CIL", "PI", "J", "JK", "CIL0", "LM1", "Wald" or "tF", in
-            any letter case, or a ``PI``, ``CLC`` or ``LM1`` object. The default is CIL for one
-            regressor with several instruments, and otherwise AR.
+            "AR", "LM", "CQLR", "CLR", "CIL", "PI", "J", "JK", "CIL0", "LM1", "LC", "GKM", "Wald"
+            or "tF", in any letter case, or a method object such as ``PI`` or ``CLC``. After
+            ``fit(inference="auto")`` the default is the recommended test. Otherwise it is CIL for
+            one regressor with several instruments, and AR in any other model.
         alpha : float
             The level of the test.
         draws : int, optional
@@ -135,14 +147,16 @@ class Results(ABC):
             Their seed. The default is fixed, so a call always gives the same numbers.
         nuisance : {"weak", "strong"}
             For one coefficient of several, "strong" vouches that the others are well identified.
+            That sharpens AR, and allows LM and CQLR.
 
         Returns
         -------
         TestResult
         """
         alpha = check_share("alpha", alpha)
-        param, values = read_null(beta0, self._names)
-        request = self._request(method, param, draws, rng, nuisance)
+        target, values = read_null(beta0, self._names)
+        request = self._request(method, target, draws, rng, nuisance)
+        param = target.name if target else None
         procedure = self._procedure(request)
         with task(f"{request.label} test"):
             outcome = procedure.outcome(values, alpha)
@@ -189,7 +203,7 @@ class Results(ABC):
             Report the accepted runs of these values, and warn if they hide part of the set. By
             default the whole real line is searched, or all of the bounds in a nonlinear model.
         param : str, optional
-            Which coefficient, when there are several.
+            Which coefficient, when there are several, or a combination such as ``"d1 - d2"``.
 
         Returns
         -------
@@ -197,18 +211,18 @@ class Results(ABC):
         """
         alpha = check_share("alpha", alpha)
         request = self._request(method, param, draws, rng, nuisance)
-        index = self._single(request, "conf_set")
+        target = self._single(request, "conf_set")
         points = None if grid is None else np.unique(check_vector("grid", grid))
         procedure = self._procedure(request)
         with task(f"{request.label} set"):
             if (request, alpha) not in self._sets:
                 intervals = procedure.intervals(alpha)
-                touches = np.isin(intervals, self._limits[index]) & np.isfinite(intervals)
+                touches = np.isin(intervals, self._range(target)) & np.isfinite(intervals)
                 self._sets[request, alpha] = ConfidenceSet(
                     intervals,
                     request.label,
                     alpha,
-                    self._names[index],
+                    target.name,
                     procedure.assumption,
                     bool(touches.any()),
                 )
@@ -351,14 +365,14 @@ class Results(ABC):
         options = Options(draws=draws, rng=rng, nuisance=nuisance)
         listed = self._shown_methods() if methods is None else methods
         requests = self._requests(listed, param, options)
-        index = self._single(next(iter(requests.values())), "plot")
+        target = self._single(next(iter(requests.values())), "plot")
         with task("Plot"):
             sets = {
                 label: self.conf_set(request.method, alpha, param=param, **options)
                 for label, request in requests.items()
             }
-            betas = plots.plot_points(list(sets.values()), self._neighbourhood(index))
-            low, high = self._limits[index]
+            betas = plots.plot_points(list(sets.values()), self._neighbourhood(target))
+            low, high = self._range(target)
             betas = betas[(betas > low) & (betas < high)]
             procedures = {label: self._procedure(request) for label, request in requests.items()}
             curves = {
@@ -403,9 +417,10 @@ class Results(ABC):
         self, beta0: Null, alpha: float, joint: Methods, single: Sequence[Method], options: Options
     ) -> Tests:
         """What a summary shows: ``joint`` tests, and ``single`` ones if there are several."""
-        param, values = read_null(beta0, self._names)
+        target, values = read_null(beta0, self._names)
+        param = target.name if target else None
         null = dict(zip((param,) if param else self._names, values.tolist(), strict=True))
-        if len(self._names) == 1 and not param:
+        if len(self._names) == 1:
             rows = self._test_rows(values, self._names[0], joint, alpha, options)
             return Tests(null, alpha, rows, {})
         rows = [] if param else self._test_rows(values, None, joint, alpha, options)

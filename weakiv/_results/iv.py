@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TypedDict, Unpack, cast
 
@@ -11,11 +12,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from weakiv._checks import check_number
-from weakiv._engines.pivotal import AR, wald_tail
+from weakiv._engines.pivotal import wald_tail
 from weakiv._engines.registry import ENGINES
 from weakiv._errors import WeakIVError
 from weakiv._inversion.linear import JointTest
-from weakiv._inversion.procedure import Procedure
+from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._inversion.subvector import Pencil, ProfileTest
 from weakiv._inversion.wald import TFTest, WaldTest
 from weakiv._reduced.estimators import TwoStage, k_class
@@ -26,9 +27,11 @@ from weakiv._report import notes
 from weakiv._report.values import Check, Statistic, Strength, Tests
 from weakiv._results import diagnostics, procedures
 from weakiv._results.arguments import Method, Methods, Options, Request
+from weakiv._results.coefficient import Coefficients
 from weakiv._results.facts import Facts, ModelNames
 from weakiv._results.linear import LinearResults, Named
 from weakiv._results.region import Axes, accepted_on
+from weakiv._results.restrictions import coefficient
 from weakiv._storage.state import State
 from weakiv._types import MethodName, Seed
 
@@ -56,7 +59,7 @@ class IVResults(LinearResults, tag="IVResults"):
         After pickling, only its ``endog_names`` and ``exog_names``: a pickle holds no data.
     """
 
-    _other_methods = ("Wald", "tF")
+    _other_methods = ("Wald", "tF", "LC", "GKM")
 
     def __init__(
         self,
@@ -85,6 +88,8 @@ class IVResults(LinearResults, tag="IVResults"):
     @property
     def recommended(self) -> MethodName:
         """The name of the test to report."""
+        if len(self._names) > 1:
+            return self._coefficients.recommended
         return cast(MethodName, procedures.recommended(self._source, self._facts))
 
     @cached_property
@@ -153,48 +158,54 @@ class IVResults(LinearResults, tag="IVResults"):
 
     @property
     def _default_method(self) -> MethodName:
+        if self._facts is not None and self._facts.choice is not None:
+            return self.recommended
         return cast(MethodName, procedures.default(self._source, self._facts))
 
     @cached_property
     def _procedures(self) -> procedures.Procedures:
         return procedures.Procedures(self._source, self._facts)
 
+    @cached_property
+    def _coefficients(self) -> Coefficients:
+        return Coefficients(self._source, self._procedures, self.cov_type == "nonrobust")
+
     def _procedure(self, request: Request) -> Procedure:
         if request.method in ("Wald", "tF"):
             return self._t_ratio(request)
-        assert not isinstance(request.method, str)
-        if request.index is None:
-            return self._procedures.joint(request.method, request.draws)
-        if not isinstance(request.method, AR):
-            raise WeakIVError(
-                f"{request.label} is not defined for one coefficient of several. Choose from "
-                "'AR' and 'Wald', or test all the coefficients jointly."
-            )
-        if not isinstance(self._source, FixedSigma):
-            raise WeakIVError(
-                "inference='wild' serves joint tests only. For one coefficient of several, fit "
-                "with inference='null-imposed'."
-            )
-        homoskedastic = self.cov_type == "nonrobust"
-        return ProfileTest(self._source, request.index, request.nuisance, homoskedastic)
+        if request.target is not None:
+            return self._coefficients.procedure(request)
+        engine = self._coefficients.joint_engine(request.method)
+        return self._procedures.joint(engine, request.draws)
+
+    def _identity(self, request: Request) -> object:
+        if request.method in ("Wald", "tF"):
+            return request.label
+        if request.target is not None and isinstance(request.method, str):
+            return request.label
+        engine = self._coefficients.joint_engine(request.method)
+        return super()._identity(replace(request, method=engine))
+
+    def _combined(self, target: Combination | None) -> tuple[np.ndarray, np.ndarray]:
+        """2SLS and its covariance, for one combination or for every endogenous coefficient."""
+        m = len(self._names)
+        weights = np.eye(m) if target is None else np.array([target.weights])
+        return weights @ self._table.params[-m:], weights @ self._table.cov[-m:, -m:] @ weights.T
 
     def _t_ratio(self, request: Request) -> Procedure:
-        which = np.arange(-len(self._names), 0)
-        which = which if request.index is None else which[[request.index]]
-        params, cov = self._table.params[which], self._table.cov[np.ix_(which, which)]
         if request.method == "Wald":
-            return WaldTest(params, cov, self._df)
+            return WaldTest(*self._combined(request.target), self._df)
         if self._setting.k > 1:
             raise WeakIVError(
                 f"tF is defined for one instrument, and there are {self._setting.k}. "
                 f"Use {self.recommended!r}."
             )
-        return TFTest(params, cov, self.first_stage.f_statistic)
+        return TFTest(*self._combined(None), self.first_stage.f_statistic)
 
-    def _neighbourhood(self, index: int) -> tuple[float, float]:
-        pencil, at = Pencil(self._plug_in, index), index - len(self._names)
-        centre, reach = self._table.params[at], 4 * self.bse.iloc[at]
-        if not reach < 4 * pencil.scale:  # 2SLS is lost, so use the scale of the errors
+    def _neighbourhood(self, target: Combination) -> tuple[float, float]:
+        pencil, (estimate, variance) = Pencil(self._plug_in, target.weights), self._combined(target)
+        centre, reach = estimate[0], 4 * max(variance[0, 0], 0) ** 0.5
+        if not 0 < reach < 4 * pencil.scale:  # 2SLS is lost, so use the scale of the errors
             centre, reach = pencil.centre, 4 * pencil.scale
         return float(centre - reach), float(centre + reach)
 
@@ -205,18 +216,24 @@ class IVResults(LinearResults, tag="IVResults"):
         # The frame is the shadow of the AR region, widened to hold the usual neighbourhood.
         source, axes = FixedSigma(self._source.form), []
         slow = isinstance(procedure, JointTest) and (procedure.counted or procedure.engine.costly)
-        for index in range(2):
-            shadow = np.ravel(ProfileTest(source, index, "weak", False).intervals(alpha))
-            ends = np.append(shadow[np.isfinite(shadow)], self._neighbourhood(index))
+        for target in (coefficient(name, self._names) for name in self._names):
+            shadow = np.ravel(ProfileTest(source, target.weights, "weak", False).intervals(alpha))
+            ends = np.append(shadow[np.isfinite(shadow)], self._neighbourhood(target))
             pad = 0.15 * np.ptp(ends)
             axes.append(np.linspace(ends.min() - pad, ends.max() + pad, 61 if slow else 121))
         return (axes[0], axes[1]), accepted_on(procedure, (axes[0], axes[1]), alpha)
 
     def _summary_methods(self) -> Sequence[Method]:
-        return [name for name in _SUMMARISED if ENGINES[name].applies(self._setting)]
+        names = [name for name in _SUMMARISED if ENGINES[name].applies(self._setting)]
+        return names if self.recommended in names else [*names, self.recommended]
 
     def _coefficient_methods(self, asked: Methods | None, options: Options) -> Sequence[Method]:
-        return ["AR"] if isinstance(self._source, FixedSigma) else []
+        offered, best = self._coefficients.offered(options["nuisance"].lower()), self.recommended
+        if asked is None:
+            return [name for name in offered if name in ("AR", best, "LM", "CQLR")]
+        requests = self._requests(asked, None, options).values()
+        served = [r.method for r in requests if r.label in (*offered, "Wald")]
+        return served or [best]
 
     def _describe_inference(self, draws: Draws) -> str:
         describe = getattr(self._source, "describe", None)

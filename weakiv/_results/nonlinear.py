@@ -13,7 +13,7 @@ from weakiv._engines import registry
 from weakiv._engines.pivotal import AR
 from weakiv._errors import WeakIVError
 from weakiv._inversion.nonlinear import JointTest, ProfileTest, Projection
-from weakiv._inversion.procedure import Procedure
+from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._inversion.search import minimise_s
 from weakiv._progress import task
 from weakiv._reduced.conditions import Conditions
@@ -130,21 +130,22 @@ class MomentResults(Results):
 
     def _procedure(self, request: Request) -> Procedure:
         assert not isinstance(request.method, str)
-        if request.index is not None and isinstance(request.method, AR):
-            return ProfileTest(self._conditions, request.index, request.nuisance, self._minima)
+        index = request.target.index if request.target else None
+        if index is not None and isinstance(request.method, AR):
+            return ProfileTest(self._conditions, index, request.nuisance, self._minima)
         engine = registry.prepare(request.method, self._setting)
         joint = JointTest(self._conditions, engine, request.draws, self._minima)
-        if request.index is None:
+        if index is None:
             return joint
         if self._setting.m > 2 or request.nuisance == "strong":
             raise WeakIVError(
                 f"{request.label} is projected only in models with two parameters, and under "
                 "nuisance='weak'. Use 'S', or test all the parameters jointly."
             )
-        return Projection(joint, request.index)
+        return Projection(joint, index)
 
-    def _neighbourhood(self, index: int) -> tuple[float, float]:
-        low, high = self._limits[index]
+    def _neighbourhood(self, target: Combination) -> tuple[float, float]:
+        low, high = self._range(target)
         return low, high
 
     def _region_is_open(self, procedure: Procedure, alpha: float) -> bool:

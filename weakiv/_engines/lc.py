@@ -1,0 +1,61 @@
+"""The linear combination K + AR of I. Andrews (2018), with a weight of 1 on AR."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from weakiv._engines.base import MomentEngine, Parts
+from weakiv._engines.pivotal import Overidentified, wald_quantile, wald_tail
+from weakiv._numerics.chisq import TINY, combination_quantile, combination_tail
+from weakiv._reduced.moments import Moments
+from weakiv._reduced.nulls import Nulls, Setting
+
+
+def as_chi2(statistic: np.ndarray, restrictions: int, setting: Setting) -> np.ndarray:
+    """The χ² value with the p-value that AR's own reference, perhaps an F, gives ``statistic``."""
+    if setting.df is None:
+        return statistic * setting.scale
+    pvalue = wald_tail(statistic * setting.scale, restrictions, setting.df)
+    return special.chdtri(restrictions, np.maximum(pvalue, TINY))
+
+
+def from_chi2(value: float, restrictions: int, setting: Setting) -> float:
+    """The inverse of ``as_chi2``."""
+    if setting.df is not None:
+        value = wald_quantile(special.chdtrc(restrictions, value), restrictions, setting.df)
+    return value / setting.scale
+
+
+def lc_tail(statistic: np.ndarray, tested: int, setting: Setting) -> np.ndarray:
+    """The p-value of K + AR, for a K with ``tested`` degrees of freedom.
+
+    Where AR is referred to F, the sum is deflated as an AR of the same mean would be.
+    """
+    k = setting.k
+    ratio = (k + tested) / k
+    deflated = ratio * as_chi2(statistic / ratio, k, setting)
+    return np.maximum(combination_tail(deflated / 2, 0.5, tested, k - tested), TINY)
+
+
+def lc_quantile(alpha: float, tested: int, setting: Setting) -> float:
+    """The critical value that goes with ``lc_tail``."""
+    k = setting.k
+    ratio = (k + tested) / k
+    value = 2 * float(combination_quantile(alpha, 0.5, tested, k - tested)[0])
+    return ratio * from_chi2(value / ratio, k, setting)
+
+
+class LC(MomentEngine, Overidentified):
+    """The test of all the coefficients. That of one is in ``_inversion/refined.py``."""
+
+    name = "LC"
+
+    def statistic(self, moments: Moments, i: int | slice, parts: Parts) -> np.ndarray:
+        return 2 * parts.K + parts.J
+
+    def tail(self, nulls: Nulls, i: int | slice, statistic: np.ndarray) -> np.ndarray:
+        return lc_tail(statistic, nulls.setting.m, nulls.setting)
+
+    def quantile(self, nulls: Nulls, i: int, alpha: float) -> float:
+        return lc_quantile(alpha, nulls.setting.m, nulls.setting)

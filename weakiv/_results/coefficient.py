@@ -1,0 +1,88 @@
+"""Which procedure serves one coefficient of several, or one linear restriction."""
+
+from __future__ import annotations
+
+from weakiv._engines import registry
+from weakiv._engines.base import Engine
+from weakiv._engines.cqlr import CQLR
+from weakiv._engines.lc import LC
+from weakiv._engines.pivotal import AR, LM
+from weakiv._errors import WeakIVError
+from weakiv._inversion.plug_in import PlugInCQLR, PlugInLM
+from weakiv._inversion.procedure import Procedure
+from weakiv._inversion.refined import MOST_REGRESSORS, GKMTest, LCTest
+from weakiv._inversion.subvector import ProfileTest
+from weakiv._reduced.nulls import FixedSigma, Source
+from weakiv._results.arguments import Method, Request
+from weakiv._results.procedures import Procedures
+from weakiv._types import MethodName
+
+
+class Coefficients:
+    """The tests of one coefficient that a fit has."""
+
+    def __init__(self, source: Source, procedures: Procedures, homoskedastic: bool) -> None:
+        self.source, self.procedures, self.homoskedastic = source, procedures, homoskedastic
+
+    @property
+    def recommended(self) -> MethodName:
+        """The most powerful of those that hold however weak the other coefficients are."""
+        setting = self.source.setting
+        if not isinstance(self.source, FixedSigma) or not setting.regular:
+            return "AR"
+        return "GKM" if self.homoskedastic else "LC" if setting.m <= MOST_REGRESSORS else "AR"
+
+    def joint_engine(self, method: Method) -> Engine:
+        """What a method is as a test of all the coefficients. With no others, GKM is AR."""
+        if method == "GKM":
+            self._need_homoskedastic()
+        return (LC() if method == "LC" else AR()) if isinstance(method, str) else method
+
+    def offered(self, nuisance: str) -> list[MethodName]:
+        """The methods that ``procedure`` serves."""
+        if not isinstance(self.source, FixedSigma):
+            return ["AR"]
+        names: list[MethodName] = ["AR"]
+        if self.source.setting.m <= MOST_REGRESSORS:
+            names.append("LC")
+        if self.homoskedastic:
+            names.append("GKM")
+        return [*names, "LM", "CQLR"] if nuisance == "strong" else names
+
+    def procedure(self, request: Request) -> Procedure:
+        """The test of ``request.target``."""
+        method, target, source = request.method, request.target, self.source
+        assert target is not None
+        plug_in = isinstance(method, LM | CQLR)
+        if plug_in and request.nuisance != "strong":
+            raise WeakIVError(
+                f"{request.label} tests one coefficient of several only if the others are strongly "
+                f"identified. Vouch for that with nuisance='strong', or use {self.recommended!r}."
+            )
+        if not (plug_in or isinstance(method, AR | str)):
+            choices = ", ".join(map(repr, self.offered(request.nuisance)))
+            raise WeakIVError(
+                f"{request.label} is not defined for one coefficient of several. Choose from "
+                f"{choices} and 'Wald', or test all the coefficients jointly."
+            )
+        if not isinstance(source, FixedSigma):
+            if isinstance(method, str):
+                raise WeakIVError(
+                    f"{method} has no sign-flip version for one coefficient. Use 'AR'."
+                )
+            raise WeakIVError("inference='wild' serves joint tests only.")
+        if method == "GKM":
+            self._need_homoskedastic()
+        if isinstance(method, str):
+            return (LCTest if method == "LC" else GKMTest)(source, target.weights)
+        engine = registry.prepare(method, source.setting)
+        if isinstance(engine, AR):
+            return ProfileTest(source, target.weights, request.nuisance, self.homoskedastic)
+        return (PlugInLM if isinstance(engine, LM) else PlugInCQLR)(source, target.weights)
+
+    def _need_homoskedastic(self) -> None:
+        if not self.homoskedastic:
+            raise WeakIVError(
+                "GKM holds its size only with homoskedastic errors, so it needs "
+                "cov_type='nonrobust'. Under other covariances use 'LC'."
+            )
