@@ -406,7 +406,12 @@ class Results(ABC):
             try:
                 test = self.test(null, method, alpha=alpha, **options)
                 accepted = self.conf_set(method, alpha, param=param, **options) if param else None
-            except SingularCovarianceError as error:
+            except WeakIVError as error:
+                # A joint test that the model does not have was the user's own choice.
+                if requests[label].target is None and not isinstance(
+                    error, SingularCovarianceError
+                ):
+                    raise
                 rows.append(TestRow(label, None, reason=str(error), same=same))
             else:
                 starred = best is not None and identity == self._identity(best)
