@@ -126,6 +126,8 @@ class CIL(Engine, Stored, tag="CIL"):
 class Weighted(cil.CIL):
     """CIL's simulation, on a mesh that carries the user's weight."""
 
+    batched = False
+
     def __init__(self, weight: Supplied) -> None:
         self.weight = weight
         self._panels: dict[tuple[bytes, Span], np.ndarray] = {}
