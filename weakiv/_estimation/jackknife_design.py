@@ -1,0 +1,155 @@
+"""The jackknife's view of a sample: its limits, and its weighted and factorised columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from weakiv._errors import WeakIVError, counted
+from weakiv._estimation.jackknife_blocks import TOO_COLLINEAR, membership
+from weakiv._estimation.jackknife_spans import (
+    Columns,
+    Span,
+    span_controls,
+    span_instruments,
+    unit_columns,
+)
+from weakiv._numerics.linalg import norms
+
+#: Instruments, controls and effects together. A square matrix of this side takes 1.2 GB, and a
+#: fit holds two.
+MAX_COLUMNS = 12_000
+#: The numbers in all the clusters' blocks. A fit holds about 2 GB at this many.
+MAX_BLOCK_CELLS = 100_000_000
+#: A column is redundant when others explain all but this share of its spread, as in R's lm.
+_COLLINEAR = 1e-7
+#: The share of a column's raw size that rounding alone can leave behind.
+_ROUNDING = 1e-14
+#: A sparse column with this cosine to an earlier one is a slope on a variable far from zero.
+_PARALLEL = 0.99
+
+NO_INFORMATION = (
+    "The jackknife compares rows of different clusters, so no information is left. If groups= "
+    "names the judge, or a unit that contains whole judges, cluster where cases are assigned "
+    "instead (the shift, docket or date), or leave groups= out."
+)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Unweighted columns: a sparse matrix for each categorical term, and the dense rest."""
+
+    sparse: tuple[sparse.csr_array, ...]
+    dense: np.ndarray
+
+    @property
+    def width(self) -> int:
+        return self.dense.shape[1] + sum(term.shape[1] for term in self.sparse)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A sample. ``W`` holds every control, the intercept and the absorbed effects included."""
+
+    y: np.ndarray
+    x: np.ndarray
+    W: Terms
+    Z: Terms
+    weights: np.ndarray | None = None
+    clusters: np.ndarray | None = None
+    #: How many independent rows each stands for; ``weights`` must already include it.
+    copies: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Design:
+    """Weighted rows, with y and x in the columns of ``outcomes``."""
+
+    span: Span
+    controls: Columns
+    outcomes: np.ndarray
+    noise: np.ndarray  # for y and x, the length of a residual that counts as zero
+    clusters: np.ndarray | None
+    copies: np.ndarray
+
+
+def too_wide(columns: int) -> str | None:
+    """Why so many instruments, controls and effects are refused, if they are."""
+    if columns <= MAX_COLUMNS:
+        return None
+    return (
+        f"There are {columns:,} instruments, controls and levels of effects together, and the "
+        f"jackknife's limit is {MAX_COLUMNS:,}. Leave out judges or cells with very few cases, use "
+        "coarser effects, or check that a numeric column is not being read as categories."
+    )
+
+
+def unfit_clusters(W: Terms, Z: Terms, clusters: np.ndarray) -> str | None:
+    """Why the jackknife cannot use these clusters, if it cannot."""
+    members = membership(clusters)
+    controls, instruments = ([members @ abs(term) for term in part.sparse] for part in (W, Z))
+    spread = [np.bincount(term.indices) for term in instruments]
+    spread.append(np.count_nonzero(members @ abs(Z.dense), axis=0))
+    if np.concatenate(spread).max(initial=0) <= 1:
+        return f"Every instrument is non-zero in only one cluster. {NO_INFORMATION}"
+    sizes = np.diff(members.indptr).astype(float)
+    touched = sum(np.diff(term.indptr) for term in (*controls, *instruments))
+    columns = touched + W.dense.shape[1] + Z.dense.shape[1]
+    ranks = np.minimum(sizes, columns)
+    cells = max(ranks @ (ranks + touched), (sizes * columns).max())
+    if cells <= MAX_BLOCK_CELLS:
+        return None
+    worst = np.argmax(sizes * columns)
+    return (
+        f"The clusters are too large for the jackknife: one has {counted(sizes[worst], 'row')} in "
+        f"{counted(columns[worst], 'column')}, and in all they need {cells:,.0f} numbers, where "
+        f"the limit is {MAX_BLOCK_CELLS:,}. Use smaller clusters, or fewer instruments and effects."
+    )
+
+
+def build_design(rows: Rows) -> Design:
+    """Weight the rows, and factorise the controls and then the instruments."""
+    n, count = len(rows.y), len(rows.W.sparse)
+    weights = np.ones(n) if rows.weights is None else rows.weights
+    root, terms = np.sqrt(weights), _centre_slopes([*rows.W.sparse, *rows.Z.sparse])
+    if rows.weights is not None:
+        terms = [sparse.csr_array(sparse.diags_array(root) @ term) for term in terms]
+
+    def weighted(own: Sequence[sparse.csr_array], dense: np.ndarray) -> Columns:
+        spread = norms((dense - weights @ dense / weights.sum()).T * root)
+        dense = dense * root[:, None]
+        return Columns(tuple(own), dense, _COLLINEAR * spread + _ROUNDING * norms(dense.T))
+
+    controls = weighted(terms[:count], rows.W.dense)
+    span = span_instruments(span_controls(controls), weighted(terms[count:], rows.Z.dense))
+    # A Gram matrix cannot tell a nearly redundant column from a redundant one, but the rows can.
+    given = unit_columns(terms, n)
+    mixture = given @ np.cos(np.arange(given.shape[1]))
+    if norms(span.residual(mixture[:, None])[:, 0]) > _COLLINEAR:
+        raise WeakIVError(TOO_COLLINEAR)
+
+    outcomes = weighted((), np.column_stack([rows.y, rows.x]))
+    # These may be almost exact functions of the rest: strong instruments are no error.
+    noise = 1e-3 * outcomes.noise + 10 * _ROUNDING * norms(outcomes.dense.T)
+    copies = np.ones(n) if rows.copies is None else rows.copies
+    return Design(span, controls, outcomes.dense, noise, rows.clusters, copies)
+
+
+def _centre_slopes(terms: Sequence[sparse.csr_array]) -> list[sparse.csr_array]:
+    """Take from each slope the dummy that it nearly repeats, which leaves the span as it is."""
+    done: list[sparse.csr_array] = []
+    for term in terms:
+        if (term.data != 1).any():
+            for earlier in done:
+                term, earlier = (unit_columns([one], one.shape[0]) for one in (term, earlier))
+                cosines = sparse.csr_array(earlier.T @ term)
+                cosines.data[abs(cosines.data) < _PARALLEL] = 0
+                cosines.eliminate_zeros()
+                term = sparse.csr_array(term - earlier @ cosines)
+                left = np.bincount(term.indices, term.data**2)[term.indices] ** 0.5
+                term.data[left < 1e3 * _ROUNDING] = 0
+        done.append(term)
+    return done

@@ -1,0 +1,109 @@
+"""The forms Q, L and T of A = P - M B M, with no matrix as large as the rows.
+
+A = U K U' - B, where U = [W, Z, BW] is sparse. K is the kernel of P less C in its (W, W) block,
+with (W'W)⁻¹ in its (W, BW) and (BW, W) blocks.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import sparse
+
+from weakiv._estimation.jackknife_blocks import Batch, sandwich
+from weakiv._estimation.jackknife_spans import Controls, Mixed, Span, as_dense, quickest, strips
+
+_PAIRS = list(product(range(2), repeat=2))
+
+
+@dataclass(frozen=True)
+class _Kernel:
+    """K, of which only the corner that belongs to [W, Z] is stored."""
+
+    corner: np.ndarray
+    controls: Controls
+
+    def after(self, rows: np.ndarray | sparse.csr_array) -> np.ndarray:
+        """``rows`` times K."""
+        size, p = len(self.corner), self.controls.columns.width
+        result = np.empty(rows.shape)
+        result[:, :size] = rows[:, :size] @ self.corner
+        result[:, :p] += self.controls.solve(as_dense(rows[:, size:]).T).T
+        result[:, size:] = self.controls.solve(as_dense(rows[:, :p]).T).T
+        return result
+
+
+def compute_forms(
+    span: Span, batches: list[Batch], blocks: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Q, L and T, from the blocks of B. The kernel of ``span`` is overwritten."""
+    p, size = span.controls.columns.width, len(span.kernel)
+    span.kernel[:p, :p] -= sandwich(span.controls, batches, blocks)
+    kernel = _Kernel(span.kernel, span.controls)
+
+    # Sums over copies are squared, so the starred vectors carry 1/√copies.
+    totals, own = np.zeros((2, size + p)), []
+    parts: tuple[list[Mixed], list[Mixed]] = ([], [])
+    for batch, block in zip(batches, blocks, strict=True):
+        rescale = np.sqrt(batch.inverse_slack() / batch.copies[:, None])
+        vectors = np.concatenate([batch.outcomes, rescale[..., None] * batch.outcomes], axis=2)
+        moved = block @ vectors
+        own.append(vectors.mT @ moved)
+        for j in range(4):
+            sums = batch.everything.sums(vectors[..., j], size)
+            sums = sums.beside(batch.controls.sums(moved[..., j], p))
+            if j < 2:
+                totals[j] += sums.against(np.ones(len(block)))
+            else:
+                parts[j - 2].append(sums)
+    scores, within = [_stacked(part) for part in parts], np.concatenate(own)
+    copies = np.concatenate([batch.copies for batch in batches])
+
+    coefficients = kernel.after(totals)
+    Q = coefficients @ totals.T - within[:, :2, :2].sum(axis=0)
+    rows = np.stack([score.times(coefficients.T) for score in scores], axis=1) - within[:, 2:, :2]
+    diagonal = within[:, 2:, 2:] * np.sqrt(copies)[:, None, None]
+    T = _all_pairs(kernel, scores) - np.tensordot(diagonal, diagonal, (0, 0))
+    return (Q + Q.T) / 2, np.tensordot(rows, rows, (0, 0)), T
+
+
+def _stacked(parts: list[Mixed]) -> Mixed:
+    thin = sparse.vstack([part.thin for part in parts], format="csr")
+    thin.eliminate_zeros()  # the padding
+    return Mixed(thin, np.vstack([part.dense for part in parts]), parts[0].at)
+
+
+def _all_pairs(kernel: _Kernel, scores: list[Mixed]) -> np.ndarray:
+    """Σ_gh (S_a K S_b')_gh (S_c K S_d')_gh, by clusters or by columns, whichever is less work."""
+    count, width = scores[0].thin.shape
+    touched = np.diff(scores[0].thin.indptr).astype(float)
+    filled = min(touched @ touched + 2 * width * len(scores[0].at), width**2)
+    by_clusters = (touched.sum() + count * len(scores[0].at)) * (count + width)
+    by_columns = touched @ touched + 2 * filled * width
+    return (_by_clusters if by_clusters < by_columns else _by_columns)(kernel, scores)
+
+
+def _by_clusters(kernel: _Kernel, scores: list[Mixed]) -> np.ndarray:
+    count, width = scores[0].thin.shape
+    total = np.zeros((4, 4))
+    for strip in strips(count, max(count, width)):
+        halves = [kernel.after(quickest(score.rows(strip))).T.copy() for score in scores]
+        entries = np.array([scores[b].times(halves[a]).ravel() for a, b in _PAIRS])
+        total += entries @ entries.T
+    return total.reshape(2, 2, 2, 2)
+
+
+def _by_columns(kernel: _Kernel, scores: list[Mixed]) -> np.ndarray:
+    """The same sum as tr(K G_bd K G_ca), with G_ab = S_a'S_b, over strips of K's rows."""
+    width = scores[0].width
+    grams = [scores[a].cross(scores[b]) for a, b in ((0, 0), (0, 1), (1, 1))]
+    grams = [quickest(gram) for gram in (*grams[:2], grams[1].T, grams[2])]
+    identity, total = sparse.eye_array(width, format="csr"), np.zeros((4, 4))
+    for strip in strips(width, width):
+        columns = kernel.after(identity[strip]).T.copy()
+        left = np.array([kernel.after(gram[strip]).ravel() for gram in grams])  # G_ac K
+        right = np.array([(gram @ columns).T.ravel() for gram in grams])  # K G_bd, for G_db
+        total += left @ right.T
+    return np.einsum("acdb->abcd", total.reshape(2, 2, 2, 2))

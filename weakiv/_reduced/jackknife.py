@@ -1,0 +1,72 @@
+"""All that the jackknife's estimate and tests need from the rows: three small arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakiv._storage.state import Stored
+
+#: A slot of a form holds the regressor x, or the error e = y - t x. Rows are powers of t.
+_SLOTS = {"x": np.array([[0.0, 1.0]]), "e": np.array([[1.0, 0.0], [0.0, -1.0]])}
+
+
+def polynomial(form: np.ndarray, slots: str) -> np.ndarray:
+    """The coefficients, constant first, of a form with "e" or "x" in each slot."""
+    terms = form[None]
+    for slot in slots:
+        parts = np.tensordot(_SLOTS[slot], terms, (1, 1))
+        terms = np.zeros((len(terms) + len(parts) - 1, *parts.shape[2:]))
+        for power, part in enumerate(parts):
+            terms[power : power + len(part)] += part
+    return terms
+
+
+@dataclass(frozen=True, eq=False)
+class JackknifeForms(Stored, tag="JackknifeForms"):
+    """Multilinear forms in (y, x), where A is P with its diagonal blocks removed.
+
+    With a* the residual on the controls, rescaled for their leverage, and g, h clusters:
+
+        Q[a, b]       = a'Ab
+        L[a, b, c, d] = Σ_g     (a*_g' (Ab)_g) (c*_g' (Ad)_g)
+        T[a, b, c, d] = Σ_{g≠h} (a*_g' A_gh b*_h) (c*_g' A_gh d*_h)
+
+    So that nothing cancels, y is the OLS residual and both have unit length. A coefficient t in
+    these units is β = ``centre`` + ``scale`` t.
+    """
+
+    Q: np.ndarray
+    L: np.ndarray
+    T: np.ndarray
+    centre: float
+    scale: float
+    instruments: int
+    effective_instruments: float
+
+    def score_variance(self) -> np.ndarray:
+        """Ψ(t), the variance of e'Ax when every row has the same effect."""
+        return polynomial(self.L, "exex") + polynomial(self.T, "exxe")
+
+    def heterogeneous_variance(self) -> np.ndarray:
+        """The jackknife variance of e'Ax as a U-statistic, which lets effects differ."""
+        rows = sum(polynomial(self.L, slots) for slots in ("exex", "exxe", "exxe", "xexe"))
+        return rows - polynomial(self.T, "exex") - polynomial(self.T, "exxe")
+
+    @property
+    def estimate(self) -> float:
+        return self.centre + self.scale * float(self.Q[0, 1] / self.Q[1, 1])
+
+    def standard_error(self, heterogeneous: bool = False) -> float:
+        """The standard error of the estimate, or NaN if its variance is not positive."""
+        powers = (self.Q[0, 1] / self.Q[1, 1]) ** np.arange(3)
+        variance = self.score_variance() @ powers
+        if heterogeneous:
+            variance = max(variance, self.heterogeneous_variance() @ powers)
+        return self.scale * float(variance**0.5 / abs(self.Q[1, 1])) if variance > 0 else np.nan
+
+    @property
+    def f_tilde(self) -> float:
+        variance = 2 * self.T[1, 1, 1, 1]
+        return float(self.Q[1, 1] / variance**0.5) if variance > 0 else np.nan
