@@ -65,7 +65,7 @@ class Stack:
             mixed = (weighted @ self.dense).ravel()
             np.add.at(flat, (starts + at).ravel(), mixed)
             np.add.at(flat, (self.columns[:, :, None] + at * size).ravel(), mixed)
-            total[at[:, None], at] += np.tensordot(self.dense, blocks @ self.dense, [(0, 1)] * 2)
+            total[at[:, None], at] += np.tensordot(self.dense, blocks @ self.dense, ((0, 1),) * 2)
 
     def sums(self, vector: np.ndarray, width: int) -> Mixed:
         """Each cluster's v_g' X_g, as a row."""

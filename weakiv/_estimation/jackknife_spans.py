@@ -35,7 +35,7 @@ def strips(count: int, width: int) -> Iterator[slice]:
 
 def quickest(matrix: np.ndarray | sparse.csr_array) -> np.ndarray | sparse.csr_array:
     """The matrix in whichever form, dense or sparse, multiplies faster."""
-    stored = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
+    stored = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz
     if stored > _DENSE_SHARE * matrix.shape[0] * matrix.shape[1]:
         return as_dense(matrix)
     return sparse.csr_array(matrix)
