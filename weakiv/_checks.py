@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def choose(kind: str, value: object, options: Mapping[str, T]) -> T:
     raise unknown(kind, value, options)
 
 
-def check_number(name: str, value: Any) -> float:
+def check_number(name: str, value: object) -> float:
     """Return a finite real number as a float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -37,7 +37,7 @@ def check_number(name: str, value: Any) -> float:
     return float(value)
 
 
-def check_share(name: str, value: Any) -> float:
+def check_share(name: str, value: object) -> float:
     """Return a number strictly between 0 and 1."""
     share = check_number(name, value)
     if not 0 < share < 1:
@@ -45,7 +45,7 @@ def check_share(name: str, value: Any) -> float:
     return share
 
 
-def check_count(name: str, value: Any, least: int, most: float = math.inf) -> int:
+def check_count(name: str, value: object, least: int, most: float = math.inf) -> int:
     """Return a whole number within limits."""
     number = check_number(name, value)
     if number != int(number) or not least <= number <= most:
@@ -54,17 +54,17 @@ def check_count(name: str, value: Any, least: int, most: float = math.inf) -> in
     return int(number)
 
 
-def check_flag(name: str, value: Any) -> bool:
+def check_flag(name: str, value: object) -> bool:
     """Return True or False, and refuse what is merely truthy."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def check_array(name: str, values: Any) -> np.ndarray:
+def check_array(name: str, values: object) -> np.ndarray:
     """Return a float copy of an array of finite numbers."""
     try:
-        if np.iscomplexobj(values):
+        if np.asarray(values).dtype.kind == "c":
             raise TypeError("they are complex")
         array = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
@@ -74,7 +74,7 @@ def check_array(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def check_vector(name: str, values: Any) -> np.ndarray:
+def check_vector(name: str, values: object) -> np.ndarray:
     """Return a non-empty list of finite numbers as an array."""
     vector = np.atleast_1d(check_array(name, values))
     if vector.ndim != 1 or not vector.size:

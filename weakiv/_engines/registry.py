@@ -9,6 +9,7 @@ from weakiv._checks import choose
 from weakiv._engines.base import Engine
 from weakiv._engines.cil import CIL, CIL0
 from weakiv._engines.clr import CLR
+from weakiv._engines.conditional import ConditionalEngine
 from weakiv._engines.cqlr import CQLR
 from weakiv._engines.pi import PI
 from weakiv._engines.pivotal import AR, JK, LM, LM1, J
@@ -31,7 +32,7 @@ ENGINES: dict[str, Engine] = {
 }
 
 
-def look_up(method: Any, others: Iterable[str] = ()) -> Engine | str:
+def look_up(method: object, others: Iterable[str] = ()) -> Engine | str:
     """The engine for a name or a method object, or one of the caller's ``others`` by name."""
     if isinstance(method, Engine):
         return method
@@ -43,7 +44,7 @@ def look_up(method: Any, others: Iterable[str] = ()) -> Engine | str:
     return choose("method", method, options)
 
 
-def spelled(method: Any, label: str) -> str:
+def spelled(method: object, label: str) -> str:
     """The heading for a method: its label, unless the user asked for it by its other name."""
     asked = method.upper() if isinstance(method, str) else ""
     return asked if asked in ("AR", "S", "LM", "K") else label
@@ -71,12 +72,16 @@ def prepare(engine: Engine, setting: Setting) -> Engine:
             "weakiv.CLC(weight)."
         )
     simplest = engine.equivalent(setting)
+    size = setting.k * (setting.m + 1)
     if simplest.needs_regular and not setting.regular:
-        size = setting.k * (setting.m + 1)
         raise SingularCovarianceError(
             f"{engine.label} needs the whole covariance of the {size} reduced-form coefficients, "
-            f"and it is singular. That happens with {size} clusters or fewer, and when y1 or y2 "
-            "does not vary within some cells of the instruments. Use 'AR' or 'LM', which need "
-            "only part of it, or fewer instruments."
+            f"and with {size} clusters or fewer it is singular. Use fit(inference='auto'), under "
+            "which 'AR', 'LM', 'CQLR' and 'PI' all work and hold their size."
+        )
+    if isinstance(simplest, ConditionalEngine) and setting.scarce:
+        raise SingularCovarianceError(
+            f"{engine.label} has no power with {size} clusters or fewer for {setting.k} "
+            "instruments. Use 'CQLR', which is the test that inference='auto' recommends here."
         )
     return simplest

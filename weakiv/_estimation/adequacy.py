@@ -5,75 +5,202 @@ The constants are fitted to the simulations in docs/small-samples.md.
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 from scipy import special
 
-from weakiv._estimation.covariances.base import Estimator, Lags, kernel_weights
+from weakiv._errors import counted, listing
+from weakiv._estimation.covariances.base import Covariance
+from weakiv._estimation.leverage import Hat, TooManyLevelsError, scatter
 from weakiv._estimation.scores import Scores
-from weakiv._numerics.linalg import group_sums, norms
+from weakiv._numerics.linalg import norms
 
-_NOMINAL, _TOLERATED = 0.05, 0.08
-
-
-def _effective_count(shares: np.ndarray) -> float:
-    """The number of equal units that is as concentrated as these shares of the leverage."""
-    return float(shares.sum() ** 2 / np.square(shares).sum())
-
-
-def _kernel_costs(lags: Lags, units: np.ndarray) -> tuple[float, float]:
-    """How many periods a kernel uses up per degree of freedom, and the share of Σ it captures.
-
-    The second assumes that the scores are AR(1), with their pooled first autocorrelation.
-    """
-    ordered, adjacent = units[lags.order], np.diff(lags.clock) == 1
-    products = np.einsum("ij,ij->i", ordered[1:], ordered[:-1])
-    rho = float(np.clip(products[adjacent].sum() / np.square(ordered).sum(), 0, 0.97))
-    distances = np.arange(1, min(lags.reach, 10 * lags.lags) + 1)
-    weights = kernel_weights(lags.kernel, lags.lags, distances)
-    captured = (1 + 2 * weights @ rho**distances) * (1 - rho) / (1 + rho)
-    return max(0.7 * (1 + 2 * float(weights @ weights)), 1.0), min(float(captured), 1.0)
+NOMINAL = 0.05
+#: A fit warns when its 5% tests can be expected to reject more than this.
+TOLERATED = 0.08
+USE_AUTO = "Use fit(inference='auto')."
+#: Controls that are fewer than this share of the independent pieces cannot bias Σ much.
+_FEW_CONTROLS = 0.02
+#: The pieces, under the worst variances, below which even Hotelling's F over-rejects.
+_PIECES_FOR_F = 6
+#: The sample is called uneven when its pieces are worth less than this share of their number.
+_UNEVEN = 0.75
+#: Standardised residuals under this are an exact fit.
+_NO_RESIDUAL = 1e-6
 
 
-def small_sample_advice(scores: Scores, estimator: Estimator, df: int, use_t: bool) -> str | None:
-    """Say so if the default 5% tests can be expected to reject over 8% of true nulls."""
-    k, kind = scores.instruments.shape[1], estimator.options.kind
-    critical = special.chdtri(k, _NOMINAL)
-    if kind == "nonrobust":
-        if use_t or special.fdtrc(k, df, critical / k) <= _TOLERATED:
+def _excess(k: int, pieces: float) -> float:
+    """How much the noise in Σ adds to AR's size."""
+    return (0.25 + 0.42 * k**1.5) / pieces
+
+
+def _size(k: int, captured: float) -> float:
+    """AR's size when the estimate of Σ is only this share of the truth."""
+    return float(special.chdtrc(k, special.chdtri(k, NOMINAL) * captured))
+
+
+@dataclass(frozen=True)
+class Adequacy:
+    """Measures of a design. ``regressors`` counts the controls and effects as the factor does."""
+
+    scores: Scores
+    covariance: Covariance
+    regressors: int
+
+    @property
+    def k(self) -> int:
+        return self.scores.projection.k
+
+    @property
+    def df(self) -> int:
+        projection = self.scores.projection
+        return self.covariance.nobs - projection.absorbed - projection.p - self.k
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        return self.covariance.shares(self.scores.instruments)
+
+    @cached_property
+    def pieces(self) -> float:
+        """The number of equal, independent pieces that would carry the instruments as well."""
+        return self.covariance.pieces(self._shares)
+
+    @cached_property
+    def stressed_pieces(self) -> float:
+        """The same if the errors' variance grew with the instruments' square."""
+        copies = self.covariance.copies
+        each = self._shares if copies is None else self._shares / copies
+        mean = self._shares.sum() / (len(each) if copies is None else copies.sum())
+        return self.covariance.pieces(self._shares * (1 + each / mean))
+
+    @cached_property
+    def kept(self) -> float:
+        """The share of the scores' variance that is left once the controls have been fitted."""
+        covariance, Z = self.covariance, self.scores.instruments
+        if self.regressors < _FEW_CONTROLS * self.pieces or covariance.instruments_only:
+            return 1.0
+        projection = self.scores.projection
+        # Effects are taken one by one, which needs no factorisation and errs on the safe side.
+        hats = [Hat.of([block], Z[:, :0]) for block in projection.absorbed_blocks()]
+        hats.append(Hat.of([], projection.combine(projection.basis()[:, : projection.p])))
+        if not covariance.clusters:
+            shares = norms(Z) ** 2 / (1 if covariance.copies is None else covariance.copies)
+            return max(1 - float(sum(hat.diagonal @ shares for hat in hats)) / self.k, 0.0)
+        lost = []
+        for codes in covariance.clusters:
+            parts = [part for hat in hats for part in hat.coordinates(scatter(Z, codes))]
+            lost.append(float(sum((part * part).sum() for part in parts)) / self.k)
+        return max(1 - max(lost), 0.0)
+
+    def _captured(self, from_design: bool) -> float:
+        """What the kernel keeps. From the design, errors are as persistent as the instruments."""
+        covariance, scores = self.covariance, self.scores
+        if not covariance.serial:
+            return 1.0
+        if from_design:
+            return covariance.captured(covariance.reduce(scores.instruments), squared=True)
+        return covariance.captured(covariance.products(scores.residuals, scores.instruments))
+
+    def _bias(self, from_design: bool) -> float:
+        """The default's Σ as a share of the truth, with its factor or its leverage allowed for."""
+        factor = self.covariance.factor(self.regressors + self.k)
+        kept = 1.0 if self.covariance.power else min(self.kept * factor, 1.0)
+        return kept * self._captured(from_design)
+
+    def size(self, from_design: bool = False) -> float:
+        """The share of true nulls that the default's AR can be expected to reject."""
+        if self.covariance.homoskedastic:
+            k, df, nobs = self.k, self.df, self.covariance.nobs
+            critical = special.chdtri(k, NOMINAL) * self.covariance.factor(nobs - df) * df / nobs
+            return float(special.fdtrc(k, df, critical / k))
+        return _size(self.k, self._bias(from_design)) + _excess(self.k, self.pieces)
+
+    def stressed_size(self) -> float:
+        """The same from the design alone, under unfavourable variances."""
+        return _size(self.k, self._bias(True)) + _excess(self.k, self.stressed_pieces)
+
+    def imposed_size(self) -> float:
+        """The same with the null imposed, which has no allowance for the controls."""
+        return _size(self.k, self.kept)
+
+    def describe(self) -> str:
+        """The count that matters, and why it is not the count that the user knows."""
+        covariance, instruments = self.covariance, counted(self.k, "instrument")
+        if covariance.homoskedastic:
+            return f"{counted(self.df, 'residual degree')} of freedom for {instruments}"
+        total = covariance.size
+        whole = counted(total, covariance.noun)
+        copies = covariance.copies
+        even = covariance.pieces(np.ones(len(self._shares)) if copies is None else copies)
+        causes = ["neighbours are correlated"] * (even < _UNEVEN * total and covariance.overlapping)
+        causes += ["a few of them carry the instruments"] * (self.pieces < _UNEVEN * even / 3)
+        if self.pieces < _UNEVEN * total and not causes:
+            causes = ["they carry unequal shares of the instruments"]
+        if causes:
+            worth = counted(max(self.pieces, 1), covariance.piece)
+            whole += f" (worth {worth}, because {' and '.join(causes)})"
+        controls = ""
+        if self.kept < 1 - 2 * NOMINAL:
+            controls = f", and controls that take {1 - self.kept:.0%} of the scores' variance"
+        return f"{whole} for {instruments}{controls}"
+
+    def warning(self, has_f: bool) -> str | None:
+        """Say so if the default's 5% tests can be expected to reject over 8% of true nulls."""
+        size = self.size()
+        if has_f and self.covariance.homoskedastic:
             return None
-        return _advice(f"{df} residual degrees of freedom", k, "Use fit(use_t=True) and AR.")
+        if has_f and self.covariance.exact_reference and self.k == 1:
+            enough = self.stressed_pieces >= _PIECES_FOR_F
+            size = _size(1, self._bias(False)) if enough else size
+        if size <= TOLERATED:
+            return None
+        persistent = _size(self.k, self._captured(False)) > (NOMINAL + TOLERATED) / 2
+        return (
+            f"With {self.describe()}, the sample is too small for the default inference: its 5% "
+            f"tests may reject over 8% of true nulls. {USE_AUTO}"
+            + " The scores are also persistent, so consider a wider window."
+            * persistent
+        )
 
-    shares = estimator.reduce(norms(scores.instruments)[:, None] ** 2)
-    count = min(map(_effective_count, [group_sums(w, shares) for w in estimator.ways] or [shares]))
-    captured, unit = 1.0, "clusters" if kind == "cluster" else "rows"
-    if estimator.lags is not None:
-        units = estimator.products(scores.residuals, scores.instruments)
-        cost, captured = _kernel_costs(estimator.lags, units)
-        count, unit = count / cost, "independent periods"
-    size = special.chdtrc(k, critical * captured) + (0.25 + 0.42 * k**1.5) / count
-    if size <= _TOLERATED:
-        return None
-    remedy = "Use fit(inference='wild')."
-    if estimator.ways or kind == "hac-panel":
-        remedy = "Use fit(inference='null-imposed'), or inference='wild' with one-way clusters."
-    if special.chdtrc(k, critical * captured) > (_NOMINAL + _TOLERATED) / 2:
-        remedy += " The scores are also persistent, so consider more lags."
-    return _advice(f"the equivalent of {count:,.0f} {unit}", k, remedy)
+    def imposed_warning(self) -> str | None:
+        """The same under ``inference="null-imposed"``."""
+        if self.imposed_size() <= TOLERATED:
+            return None
+        return (
+            f"inference='null-imposed' makes no allowance for the {self.regressors:,} controls and "
+            f"fixed effects, which take {1 - self.kept:.0%} of the scores' variance, so its 5% "
+            f"tests may reject over 8% of true nulls. {USE_AUTO}"
+        )
 
-
-def many_controls_advice(fitted: int, nobs: int, k: int, inference: str) -> str | None:
-    """Say so if leaving out the small-sample factor understates Σ enough to matter."""
-    if special.chdtrc(k, special.chdtri(k, _NOMINAL) * (1 - fitted / nobs)) <= _TOLERATED:
-        return None
-    return (
-        f"inference={inference!r} makes no allowance for the {fitted:,} controls and fixed effects "
-        f"fitted to {nobs:,} rows, so its 5% tests may reject over 8% of true nulls. Cluster on "
-        "the fixed effect, or use the default inference."
-    )
-
-
-def _advice(sample: str, k: int, remedy: str) -> str:
-    return (
-        f"With {sample} for {k} instrument(s), the sample is too small for the default inference: "
-        f"its 5% tests may reject over 8% of true nulls. {remedy}"
-    )
+    def lone_rows(self) -> str | None:
+        """Name the instruments that mark a single row, which then has no residual."""
+        scores, projection = self.scores, self.scores.projection
+        if self.covariance.homoskedastic:
+            return None
+        rows = np.flatnonzero(abs(scores.residuals[:, 0]) < _NO_RESIDUAL)
+        # An effect's singleton has no residual either, but it has no share in the instruments.
+        rows = rows[norms(scores.instruments[rows]) ** 2 > 1 / 4]
+        if len(rows) and projection.sample.frequencies is not None:
+            rows = rows[projection.sample.frequencies[rows] == 1]
+        if len(rows):
+            with suppress(TooManyLevelsError):  # such a row is all but certainly alone
+                rows = rows[scores.hat().diagonal[rows] > 1 - _NO_RESIDUAL]
+        if not len(rows):
+            return None
+        own = slice(projection.p, projection.p + self.k)
+        loads = abs(scores.instruments[rows] @ projection.basis()[own, own].T)
+        loads *= norms(projection.triangle[:, own].T)
+        names = [
+            projection.names[own][j] if row[j] > 3 * np.delete(row, j).max(initial=0) else None
+            for row, j in zip(loads, loads.argmax(axis=1), strict=True)
+        ]
+        named = [listing(filter(None, names))] * any(names)
+        named += ["a reference level, or a combination of instruments"] * (None in names)
+        return (
+            f"An instrument marks only one row ({' and '.join(named)}; at position "
+            f"{listing(projection.sample.rows[rows].tolist())}). A single row is fitted exactly, "
+            "so its variance is taken as 0, and the default tests can reject nearly all true nulls."
+        )

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from weakiv._estimation.covariances.base import Estimator, warn_repaired
+from weakiv._estimation.covariances.base import Covariance
 from weakiv._reduced.bounds import Box, UserFunction
 from weakiv._reduced.conditions import Conditions
 
@@ -20,8 +19,8 @@ class RowConditions(Conditions):
         box: Box,
         function: UserFunction,
         jacobian: UserFunction | None,
-        data: Any,
-        estimator: Estimator,
+        data: object,
+        estimator: Covariance,
         centred: bool,
     ) -> None:
         assert function.shape is not None
@@ -33,7 +32,7 @@ class RowConditions(Conditions):
     def mean(self, theta: np.ndarray) -> np.ndarray:
         return self.function(theta, self.data).sum(axis=0)
 
-    def linearise(self, values: Callable[[Any], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def linearise(self, values: Callable[[object], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         rows = values(self.data).reshape(self.estimator.nobs, -1)
         total = rows.sum(axis=0)
         return total, self.estimator.reduce(rows - total / len(rows) if self.centred else rows)
@@ -42,8 +41,8 @@ class RowConditions(Conditions):
         return self.estimator.smooth(errors, self.fitted)
 
     def covariance(self, errors: np.ndarray) -> np.ndarray:
-        cov, repaired = self.estimator.covariance(errors, self.fitted)
+        cov, repaired = self.estimator.matrix(errors, self.fitted)
         if repaired and not self.warned:
             self.warned = True
-            warn_repaired("the moments")
+            self.estimator.warn_repaired("the moments")
         return cov

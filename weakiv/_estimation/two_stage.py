@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from weakiv._errors import WeakIVError
-from weakiv._estimation.covariances.base import Estimator
+from weakiv._estimation.covariances.base import Covariance
+from weakiv._estimation.leverage import Hat
 from weakiv._estimation.projection import Projection
-from weakiv._estimation.scores import _leverage_weights
 from weakiv._numerics.linalg import (
     invert_triangle,
     norms,
@@ -16,7 +16,7 @@ from weakiv._numerics.linalg import (
 from weakiv._reduced.estimators import TwoStage
 
 
-def two_stage(projection: Projection, estimator: Estimator, counted: int) -> TwoStage:
+def two_stage(projection: Projection, covariance: Covariance, counted: int) -> TwoStage:
     """2SLS and its sandwich covariance, computed on orthonormal regressors."""
     p, k, m, n = projection.p, projection.k, projection.m, projection.nobs
     sample, chosen = projection.sample, [*range(p), *range(p + k, p + k + m)]
@@ -42,16 +42,37 @@ def two_stage(projection: Projection, estimator: Estimator, counted: int) -> Two
         params = np.concatenate([[projection.means @ contrast], params])
         names = (sample.intercept, *names)
 
-    fitted, repaired = counted + p + m, False
-    if estimator.options.kind == "nonrobust":
-        meat = np.eye(len(params)) * (errors @ errors) / n * estimator.factor(fitted)
+    cov, repaired = sandwich(projection, covariance, regressors, errors, inverse, counted + p + m)
+    return TwoStage(names, params, cov, repaired)
+
+
+def sandwich(
+    projection: Projection,
+    covariance: Covariance,
+    regressors: np.ndarray,
+    errors: np.ndarray,
+    inverse: np.ndarray,
+    fitted: int,
+) -> tuple[np.ndarray, bool]:
+    """The covariance of ``inverse`` regressors' errors, and whether it was repaired.
+
+    The regressors are orthonormal, and start with the intercept if there is one.
+    """
+
+    def hat() -> Hat:
+        own = regressors[:, int(projection.sample.intercept is not None) :]
+        return Hat.of(projection.absorbed_blocks(), own)
+
+    repaired = False
+    if covariance.independent:
+        meat = covariance.estimate(errors[:, None], regressors, fitted, hat)[0]
     else:
-        inflate = _leverage_weights(projection, estimator, orthonormal)
-        regressors *= (errors if inflate is None else errors * inflate)[:, None]
-        units = estimator.reduce(regressors)
-        meat = units.T @ estimator.smooth(units, fitted) if estimator.ways else None
-        # A two-way matrix is repaired only if some standard error would not exist.
-        if meat is None or (np.einsum("ij,jk,ik->i", inverse, meat, inverse) <= 0).any():
-            meat, repaired = estimator.covariance(units, fitted)
+        units = covariance.products(errors[:, None], regressors)
+        meat = units.T @ covariance.smooth(units, fitted)
+        # It is repaired only if some standard error would not exist.
+        if (np.einsum("ij,jk,ik->i", inverse, meat, inverse) <= 0).any():
+            meat, repaired = covariance.matrix(units, fitted)
     cov = inverse @ meat @ inverse.T
-    return TwoStage(names, params, (cov + cov.T) / 2, repaired)
+    if covariance.instruments_only:
+        cov[: -projection.m] = cov[:, : -projection.m] = np.nan
+    return (cov + cov.T) / 2, repaired

@@ -1,66 +1,212 @@
-"""From rows to the per-cluster scores whose signs are flipped."""
+"""From rows to the per-cluster scores of ``inference="wild"``; see docs/small-samples.md."""
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from weakiv._errors import SingularCovarianceError, WeakIVError
-from weakiv._estimation.covariances.base import Estimator, automatic_lags
+from weakiv._errors import SingularCovarianceError, WeakIVError, counted
+from weakiv._estimation import hotelling
+from weakiv._estimation.covariances.base import (
+    Blocks,
+    Covariance,
+    Reference,
+    effective_count,
+    row_products,
+)
+from weakiv._estimation.leverage import Hat, scatter
 from weakiv._estimation.scores import Scores
-from weakiv._numerics.linalg import RANK_TOLERANCE, norms, triangle_of
+from weakiv._numerics.linalg import norms, semidefinite_factor, triangle_of
+from weakiv._progress import tick
+from weakiv._reduced.flips import SignFlips
 from weakiv._reduced.form import ReducedForm, Sigma
+from weakiv._reduced.nulls import FixedSigma
+from weakiv._reduced.singular import floored
 from weakiv._reduced.wild import Wild
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
-def pseudo_cluster_count(periods: int, k: int, lags: int) -> int:
-    """How many cosine pseudo-clusters stand in for a kernel with this many lags."""
-    lags = max(lags, automatic_lags(periods))  # more pseudo-clusters than that over-reject
-    return min(periods, max(round(periods / (lags + 1)), 2 * k + 6, 12))
+#: Under this many of CR2's degrees of freedom, sign flips alone rejected up to 10% of true nulls.
+FEW_DEGREES = 5.0
+#: η is worth computing only under this many effective clusters.
+_COUNT_FOR_ETA = 50
+#: Past this many effective clusters, each draw's own covariance is that of the data.
+_COUNT_FOR_REFITS = 150
+#: A covariance for each draw takes 100 MB at this many instruments times columns of Y.
+_WIDTH_FOR_REFITS = 40
+#: The most signs in a draw, with and without refitting. Lesser clusters beyond them share signs.
+_SIGNS_REFITTED, _SIGNS = 512, 4096
+#: Shared signs must still be many beside the number of instruments.
+_SIGNS_PER_INSTRUMENT = 40
+#: The most copies of rows with frequency weights that are flipped one by one.
+_COPIES = 2**18
+#: With more instruments, the k(k + 1)/2 entries of H_g take more room than they save.
+_INSTRUMENTS_COMPRESSED = 20
+#: A share of leverage under this is rounding: there are no controls, or all are within clusters.
+_NO_LEVERAGE = 1e-9
 
 
-def _cosine_sums(values: np.ndarray, count: int) -> np.ndarray:
-    """sqrt(n/B) C_B' C_n[:B] times the rows of ``values``, with C the orthonormal DCT-II."""
+def build_wild(scores: Scores, covariance: Covariance) -> Wild:
+    """Allow for leverage, and aggregate the rows into clusters or cosine pseudo-clusters."""
+    Z, Y = scores.instruments, scores.outcomes
+    (columns, k), blocks = scores.R.shape, covariance.blocks(Z.shape[1])
+    if blocks is None:
+        raise WeakIVError(
+            f"inference='wild' cannot serve this covariance ({covariance.description}): it flips "
+            "the signs of rows, one-way clusters, or stretches of time, under a robust covariance. "
+            "Use fit(inference='auto')."
+        )
+    codes, copies, hat = blocks.codes, covariance.copies, scores.controls
+    both = hat.adjust(np.hstack([Z, Y]), codes, 0.5, copies)
+    adjusted, errors = both[:, :k], both[:, k:]
+    units = _aggregate(row_products(errors, Z, codes), blocks, copies)
+    count = len(units) if copies is None else int(copies.sum())
+    if count <= k:
+        raise SingularCovarianceError(
+            f"There are {counted(count, blocks.noun)} for {counted(k, 'instrument')}, and "
+            "inference='wild' needs more of the first. Use fit(inference='auto')."
+        )
+    cov, scale = units.T @ units, np.repeat(norms(Y.T), k)
+    factor = semidefinite_factor(cov / scale / scale[:, None]) * scale
+    form = ReducedForm(scores.R, Sigma(factor.reshape(-1, columns, k)), scores.coordinates)
+
+    shares = norms(Z) ** 2 if codes is None else np.bincount(codes, norms(Z) ** 2)
+    effective = effective_count(shares, copies)
+    # Without leverage the flips are an exact test, and need neither correction below.
+    leveraged = not blocks.cosines and np.square(adjusted).sum() > k * (1 + _NO_LEVERAGE)
+    refit = leveraged and effective < _COUNT_FOR_REFITS and columns * k <= _WIDTH_FOR_REFITS
+    limit = max(_SIGNS_REFITTED if refit else _SIGNS, _SIGNS_PER_INSTRUMENT * k)
+    units = units.reshape(-1, columns, k)
+    spread, signed = _assign_signs(units, scores.R, copies, limit, bool(blocks.cosines))
+    root = 1.0 if copies is None else np.sqrt(copies)[:, None]
+    sums = (signed.T @ (units.reshape(len(units), -1) * root)).reshape(-1, columns, k)
+    flips = SignFlips(sums, shared=len(sums) < count)
+    if refit:
+        flips = _refitted(hat, adjusted, errors, codes, spread, signed, sums)
+    eta, check = None, None
+    if leveraged and effective < _COUNT_FOR_ETA:
+        eta, check = _second_opinion(scores, codes, copies)
+    first_stage = _first_stage(units, Z, adjusted, blocks, copies)
+    return Wild(form, *first_stage, blocks.noun + "s", count, flips, eta, check)
+
+
+def _aggregate(sums: np.ndarray, blocks: Blocks, copies: np.ndarray | None) -> np.ndarray:
+    """Rows whose Gram matrix is that of the independent pieces."""
+    if not blocks.cosines:
+        return sums if copies is None else sums / np.sqrt(copies)[:, None]
     from scipy import fft
 
-    low = fft.dct(values, axis=0, norm="ortho")[:count]
-    return fft.idct(low, axis=0, norm="ortho") * (len(values) / count) ** 0.5
+    # sqrt(n/B) C_B' C_n[:B], with C the orthonormal cosine transform.
+    low = fft.dct(sums[blocks.order], axis=0, norm="ortho")[: blocks.cosines]
+    return fft.idct(low, axis=0, norm="ortho") * (len(sums) / blocks.cosines) ** 0.5
 
 
-def build_wild(scores: Scores, estimator: Estimator) -> Wild:
-    """Aggregate the rows into clusters, or into cosine pseudo-clusters."""
-    kind, Z = estimator.options.kind, scores.instruments
-    if kind in ("nonrobust", "hac-panel") or estimator.ways:
-        name = "two-way clusters" if estimator.ways else f"cov_type={kind!r}"
-        raise WeakIVError(
-            f"inference='wild' cannot serve {name}: it flips the signs of independent rows, "
-            "one-way clusters, or stretches of time. Use 'HC1', 'cluster' with one groups column, "
-            "'HAC' or 'hac-groupsum', or use inference='null-imposed'."
-        )
-    (n, k), columns = Z.shape, len(scores.R)
-    units = estimator.products(scores.outcomes, Z)
-    blocks = rows = members = None
-    unit = "clusters" if kind == "cluster" else "rows"
-    if estimator.lags is not None:
-        order = estimator.lags.order
-        count = pseudo_cluster_count(len(order), k, estimator.lags.lags)
-        units, unit = _cosine_sums(units[order], count), "cosine pseudo-clusters"
-        squares = [_cosine_sums(estimator.products(z[:, None], Z)[order], count) for z in Z.T]
-        blocks = np.stack(squares, axis=1)
-    else:
-        size, tiebreak = norms(units[:, -k:]), norms(units[:, :k])
-        order = np.lexsort((tiebreak, np.round(size / size.max(), 9)))
-        units = units[order]
-        if estimator.units is not None and len(units) * k <= 4 * n:
-            blocks = estimator.products(Z, Z)[order].reshape(-1, k, k)
-        elif len(units) == n and estimator.units is None:
-            rows, members = Z[order], np.arange(n)
+def _assign_signs(
+    units: np.ndarray, R: np.ndarray, copies: np.ndarray | None, limit: int, ordered: bool
+) -> tuple[csr_array, csr_array]:
+    """Clusters x signs: the share of each cluster under each sign, and the same for its errors.
+
+    The order depends on neither the ids, the order of rows nor any units. Past the limit the
+    largest half keep their own signs. The rest share the other half, each cluster turned at random
+    once and for all, which leaves the studentised draws with the same distribution.
+    """
+    from scipy import sparse
+
+    count = len(units)
+    weight = np.ones(count) if copies is None else copies
+    order = np.arange(count)
+    if not ordered:
+        flat = units.reshape(count, -1) / np.sqrt(weight)[:, None]
+        keys = [flat @ R.ravel(), norms(flat[:, : R.shape[1]]), norms(flat)]
+        order = np.lexsort([np.round(key / (abs(key).max() or 1), 9) for key in keys])[::-1]
+    pieces = np.minimum(weight, max(1, _COPIES // count)).astype(int)
+    cluster = np.repeat(order, pieces[order])
+    place, turns = np.arange(len(cluster)), np.ones(len(cluster))
+    if len(cluster) > limit:
+        half = limit // 2
+        place[half:] = half + place[:-half] % half
+        turns[half:] = np.random.default_rng(0).choice([-1.0, 1.0], len(cluster) - half)
+    values = 1 / pieces[cluster], turns / np.sqrt(pieces * weight)[cluster]
+    spread, signed = (sparse.csr_array((value, (cluster, place))) for value in values)
+    return spread, signed
+
+
+def _refitted(
+    hat: Hat,
+    adjusted: np.ndarray,
+    errors: np.ndarray,
+    codes: np.ndarray | None,
+    spread: csr_array,
+    signed: csr_array,
+    sums: np.ndarray,
+) -> SignFlips:
+    """Flips that partial the controls out of each draw again, as was done to the data."""
+    from scipy import sparse
+
+    count, _, k = sums.shape
+    own = signed.T @ row_products(errors, adjusted, codes)
+    left = hat.coordinates(scatter(adjusted, codes) @ sparse.kron(spread, sparse.eye_array(k)))
+    rights = [hat.coordinates(scatter(error[:, None], codes) @ signed) for error in errors.T]
+    # Effects within one cluster see no other cluster's sign, and drop out.
+    crossing = np.flatnonzero(left[0].multiply(left[0]).sum(axis=1) > _NO_LEVERAGE**2)
+    if len(crossing) + hat.width > count:  # the product is smaller than its factors
+        leaks = np.array([(left[0].T @ top).toarray() + left[1].T @ rest for top, rest in rights])
+        return SignFlips(sums, own.reshape(sums.shape), leaks)
+    leak, *loads = (np.vstack([top[crossing].toarray(), rest]) for top, rest in (left, *rights))
+    return SignFlips(sums, own.reshape(sums.shape), leak.T[None], np.array(loads))
+
+
+def _second_opinion(
+    scores: Scores, codes: np.ndarray | None, copies: np.ndarray | None
+) -> tuple[float, FixedSigma | None]:
+    """η and, if it is too small for sign flips alone, CR2's AR test."""
+    Z, hat = scores.instruments, scores.hat()
+    eta, k = hotelling.degrees_of_freedom(hat, Z, codes, copies), Z.shape[1]
+    if not k - 1 < eta < FEW_DEGREES:
+        return eta, None
+    units = row_products(hat.adjust(scores.residuals, codes, 0.5, copies), Z, codes)
+    factor = triangle_of(_aggregate(units, Blocks(""), copies)).reshape(-1, *scores.R.shape)
+    form = ReducedForm(scores.R, Sigma(floored(factor)), scores.coordinates)
+    reference = Reference.hotelling(eta, k)
+    return eta, FixedSigma(form, reference.df, reference.scale)
+
+
+def _first_stage(
+    units: np.ndarray,
+    Z: np.ndarray,
+    adjusted: np.ndarray,
+    blocks: Blocks,
+    copies: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None, np.ndarray | None, np.ndarray]:
+    """What estimates the first stage at each null: the first fields of ``Wild``."""
+    (count, columns, k), codes = units.shape, blocks.codes
+    ones = np.ones(count) if copies is None else np.sqrt(copies)
+    if blocks.cosines or (codes is not None and count * k <= 4 * len(Z)):
+        sums = [_aggregate(row_products(z[:, None], Z, codes), blocks, None) for z in adjusted.T]
+        squares = np.stack(sums, axis=1)
+        if count <= columns * k + k * k:
+            return units, squares, None, None, ones
+    elif k > _INSTRUMENTS_COMPRESSED:
+        members = np.arange(count) if codes is None else codes
+        return units, None, np.stack([Z, adjusted / ones[members, None]]), members, ones
+    elif codes is not None:
+        squares = row_products(adjusted, Z, codes).reshape(count, k, k)
+    # Everything at a null is a sum over clusters, which a rotation of the clusters leaves as it is.
+    upper = np.triu_indices(k)
+    triangle = np.zeros((0, 1 + columns * k + len(upper[0])))
+    step = max(4096, 8 * triangle.shape[1])
+    for start in range(0, count, step):
+        some = slice(start, start + step)
+        if blocks.cosines or codes is not None:
+            entries = squares[some, *upper]
         else:
-            members = np.argsort(order)[estimator.units]
-            rows, members = Z[np.argsort(members, kind="stable")], np.sort(members)
-    if len(units) <= k:
-        raise SingularCovarianceError(f"There are {len(units)} {unit} for {k} instruments.")
-
-    _, singular, axes = np.linalg.svd(triangle_of(units), full_matrices=False)
-    factor = (singular[:, None] * axes)[singular > RANK_TOLERANCE**0.75 * singular[0]]
-    form = ReducedForm(scores.R, Sigma(factor.reshape(-1, columns, k)), scores.coordinates)
-    return Wild(form, units.reshape(-1, columns, k), blocks, rows, members, unit)
+            entries = Z[some, upper[0]] * adjusted[some, upper[1]] / ones[some, None]
+        fresh = np.column_stack([ones[some], units[some].reshape(len(entries), -1), entries])
+        triangle = triangle_of(np.vstack([triangle, fresh]))
+        tick()
+    squares = np.empty((len(triangle), k, k))
+    squares[:, *upper] = squares[:, *upper[::-1]] = triangle[:, 1 + columns * k :]
+    rotated = triangle[:, 1 : 1 + columns * k].reshape(-1, columns, k)
+    return rotated, squares, None, None, triangle[:, 0]

@@ -1,75 +1,118 @@
-"""Fitting: from a projected sample and its covariance estimator to results."""
+"""Fitting: from a prepared sample and its covariance to results."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import get_args
 
 from weakiv._checks import choose
 from weakiv._errors import SmallSampleWarning, warn
-from weakiv._estimation import scores as estimate
-from weakiv._estimation.adequacy import many_controls_advice, small_sample_advice
-from weakiv._estimation.covariances.base import Estimator, warn_repaired
-from weakiv._estimation.projection import Projection
+from weakiv._estimation import automatic, degenerate
+from weakiv._estimation.adequacy import USE_AUTO, Adequacy
+from weakiv._estimation.covariances.base import Covariance
+from weakiv._estimation.prepared import Prepared
+from weakiv._estimation.scores import Scores, build_scores, outcome_factors, reduced_form
 from weakiv._estimation.two_stage import two_stage
 from weakiv._estimation.wild import build_wild
-from weakiv._reduced.nulls import FixedSigma, Source
+from weakiv._reduced.form import ReducedForm
+from weakiv._reduced.nulls import FixedSigma
+from weakiv._reduced.wild import Wild
 from weakiv._results.facts import Facts
 from weakiv._results.iv import IVResults
+from weakiv._results.linear import Named
 from weakiv._sample.absorb import singletons
+from weakiv._types import Inference
 
-_INFERENCE = {name: name for name in ("asymptotic", "null-imposed", "wild")}
+_INFERENCE: dict[str, Inference] = {name: name for name in get_args(Inference)}
 
 
 def fit(
-    model: Any, projection: Projection, estimator: Estimator, use_t: bool, inference: Any
+    model: Named, prepared: Prepared, covariance: Covariance, use_t: bool, inference: object
 ) -> IVResults:
     """Estimate everything that needs the rows."""
-    inference = choose("inference", inference, _INFERENCE)
-    sample, n, k, m = projection.sample, projection.nobs, projection.k, projection.m
-    estimate.check_enough_units(estimator, k)
-    counted = estimate.counted_effects(projection, estimator)
-    scores = estimate.build_scores(projection)
-    wild = build_wild(scores, estimator) if inference == "wild" else None
-    plug_in, repaired = estimate.reduced_form(projection, scores, estimator, False, counted)
+    asked = choose("inference", inference, _INFERENCE)
+    projection = prepared.projection
+    sample, k, m = projection.sample, projection.k, projection.m
+    covariance.check_rank(k)
+    counted = projection.counted(covariance.clusters)
+    scores = build_scores(projection)
+    covariance.inspect(scores.instruments)
+    adequacy = Adequacy(scores, covariance, counted + projection.p)
+    choice = automatic.choose(adequacy) if asked == "auto" else None
+    chosen = asked if choice is None else choice.inference
+    if chosen == "asymptotic" and covariance.imposes_null:
+        chosen = "null-imposed"
 
-    df_first = n - projection.absorbed - projection.p - k
-    df_groups = max(min(estimator.counts) - 1, 1) if estimator.counts else None
-    form = plug_in
-    if inference == "null-imposed":
-        form, again = estimate.reduced_form(projection, scores, estimator, True, counted)
-        repaired |= again
-    source: Source = wild or FixedSigma(form, (df_groups or df_first) if use_t else None)
-    if inference == "asymptotic":
-        advice = small_sample_advice(scores, estimator, df_first, use_t)
+    lone, only_ar = adequacy.lone_rows(), choice is not None and choice.only_ar
+    df = (covariance.df or adequacy.df) if use_t or only_ar else None
+    source, plug_in, repaired = _sources(scores, covariance, chosen, counted, df, lone)
+    if isinstance(source, Wild):
+        advice = automatic.wild_doubt(source)
+    elif choice is not None:
+        advice = choice.doubt
+    elif chosen == "null-imposed":
+        advice = adequacy.imposed_warning()
     else:
-        advice = many_controls_advice(counted + projection.p, n, k, inference)
-    del scores  # as large as the instruments, and no longer needed
+        advice = adequacy.warning(has_f=source.df is not None)
+    notes = degenerate.remarks(source, k, (projection.names[-1], projection.names[-2]))
+    if lone and chosen == "asymptotic":
+        advice = f"{lone} Drop or merge it. {USE_AUTO}"
+    elif lone:
+        notes.append(f"{lone} Under inference={chosen!r} that harms only the first-stage F.")
+    df_first = adequacy.df
+    del scores, adequacy  # as large as the instruments, and no longer needed
 
-    table = two_stage(projection, estimator, counted)
+    table = two_stage(projection, covariance, counted)
     if repaired or table.repaired:
-        warn_repaired("the reduced form" if repaired else "the 2SLS estimates")
+        covariance.warn_repaired("the reduced form" if repaired else "the 2SLS estimates")
     if advice:
         warn(advice, SmallSampleWarning)
     effects = [effect.codes for effect in sample.effects]
     facts = Facts(
-        nobs=n,
+        nobs=covariance.nobs,
         missing=sample.missing,
         zero_weights=sample.zero_weights,
         weights=sample.weights_name,
         effects=tuple((effect.name, int(effect.codes.max()) + 1) for effect in sample.effects),
-        singletons=singletons(effects) if effects else 0,
+        singletons=singletons(effects, sample.frequencies) if effects else 0,
         controls=len(table.names) - m,
         dropped=projection.dropped,
         reference_levels=projection.reference_levels,
-        cov_type=estimator.options.kind,
-        covariance=estimator.description,
-        clusters=estimator.counts if estimator.options.kind in ("cluster", "hac-panel") else (),
+        cov_type=covariance.name,
+        covariance=covariance.description,
+        clusters=covariance.cluster_counts,
         repaired=repaired or table.repaired,
-        inference=inference,
+        inference=chosen,
         df_first_stage=df_first,
         df_resid=df_first + k - m,
-        df_inference=(df_groups or df_first + k - m) if use_t else None,
-        outcome_factors=estimate.outcome_factors(projection),
+        df_inference=(covariance.df or df_first + k - m) if use_t else None,
+        outcome_factors=outcome_factors(projection),
         small_sample=advice,
+        choice=None if choice is None else choice.sentence,
+        notes=(*notes, *(source.notes if isinstance(source, Wild) else ())),
+        only_ar=only_ar,
     )
     return IVResults(model, source, plug_in, table, facts)
+
+
+def _sources(
+    scores: Scores,
+    covariance: Covariance,
+    inference: str,
+    counted: int,
+    df: int | None,
+    cause: str | None,
+) -> tuple[FixedSigma | Wild, ReducedForm, bool]:
+    """The source of the tests, the reduced form from the residuals, and whether Σ was repaired."""
+    wild = build_wild(scores, covariance) if inference == "wild" else None
+    enough = covariance.rank > scores.R.size
+    plug_in, repaired = reduced_form(scores, covariance, False, counted)
+    settled = degenerate.settle(FixedSigma(plug_in), enough, cause).form
+    if wild is not None:
+        return degenerate.settle(wild, enough, cause), settled, repaired
+    form, hat = plug_in, scores.hat
+    if inference == "null-imposed":
+        form, again = reduced_form(scores, covariance, True, counted)
+        repaired |= again
+    reference = covariance.reference(scores.instruments, hat if form is plug_in else None, df)
+    source = FixedSigma(form, reference.df, reference.scale, reference.wishart)
+    return degenerate.settle(source, enough, cause), settled, repaired

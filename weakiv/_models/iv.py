@@ -7,24 +7,16 @@ from collections.abc import Mapping
 from typing import Any
 
 from weakiv._checks import check_flag
-from weakiv._errors import WeakIVError, unknown, users_frame
-from weakiv._estimation.covariances.base import Estimator, build_estimator
-from weakiv._estimation.covariances.options import read_options
-from weakiv._estimation.projection import project
+from weakiv._errors import WeakIVError, counted, unknown, users_frame
+from weakiv._estimation.covariances import IMPLIED, OPTIONS, Covariance, Given, build_covariance
+from weakiv._estimation.prepared import Prepared
 from weakiv._models.fit import fit
 from weakiv._progress import task
 from weakiv._results.iv import IVResults
 from weakiv._sample.columns import as_frame
 from weakiv._sample.sample import Aligner, Dependence, build_sample, read_dependence
 from weakiv._sample.syntax import split_formula
-
-_COV_KEYWORDS = {
-    "groups": None,
-    "time": None,
-    "maxlags": None,
-    "kernel": "bartlett",
-    "use_correction": None,
-}
+from weakiv._types import Columns, Correction, CovType, Inference, Kernel, Missing, WeightsType
 
 
 def _callers_scope() -> Mapping[str, Any]:
@@ -53,13 +45,16 @@ class IVModel:
     data : DataFrame, optional
         A pandas or polars frame. It is never changed.
     cov_type : str, optional
-        "HC0" to "HC3", "cluster", "HAC", "hac-panel", "hac-groupsum" or "nonrobust". The default
-        is "cluster" given ``groups``, "HAC" given ``maxlags``, and otherwise "HC1".
+        "HC0" to "HC3", "cluster", "CR2", "CR3", "HAC", "EWC", "hac-panel", "hac-groupsum",
+        "conley", "shift-share" or "nonrobust". Without it, ``groups`` means "cluster", ``maxlags``
+        "HAC", ``cosines`` "EWC", ``coords`` "conley" and ``shares`` "shift-share". Otherwise the
+        default is "HC1".
     groups : name, list of names, or array, optional
-        One or two columns of cluster ids, or the panel id for "hac-panel".
+        A column of cluster ids for each dimension, or the panel id for "hac-panel".
     maxlags : int, optional
         The kernel's bandwidth; by default ⌊4 (T/100)^(2/9)⌋ for T periods.
-    kernel : {"bartlett", "parzen", "qs"}
+    kernel : {"bartlett", "parzen", "qs", "uniform"}
+        The first three weigh periods. "conley" takes the first or the last.
     time : name or array, optional
         Integers, dates or periods. With it rows may come in any order, and lags count periods.
     use_correction : bool, optional
@@ -72,44 +67,72 @@ class IVModel:
         False leaves the intercept out, as does "0 +" or "- 1" in ``X``.
     missing : {"drop", "raise"}
         What to do about rows in which any input is missing.
+    weights_type : {"aweights", "fweights"}
+        Frequency weights give the results of repeating each row so many times.
+    cosines : int, optional
+        The number of cosines for "EWC"; by default 0.4 T^(2/3), rounded.
+    coords : list of two names, or n x 2 array, optional
+        Latitude and longitude in degrees, for "conley".
+    cutoff : float, optional
+        The distance in kilometres past which errors are independent, for "conley".
+    shares : n x S array, DataFrame or sparse matrix, optional
+        Each row's exposure to each sector, for "shift-share". It has a row for each row of the
+        input, and loses those that the sample drops.
+    sector_groups : array of length S, optional
+        Clusters of sectors, within which shocks may be correlated.
     """
 
     def __init__(
         self,
-        y1: Any,
-        y2: Any,
-        X: Any = None,
-        Z: Any = None,
-        data: Any = None,
+        y1: Columns,
+        y2: Columns,
+        X: Columns = None,
+        Z: Columns = None,
+        data: object = None,
         *,
-        cov_type: str | None = None,
-        groups: Any = None,
+        cov_type: CovType | None = None,
+        groups: Columns = None,
         maxlags: int | None = None,
-        kernel: str = "bartlett",
-        time: Any = None,
-        use_correction: bool | str | None = None,
-        weights: Any = None,
-        absorb: Any = None,
+        kernel: Kernel = "bartlett",
+        time: Columns = None,
+        use_correction: Correction = None,
+        weights: Columns = None,
+        absorb: Columns = None,
         intercept: bool = True,
-        missing: str = "drop",
+        missing: Missing = "drop",
+        weights_type: WeightsType = "aweights",
+        cosines: int | None = None,
+        coords: Columns = None,
+        cutoff: float | None = None,
+        shares: Columns = None,
+        sector_groups: Columns = None,
     ) -> None:
         self._data = None if data is None else as_frame(data)
         arguments = {"y1": y1, "y2": y2, "X": X, "Z": Z, "groups": groups, "time": time}
         arguments |= {"weights": weights, "absorb": absorb}
+        options: dict[str, object] = {"maxlags": maxlags, "kernel": kernel, "cosines": cosines}
+        options |= {"use_correction": use_correction, "coords": coords, "cutoff": cutoff}
+        options |= {"shares": shares, "sector_groups": sector_groups}
         with task("Preparing the sample"):
             sample, columns = build_sample(
-                arguments, self._data, _callers_scope(), intercept, missing
+                arguments, self._data, _callers_scope(), intercept, missing, weights_type
             )
-            keywords = {"maxlags": maxlags, "kernel": kernel, "use_correction": use_correction}
-            self._nobs = len(sample.rows)
-            self._estimator = self._build_estimator(cov_type, sample.dependence, keywords)
-            self._projection = project(sample, columns)
+            self._prepared = Prepared(sample, columns)
+            self._estimator = self._covariance(cov_type, sample.dependence, options, sample.lagged)
+            if not self._prepared.is_large:
+                _ = self._prepared.projection  # so that faults in the columns show here
 
-    def _build_estimator(self, cov_type: Any, dependence: Dependence, keywords: dict) -> Estimator:
-        options = read_options(
-            cov_type, groups=len(dependence.groups), time=dependence.time is not None, **keywords
-        )
-        return build_estimator(options, dependence, self._nobs)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if projection := state.pop("_projection", None):  # as weakiv 0.1 pickled it
+            state["_prepared"] = Prepared(projection.sample, None, projection)
+        vars(self).update(state)
+
+    def _covariance(
+        self, cov_type: object, dependence: Dependence, options: Mapping[str, object], lagged: bool
+    ) -> Covariance:
+        sample = self._prepared.sample
+        rows = sample.rows, sample.total, self._data, sample.weights, sample.frequencies
+        return build_covariance(cov_type, Given(options, dependence, *rows), time_has_a_use=lagged)
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, **keywords: Any) -> IVModel:
@@ -138,22 +161,20 @@ class IVModel:
     @property
     def endog_names(self) -> str:
         """The name of the outcome, as in statsmodels."""
-        return self._projection.names[-1]
+        return self._prepared.outcome_name
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the structural equation's regressors, in the order of ``params``."""
-        projection, intercept = self._projection, self._projection.sample.intercept
-        names = projection.names[: projection.p] + projection.names[-1 - projection.m : -1]
-        return list(names) if intercept is None else [intercept, *names]
+        return list(self._prepared.regressor_names)
 
     def fit(
         self,
-        cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_type: CovType | None = None,
+        cov_kwds: Mapping[str, object] | None = None,
         *,
         use_t: bool = False,
-        inference: str = "asymptotic",
+        inference: Inference = "asymptotic",
     ) -> IVResults:
         """Estimate the reduced form and its covariance.
 
@@ -161,13 +182,14 @@ class IVModel:
         ----------
         cov_type : str, optional
         cov_kwds : dict, optional
-            ``groups``, ``time``, ``maxlags``, ``kernel`` and ``use_correction``. Given either
+            The covariance's keywords of ``IVModel``, such as ``groups``. Given either
             argument, the model's own covariance options are replaced and its rows are kept.
             Arrays have the length of the input.
         use_t : bool
             Refer AR/k to an F distribution, and the 2SLS table to t.
-        inference : {"asymptotic", "null-imposed", "wild"}
-            Where Σ and the null draws come from. Use "wild" with few clusters or a short series.
+        inference : {"asymptotic", "auto", "wild", "null-imposed", "jackknife"}
+            Where Σ and the null draws come from. Use "auto", which chooses among the others from
+            the design, so that a 5% test rejects about 5% of true nulls.
 
         Returns
         -------
@@ -177,26 +199,26 @@ class IVModel:
         if cov_type is not None or cov_kwds:
             estimator = self._replace_covariance(cov_type, cov_kwds or {})
         with task("Fitting"):
-            return fit(self, self._projection, estimator, check_flag("use_t", use_t), inference)
+            return fit(self, self._prepared, estimator, check_flag("use_t", use_t), inference)
 
-    def _replace_covariance(self, cov_type: Any, given: Mapping[str, Any]) -> Estimator:
+    def _replace_covariance(self, cov_type: object, given: Mapping[str, object]) -> Covariance:
         if not isinstance(given, Mapping):
             raise TypeError(f"cov_kwds must be a dict, not {type(given).__name__}.")
         for name in given:
-            if name not in _COV_KEYWORDS:
-                raise unknown("key in cov_kwds:", name, _COV_KEYWORDS)
-        if cov_type is None and not {"groups", "maxlags"} & set(given):
-            cov_type = self._estimator.options.kind  # never fall back from clusters unannounced
-        keywords, sample = {**_COV_KEYWORDS, **given}, self._projection.sample
+            if name not in OPTIONS:
+                raise unknown("key in cov_kwds:", name, OPTIONS)
+        if cov_type is None and not set(IMPLIED) & set(given):
+            cov_type = self._estimator.name  # never fall back from clusters unannounced
+        options, sample = dict(given), self._prepared.sample
+        groups, time = options.pop("groups", None), options.pop("time", None)
         aligner = Aligner(self._data, sample.total)
-        groups, time = keywords.pop("groups"), keywords.pop("time")
         dependence = read_dependence(groups, time, self._data, aligner, sample.rows)
-        return self._build_estimator(cov_type, dependence, keywords)
+        return self._covariance(cov_type, dependence, options, lagged=False)
 
     def __repr__(self) -> str:
-        projection = self._projection
-        regressors = ", ".join(self.exog_names[-projection.m :])
+        prepared = self._prepared
         return (
-            f"<IVModel: {self.endog_names} on {regressors}, "
-            f"{projection.k} instrument(s), {projection.nobs:,} rows. See .fit()>"
+            f"<IVModel: {self.endog_names} on {', '.join(prepared.endogenous_names)}, "
+            f"{counted(prepared.instruments, 'instrument')}, "
+            f"{counted(prepared.sample.observations, 'row')}. See .fit()>"
         )

@@ -2,30 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from weakiv._checks import check_instrument_count, check_vector, choose
-from weakiv._errors import WeakIVError
-from weakiv._estimation.covariances.base import build_estimator
-from weakiv._estimation.covariances.options import read_options
+from weakiv._errors import WeakIVError, counted
+from weakiv._estimation.covariances import Given, build_covariance
 from weakiv._estimation.moments import RowConditions
-from weakiv._estimation.scores import check_enough_units
 from weakiv._numerics.linalg import definite_factor
 from weakiv._reduced.bounds import Box, UserFunction
 from weakiv._reduced.conditions import DistanceConditions
 from weakiv._results.nonlinear import MomentResults
 from weakiv._sample.columns import as_frame
 from weakiv._sample.sample import Aligner, read_dependence
+from weakiv._types import Columns, Correction, CovType, Kernel
+
+#: Whatever the user's own functions take.
+Data: TypeAlias = Any
+Bounds: TypeAlias = Mapping[str, Sequence[float]]
 
 
 def _check_count(function: UserFunction, theta: np.ndarray, k: int) -> None:
     check_instrument_count(k)
     if k < len(theta):
-        raise function.error(theta, f"gave {k} condition(s), too few for {len(theta)} parameters,")
+        raise function.error(
+            theta, f"gave {counted(k, 'condition')}, too few for {len(theta)} parameters,"
+        )
 
 
 class MomentModel:
@@ -42,24 +49,27 @@ class MomentModel:
         Each parameter's name and its ``(low, high)``. Estimates and sets lie within them.
     jacobian : callable, optional
         ``jacobian(theta, data)`` returns the n x k x m derivatives. By default they are numerical.
-    cov_type, groups, maxlags, kernel, time, use_correction
-        As in ``IVModel``, except that the default is "HC0", and that "HC2", "HC3" and "nonrobust"
-        have no meaning here.
+    cov_type, groups, maxlags, kernel, time, use_correction, cosines, coords, cutoff
+        As in ``IVModel``, except that the default is "HC0", and that the kinds which need a
+        regression ("HC2", "HC3", "CR2", "CR3", "shift-share" and "nonrobust") have no meaning here.
     """
 
     def __init__(
         self,
-        moments: Any,
-        data: Any,
-        bounds: Any,
+        moments: Callable[[np.ndarray, Data], ArrayLike],
+        data: Data,
+        bounds: Bounds,
         *,
-        jacobian: Any = None,
-        cov_type: str | None = None,
-        groups: Any = None,
+        jacobian: Callable[[np.ndarray, Data], ArrayLike] | None = None,
+        cov_type: CovType | None = None,
+        groups: Columns = None,
         maxlags: int | None = None,
-        kernel: str = "bartlett",
-        time: Any = None,
-        use_correction: bool | str | None = None,
+        kernel: Kernel = "bartlett",
+        time: Columns = None,
+        use_correction: Correction = None,
+        cosines: int | None = None,
+        coords: Columns = None,
+        cutoff: float | None = None,
     ) -> None:
         self._box, self._data, self._corrected = Box(bounds), data, bool(use_correction)
         self._function = UserFunction("moments", moments, self._box, None)
@@ -77,7 +87,9 @@ class MomentModel:
             self._jacobian = UserFunction("jacobian", jacobian, self._box, (n, k, len(centre)))
             self._jacobian(centre, data)
 
-        named = [v for v in (groups, time) if isinstance(v, str | list) and isinstance(v[0], str)]
+        named = [
+            v for v in (groups, time, coords) if isinstance(v, str | list) and isinstance(v[0], str)
+        ]
         frame = as_frame(data) if any(isinstance(v, str) or len(v) != n for v in named) else None
         if frame is not None and len(frame) != n:
             raise WeakIVError(
@@ -85,21 +97,19 @@ class MomentModel:
                 "label them. Pass groups and time as arrays with a value per row of the moments."
             )
         dependence = read_dependence(groups, time, frame, Aligner(frame, n), np.arange(n))
-        options = read_options(
-            cov_type,
-            groups=len(dependence.groups),
-            time=dependence.time is not None,
-            maxlags=maxlags,
-            kernel=kernel,
-            use_correction=use_correction,
-            default="HC0",
-        )
-        if options.kind in ("HC2", "HC3", "nonrobust"):
-            raise WeakIVError(f"cov_type={options.kind!r} needs a linear model. Use 'HC0'.")
-        self._estimator = build_estimator(options, dependence, n)
-        check_enough_units(self._estimator, k, "conditions")
+        options: dict[str, object] = {"maxlags": maxlags, "kernel": kernel}
+        options["use_correction"] = use_correction
+        options |= {"cosines": cosines, "coords": coords, "cutoff": cutoff}
+        given = Given(options, dependence, np.arange(n), n, frame)
+        self._estimator = build_covariance(cov_type, given, default="HC0")
+        if self._estimator.linear_only:
+            name = self._estimator.name
+            raise WeakIVError(f"cov_type={name!r} needs a linear model. Use 'HC0' or 'cluster'.")
+        self._estimator.check_rank(k, "condition")
 
-    def fit(self, inference: str = "null-imposed") -> MomentResults:
+    def fit(
+        self, inference: Literal["null-imposed", "asymptotic"] = "null-imposed"
+    ) -> MomentResults:
         """Prepare the tests and the CUE.
 
         Parameters
@@ -147,11 +157,17 @@ class DistanceModel:
     """
 
     def __init__(
-        self, distance: Any, estimate: Any, cov: Any, bounds: Any, *, jacobian: Any = None
+        self,
+        distance: Callable[[np.ndarray, Data], ArrayLike],
+        estimate: ArrayLike,
+        cov: ArrayLike,
+        bounds: Bounds,
+        *,
+        jacobian: Callable[[np.ndarray, Data], ArrayLike] | None = None,
     ) -> None:
         box, values = Box(bounds), check_vector("estimate", estimate)
         factor = definite_factor("cov", cov, len(values), f"estimate has {len(values)} values")
-        wrap: Any = np.copy
+        wrap: Callable[[np.ndarray], object] = np.copy
         if isinstance(estimate, pd.Series):
             wrap = partial(pd.Series, index=estimate.index, copy=True)
             for labels in cov.axes if isinstance(cov, pd.DataFrame) else ():

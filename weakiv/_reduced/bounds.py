@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from weakiv._numerics import lattice
 class Box:
     """The parameters' names and bounds."""
 
-    def __init__(self, bounds: Any) -> None:
+    def __init__(self, bounds: object) -> None:
         if not isinstance(bounds, Mapping) or not bounds:
             raise TypeError("bounds must be a dict that maps each parameter's name to (low, high).")
         self.names = tuple(str(name) for name in bounds)
@@ -67,12 +66,14 @@ class Box:
 class UserFunction:
     """The user's function, with every failure turned into an error that names θ."""
 
-    def __init__(self, role: str, function: Any, box: Box, shape: tuple[int, ...] | None) -> None:
+    def __init__(
+        self, role: str, function: object, box: Box, shape: tuple[int, ...] | None
+    ) -> None:
         if not callable(function):
             raise TypeError(f"{role} must be a function, not {type(function).__name__}.")
         self.role, self.function, self.box, self.shape = role, function, box, shape
 
-    def __call__(self, theta: np.ndarray, argument: Any) -> np.ndarray:
+    def __call__(self, theta: np.ndarray, argument: object) -> np.ndarray:
         try:
             with np.errstate(all="ignore"):
                 values = np.array(self.function(theta.copy(), argument))

@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
@@ -31,7 +30,7 @@ class Conditions(ABC):
         self.setting = Setting(k, len(box.names), linear=False)
 
     @abstractmethod
-    def linearise(self, values: Callable[[Any], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def linearise(self, values: Callable[[object], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The estimate of a function of the data, flattened, and its errors by source."""
 
     def smooth(self, errors: np.ndarray) -> np.ndarray:
@@ -78,7 +77,7 @@ class Conditions(ABC):
         k, means, factors = self.setting.k, [], []
         for theta in thetas:
 
-            def both(argument: Any, theta: np.ndarray = theta) -> np.ndarray:
+            def both(argument: object, theta: np.ndarray = theta) -> np.ndarray:
                 if self.jacobian is not None:
                     slopes = self.jacobian(theta, argument)
                 else:
@@ -157,7 +156,7 @@ class DistanceConditions(Conditions):
         jacobian: UserFunction | None,
         estimate: np.ndarray,
         factor: np.ndarray,
-        wrap: Callable[[np.ndarray], Any],
+        wrap: Callable[[np.ndarray], object],
     ) -> None:
         assert function.shape is not None
         super().__init__(box, function.shape[0], function, jacobian)
@@ -166,7 +165,7 @@ class DistanceConditions(Conditions):
     def mean(self, theta: np.ndarray) -> np.ndarray:
         return self.function(theta, self.wrap(self.estimate))
 
-    def linearise(self, values: Callable[[Any], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def linearise(self, values: Callable[[object], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         def at(point: np.ndarray) -> np.ndarray:
             return values(self.wrap(point)).ravel()
 

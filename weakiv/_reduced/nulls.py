@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from weakiv._checks import check_count
 from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.moments import Moments
+from weakiv._reduced.singular import restrict
 from weakiv._storage.state import Stored
 
 MAX_DRAWS = 2**20
@@ -24,7 +25,7 @@ class Draws(Stored, tag="Draws"):
     seed: int = 0
 
 
-def read_seed(rng: Any) -> int:
+def read_seed(rng: object) -> int:
     """Turn ``rng`` into a seed. A generator is read, not advanced, so calls are repeatable."""
     if rng is None:
         return 0
@@ -38,7 +39,7 @@ def read_seed(rng: Any) -> int:
     return int(rng)
 
 
-def read_draws(draws: Any, rng: Any) -> Draws:
+def read_draws(draws: object, rng: object) -> Draws:
     """Check the ``draws`` and ``rng`` arguments."""
     count = None if draws is None else check_count("draws", draws, 16, MAX_DRAWS)
     return Draws(count, read_seed(rng))
@@ -56,6 +57,7 @@ class Setting:
     df: float | None = None  # denominator degrees of freedom, when AR is referred to F
     scale: float = 1.0  # what AR is multiplied by first, as in Hotelling's F
     wishart: bool = False  # Σ is Wishart, with df + k - 1 degrees of freedom, so LM has an F too
+    scarce: bool = False  # Σ comes from too few clusters for AR to have a minimum worth the name
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,17 @@ class Source(Protocol):
     @property
     def setting(self) -> Setting: ...
 
+    @property
+    def structural(self) -> bool:
+        """Whether a singular Σ can be taken at its word, and is not merely a short estimate."""
+
     def nulls(self, b: np.ndarray, draws: Draws) -> Nulls: ...
+
+    def within(self, basis: np.ndarray) -> Source:
+        """The source for some orthonormal combinations of the instruments."""
+
+    def describe(self, draws: Draws) -> str:
+        """What a summary adds to the name of the inference, if anything."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,15 +131,38 @@ class FixedSigma(Stored, tag="FixedSigma"):
     df: float | None = None
     scale: float = 1.0
     wishart: bool = False
+    structural: bool = False
 
     @property
     def setting(self) -> Setting:
         form, sigma = self.form, self.form.sigma
-        reference = self.df, self.scale, self.wishart
-        return Setting(form.k, form.m, True, sigma.regular, sigma.kronecker, *reference)
+        regular, reference = sigma.regular or self.structural, (self.df, self.scale, self.wishart)
+        return Setting(form.k, form.m, True, regular, sigma.kronecker, *reference)
+
+    def on(self, form: ReducedForm) -> FixedSigma:
+        """The same for fewer instruments. Hotelling's η stays, and so its F gains what k loses."""
+        if self.df is None or (self.scale == 1 and not self.wishart):
+            return replace(self, form=form)
+        df = self.df + self.form.k - form.k
+        return replace(self, form=form, df=df, scale=self.scale * df / self.df)
+
+    def within(self, basis: np.ndarray) -> FixedSigma:
+        return self.on(restrict(self.form, basis))
+
+    def describe(self, draws: Draws) -> str:
+        if self.df is None:
+            return ""
+        k = self.form.k
+        if self.scale == 1:
+            return f"with AR/{k} referred to F({k}, {_df(self.df)})"
+        return f"with AR referred to Hotelling's F({k}, {_df(self.df)})"
 
     def nulls(self, b: np.ndarray, draws: Draws) -> Nulls:
         return Nulls(self.setting, b, self.form.moments(b), draws, lambda _: self.form)
+
+
+def _df(value: float) -> str:
+    return f"{value:.1f}".removesuffix(".0")
 
 
 def batches(source: Source, b: np.ndarray, draws: Draws) -> Iterator[Nulls]:

@@ -1,39 +1,54 @@
-"""Sign-flip inference: Σ and the null draws at each β0, from per-cluster scores.
-
-The steps are set out in docs/small-samples.md.
-"""
+"""Sign-flip inference: Σ at each β0, from per-cluster scores; see docs/small-samples.md."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from weakiv._numerics.linalg import group_sums, norms, triangle_of
-from weakiv._progress import tick
+from weakiv._reduced.flips import SignFlips
 from weakiv._reduced.form import ReducedForm, Sigma, rotations
-from weakiv._reduced.moments import whiten
-from weakiv._reduced.nulls import Draws, Flips, Nulls, Setting
-from weakiv._storage.state import Stored
+from weakiv._reduced.moments import Moments, whiten
+from weakiv._reduced.nulls import Draws, FixedSigma, Nulls, Setting
+from weakiv._reduced.singular import floored, regular, restrict
+from weakiv._storage.format1 import upgrade_wild
+from weakiv._storage.state import State, Stored
 
-#: With the observed pattern this makes 2^13, so no usual α is ever exactly a p-value.
-DEFAULT_FLIPS = 2**13 - 1
+#: James and Stein's constant, over the number of coefficients. With less, the tests over-reject
+#: when the instruments are irrelevant.
 _SHRINKAGE = 1.5
+#: The first stage's normal equations keep at least this share of their mean eigenvalue.
+_LEAST_CURVATURE = 0.5
+#: Less than this share of a triangular factor is rounding.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Wild(Stored, tag="Wild"):
-    """Per-cluster scores, in an order that depends on neither the ids nor the order of rows.
+    """Per-cluster scores. Many clusters are kept as a few rotations of them, with the same sums.
 
     Attributes
     ----------
-    scores : (G, 1 + m, k)
-        Z_g'Y_g.
-    blocks : (G, k, k), optional
-        H_g = Z_g'Z_g.
+    form
+        R, with the Gram matrix of ``scores`` for Σ.
+    scores : (clusters, 1 + m, k)
+        Z_g'A_g Y_g, where A_g allows for the leverage of the controls.
+    blocks : (clusters, k, k), optional
+        H_g = Z_g'A_g Z_g.
     rows, members : arrays, optional
-        Z and the cluster of each row: H_g in less room, when clusters are tiny.
+        Z and A Z, and the cluster of each row: H_g in less room, when there are many instruments.
+    ones : (clusters,)
+        A vector of ones, under the same rotation.
+    count : int
+        The number of clusters, which ``unit`` names.
+    eta : float, optional
+        CR2's degrees of freedom, where they may be few.
+    check : optional
+        An AR test that must reject too, when they are very few.
+    first_release : bool
+        Stored by weakiv 0.1, whose numbers it keeps: no leverage, and a first stage with poles.
     """
 
     form: ReducedForm
@@ -41,103 +56,135 @@ class Wild(Stored, tag="Wild"):
     blocks: np.ndarray | None
     rows: np.ndarray | None
     members: np.ndarray | None
+    ones: np.ndarray
     unit: str
+    count: int
+    flips: SignFlips
+    eta: float | None = None
+    check: FixedSigma | None = None
+    first_release: bool = False
+
+    def __setstate__(self, state: State) -> None:
+        vars(self).update(upgrade_wild(state))
 
     @property
     def setting(self) -> Setting:
-        count, columns, k = self.scores.shape
-        regular = self.form.sigma.regular and count > columns * k
-        return Setting(k, columns - 1, True, regular)
+        _, columns, k = self.scores.shape
+        return Setting(k, columns - 1, scarce=self.count <= columns * k)
+
+    @property
+    def structural(self) -> bool:
+        return True  # the sum of uncentred scores is in their span, however few they are
+
+    def describe(self, draws: Draws) -> str:
+        total, exhaustive = self.flips.count(draws)
+        patterns = f"all {total + 1:,}" if exhaustive else f"{total:,} random"
+        stale = ", as weakiv 0.1 drew them (refit to allow for leverage)" * self.first_release
+        return f"{patterns} sign patterns of {self.count:,} {self.unit}{stale}"
+
+    @property
+    def notes(self) -> list[str]:
+        """What a summary should add."""
+        if self.check is None:
+            return []
+        return [
+            f"A few {self.unit} carry the instruments ({self.eta:.1f} degrees of freedom), so a "
+            "value is rejected only if CR2's F test rejects it too. That is conservative."
+        ]
+
+    def within(self, basis: np.ndarray) -> Wild:
+        return replace(
+            self,
+            form=restrict(self.form, basis),
+            scores=self.scores @ basis,
+            blocks=None if self.blocks is None else basis.T @ self.blocks @ basis,
+            rows=None if self.rows is None else self.rows @ basis,
+            flips=self.flips.within(basis),
+        )
 
     def _fitted(self, pi: np.ndarray) -> np.ndarray:
-        """H_g π for every cluster, as (G, m, k)."""
+        """H_g π for every cluster, as (clusters, m, k)."""
         if self.blocks is not None:
             return (self.blocks.reshape(-1, len(pi)) @ pi).reshape(len(self.scores), len(pi), -1).mT
         assert self.rows is not None and self.members is not None
-        each = (self.rows @ pi)[:, :, None] * self.rows[:, None]
-        if len(each) > len(self.scores):
-            each = group_sums(self.members, each.reshape(len(each), -1))
-        return each.reshape(len(self.scores), -1, len(pi))
+        each = (self.rows[0] @ pi)[:, :, None] * self.rows[-1][:, None]
+        return group_sums(self.members, each.reshape(len(each), -1)).reshape(-1, *pi.T.shape)
 
     def _weighted(self, w: np.ndarray) -> np.ndarray:
         """Σ w_g H_g."""
         if self.blocks is not None:
             return np.tensordot(w, self.blocks, 1)
         assert self.rows is not None and self.members is not None
-        return (self.rows.T * w[self.members]) @ self.rows
+        return (self.rows[0].T * w[self.members]) @ self.rows[-1]
 
     def factor(self, turn: np.ndarray) -> np.ndarray:
         """A factor of Σ at one null, in the coordinates ``turn`` whose first row is b."""
-        count, columns, k = self.scores.shape
-        turned = (turn @ self.scores.swapaxes(0, 1).reshape(columns, -1)).reshape(columns, count, k)
-        a, b = turned[0], turned[1:].swapaxes(0, 1)
+        stored, columns, k = self.scores.shape
+        turned = turn @ self.scores
+        a, b = turned[:, 0], turned[:, 1:]
         basis = np.linalg.qr(a)[0]
-        w = 1 - basis @ basis.sum(axis=0)
-        # Step 1: the first stage, estimated under the null.
-        pi = np.linalg.lstsq(self._weighted(w), np.tensordot(w, b, 1).T, rcond=1e-12)[0]
+        w = self.ones - basis @ (self.ones @ basis)
+        mean = float(w @ w) / self.count
+        # Step 1: the first stage, estimated under the null, as a step from that of least squares.
+        curvature, start = self._weighted(w), (turn[1:] @ self.form.R).T
+        roots, axes = np.linalg.eigh(curvature)
+        if not self.first_release:
+            roots = np.maximum(roots, _LEAST_CURVATURE * mean)
+        step = axes.T @ (np.tensordot(w, b, 1).T - curvature @ start)
+        pi = start + axes @ (step / np.where(abs(roots) > _ROUNDING, roots, np.inf)[:, None])
         fitted = self._fitted(pi)
         # Step 2: shrink it by how precisely it is known.
-        rest = (b - fitted).reshape(count, -1)
-        rest = triangle_of(rest - basis @ (basis.T @ rest))
-        shrink = 0.0
-        if count > columns * k + 2 and abs(np.diag(rest)).min() > 1e-12 * abs(rest).max():
+        shrink, spare = 0.0, self.count - columns * k - 2
+        if spare > 0:
+            rest = (b - fitted).reshape(stored, -1)
+            rest = triangle_of(rest - basis @ (basis.T @ rest))
+            rest = triangle_of(np.vstack([rest, _ROUNDING * abs(b).max() * np.eye(pi.size)]))
             precision = float(norms(np.linalg.solve(rest.T, pi.T.ravel()))) ** 2
-            r = precision * w.mean() * (count - columns * k - 2) / count
+            r = precision * mean * spare / self.count
             shrink = max(0.0, 1 - _SHRINKAGE * pi.size / r) if r > 0 else 0.0
         # Step 3: Σ from the scores that are left.
-        scores = np.hstack([a, (b - shrink * fitted).reshape(count, -1)])
-        return triangle_of(scores).reshape(-1, columns, k)
+        scores = np.hstack([a, (b - shrink * fitted).reshape(stored, -1)])
+        return floored(triangle_of(scores).reshape(-1, columns, k))
 
     @cached_property
-    def _sums(self) -> dict[Draws, tuple[np.ndarray, bool]]:
-        return {}
+    def plain(self) -> ReducedForm:
+        """``form``, with a regular Σ."""
+        return regular(self.form)
 
-    def flipped(self, draws: Draws) -> tuple[np.ndarray, bool]:
-        """Σ ±Z_g'Y_g for each pattern of signs, and whether those are all the other patterns."""
-        if draws not in self._sums:
-            count, wanted = len(self.scores), draws.count or DEFAULT_FLIPS
-            flat = self.scores.reshape(count, -1)
-            exhaustive = count < 40 and 2**count <= wanted + 1
-            total = 2**count - 1 if exhaustive else wanted
-            rng, sums = np.random.default_rng(draws.seed), np.empty((total, flat.shape[1]))
-            step = max(1, 2**22 // count)
-            for start in range(0, total, step):
-                size = min(step, total - start)
-                bits: np.ndarray
-                if exhaustive:
-                    bits = np.arange(start + 1, start + size + 1)[:, None] >> np.arange(count) & 1
-                else:
-                    octets = rng.integers(256, size=(size, -(-count // 8)), dtype=np.uint8)
-                    bits = np.unpackbits(octets, axis=1, count=count)
-                sums[start : start + size] = flat.sum(axis=0) - 2 * (bits.astype(float) @ flat)
-                tick()
-            self._sums.clear()
-            self._sums[draws] = sums, exhaustive
-        return self._sums[draws]
+    def plain_nulls(self, b: np.ndarray, draws: Draws) -> Nulls:
+        """Hypotheses with no first stage removed. That is quicker, and the same to AR."""
+        moments = self.plain.moments(b)
+        return Nulls(
+            self.setting, b, moments, draws, flips=lambda i: self.flips.at(b[i], moments, i, draws)
+        )
 
     @cached_property
-    def _latest(self) -> dict[tuple[bytes, Draws], Nulls]:
+    def _factors(self) -> dict[bytes, np.ndarray]:
         return {}
+
+    def _moments(self, b: np.ndarray) -> tuple[np.ndarray, Moments]:
+        """Factors are kept, because one method after another asks for the same nulls."""
+        turns, kept = rotations(b), self._factors
+        if len(kept) * self.form.R.size**2 > 2**22:
+            kept.clear()
+        for key, turn in zip(map(np.ndarray.tobytes, b), turns, strict=True):
+            if key not in kept:
+                kept[key] = self.factor(turn)
+        factors = np.array([kept[row.tobytes()] for row in b])
+        return turns.mT[:, None] @ factors, whiten(turns @ self.form.R, factors)
 
     def nulls(self, b: np.ndarray, draws: Draws) -> Nulls:
-        """The latest batch is kept, because one method after another asks for the same."""
-        key = (b.tobytes(), draws)
-        found = self._latest.get(key) or self._nulls(b, draws)
-        self._latest.clear()
-        self._latest[key] = found
-        return found
-
-    def _nulls(self, b: np.ndarray, draws: Draws) -> Nulls:
-        turns, form = rotations(b), self.form
-        factors = np.array([self.factor(turn) for turn in turns])
-        moments = whiten(turns @ form.R, factors)
+        factors, moments = self._moments(b)
 
         @lru_cache(maxsize=1)
         def form_at(i: int) -> ReducedForm:
-            return ReducedForm(form.R, Sigma(turns[i].T @ factors[i]), form.coordinates)
+            return replace(self.form, sigma=Sigma(factors[i]))
 
-        def flips_at(i: int) -> Flips:
-            sums, exhaustive = self.flipped(draws)
-            return Flips(sums @ np.kron(b[i, :, None], moments.whitener[i].T), exhaustive)
-
-        return Nulls(self.setting, b, moments, draws, form_at, flips_at)
+        return Nulls(
+            self.setting,
+            b,
+            moments,
+            draws,
+            form_at,
+            lambda i: self.flips.at(b[i], moments, i, draws),
+        )

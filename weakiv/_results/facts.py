@@ -44,3 +44,5 @@ class Facts(Stored, tag="Facts"):
     choice: str | None = None
     #: Whatever else a reader should know of this fit, in whole sentences.
     notes: tuple[str, ...] = ()
+    #: Whether "auto" found AR, referred to F, the only test to rely on.
+    only_ar: bool = False

@@ -1,1 +1,71 @@
-"""The covariances, a file for each kind."""
+"""The covariances. Each kind is one file, and one entry in ``KINDS``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from weakiv._checks import choose
+from weakiv._errors import WeakIVError
+from weakiv._estimation.covariances.base import Covariance, Given
+from weakiv._estimation.covariances.bias_reduced import CR2, CR3
+from weakiv._estimation.covariances.cluster import Cluster
+from weakiv._estimation.covariances.conley import Conley
+from weakiv._estimation.covariances.cosines import EWC
+from weakiv._estimation.covariances.homoskedastic import Homoskedastic
+from weakiv._estimation.covariances.kernel import HAC, DriscollKraay, PanelHAC
+from weakiv._estimation.covariances.shift_share import ShiftShare
+from weakiv._estimation.covariances.white import HC0, HC1, HC2, HC3
+
+KINDS: tuple[type[Covariance], ...] = (
+    *(HC0, HC1, HC2, HC3),
+    *(Cluster, CR2, CR3),
+    *(HAC, DriscollKraay, PanelHAC),
+    *(EWC, Conley, ShiftShare),
+    Homoskedastic,
+)
+_BY_NAME = {name: kind for kind in KINDS for name in (kind.name, *kind.aliases)}
+#: Every option that some covariance reads.
+OPTIONS = tuple(dict.fromkeys(option for kind in KINDS for option in kind.takes))
+#: Without cov_type, each of these options names a covariance.
+IMPLIED: Mapping[str, str] = {
+    "groups": "cluster",
+    "maxlags": "HAC",
+    "cosines": "EWC",
+    "coords": "conley",
+    "shares": "shift-share",
+}
+
+
+def build_covariance(
+    cov_type: object, given: Given, *, default: str = "HC1", time_has_a_use: bool = False
+) -> Covariance:
+    """Settle the covariance, and refuse any option that it would ignore.
+
+    ``time_has_a_use`` says that lags follow ``time``, so that the covariance need not.
+    """
+    options = {name: value for name, value in given.options.items() if value is not None}
+    if str(options.get("kernel")).lower() == "bartlett":  # the default, and so not a request
+        del options["kernel"]
+    present = [*options, *["groups"] * bool(given.dependence.groups)]
+    present += ["time"] * (given.dependence.time is not None)
+    asked = [name for name in present if name != "time" or not time_has_a_use]
+    if cov_type is None:
+        if "groups" in asked and {"time", "maxlags"} & set(asked):
+            raise WeakIVError(
+                "groups together with time or maxlags could mean several covariances. Set cov_type "
+                "to 'cluster', 'hac-panel' or 'hac-groupsum', and pass only what it needs."
+            )
+        cov_type = next((name for option, name in IMPLIED.items() if option in asked), default)
+    kind = choose("cov_type", cov_type, _BY_NAME)
+    for option in asked:
+        if option not in kind.takes:
+            users = " or ".join(repr(other.name) for other in KINDS if option in other.takes)
+            raise WeakIVError(
+                f"cov_type={kind.name!r} would ignore {option}. Remove {option}, or set cov_type "
+                f"to {users}."
+            )
+    for option, holds in kind.needs.items():
+        if option not in present:
+            raise WeakIVError(f"cov_type={kind.name!r} needs {option}=, {holds}.")
+    return kind.build(replace(given, options=options))

@@ -1,218 +1,312 @@
-"""Covariance estimators. Each sees only scores, a row per observation.
+"""What every covariance provides.
 
-All have the form U' K U: ``reduce`` sums the scores into units U, and ``smooth`` applies the
+All have the form U' K U: ``reduce`` sums the rows' scores into units U, and ``smooth`` applies the
 weights K between units, small-sample factor included.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
 import numpy as np
+import pandas as pd
 
-from weakiv._errors import CovarianceWarning, WeakIVError, warn
-from weakiv._estimation.covariances.options import KERNEL_TYPES, CovarianceOptions
-from weakiv._numerics.linalg import RANK_TOLERANCE, group_sums
-from weakiv._sample.columns import combine
-from weakiv._sample.sample import Dependence
+from weakiv._checks import check_flag
+from weakiv._errors import CovarianceWarning, SingularCovarianceError, WeakIVError, counted, warn
+from weakiv._estimation.leverage import Hat
+from weakiv._numerics.linalg import RANK_TOLERANCE, group_sums, norms
+from weakiv._sample.parts import named_or_given
+from weakiv._sample.sample import Aligner, Dependence
 
-#: A two-way covariance is floored at this share of the sum of its one-way parts.
-TWO_WAY_FLOOR = 0.01
-_KERNEL_NAMES = {"bartlett": "Bartlett", "parzen": "Parzen", "qs": "quadratic spectral"}
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
-
-def automatic_lags(periods: int) -> int:
-    """The usual rule for the number of lags."""
-    return int(4 * (periods / 100) ** (2 / 9))
-
-
-def kernel_weights(kernel: str, lags: int, distances: np.ndarray) -> np.ndarray:
-    """The weight of each distance in time, as in linearmodels with ``bandwidth=lags``."""
-    if kernel == "qs" and lags:
-        z = 6 * np.pi / 5 * np.maximum(distances, 1) / lags
-        return np.where(distances == 0, 1.0, 3 / z**2 * (np.sin(z) / z - np.cos(z)))
-    z = np.minimum(distances / (lags + 1), 1)
-    if kernel == "parzen":
-        return np.where(z <= 0.5, 1 - 6 * z**2 + 6 * z**3, 2 * (1 - z) ** 3)
-    return 1 - z
+#: "rows" is n/(n - K), and "groups" is G/(G - 1) (n - 1)/(n - K).
+Factor = Literal["rows", "groups"] | None
+#: A covariance that is not positive definite is floored at this share of one that is.
+REPAIR_FLOOR = 0.01
+#: A relative eigenvalue under this is zero but for rounding.
+_POSITIVE = 1e-10
 
 
 @dataclass(frozen=True)
-class Lags:
-    """Kernel weights between the periods of each series."""
+class Given:
+    """The options that the user passed, and the rows in use, out of ``total``."""
 
-    kernel: str
-    lags: int
-    order: np.ndarray  # sorts the units by series and then by period
-    clock: np.ndarray  # their periods, with the series laid end to end and out of reach
-    reach: int
+    options: Mapping[str, object]
+    dependence: Dependence
+    rows: np.ndarray
+    total: int
+    data: pd.DataFrame | None = None
+    weights: np.ndarray | None = None
+    frequencies: np.ndarray | None = None
 
-    def smooth(self, units: np.ndarray) -> np.ndarray:
-        ordered, clock = units[self.order], self.clock
-        if self.reach > 24 and clock[-1] < 64 * len(clock):
-            size = 1 << int(clock[-1] + self.reach + 1).bit_length()
-            distances = np.minimum(np.arange(size), size - np.arange(size))
-            weights = kernel_weights(self.kernel, self.lags, distances) * (distances <= self.reach)
-            transfer = np.fft.rfft(weights)
-            spectra = (np.fft.rfft(np.bincount(clock, column, size)) for column in ordered.T)
-            result = np.column_stack([np.fft.irfft(s * transfer)[clock] for s in spectra])
-        else:
-            result = ordered.copy()
-            for offset in range(1, len(clock)):
-                distances = clock[offset:] - clock[:-offset]
-                if distances.min() > self.reach:
-                    break
-                weights = kernel_weights(self.kernel, self.lags, distances)
-                weights = (weights * (distances <= self.reach))[:, None]
-                result[offset:] += weights * ordered[:-offset]
-                result[:-offset] += weights * ordered[offset:]
-        ordered[self.order] = result
-        return ordered
+    @property
+    def nobs(self) -> int:
+        return len(self.rows) if self.frequencies is None else int(self.frequencies.sum())
+
+    def columns(self, option: str) -> list[pd.Series]:
+        """The columns that an option names or holds, on the rows in use."""
+        value = self.options[option]
+        listed = named_or_given(option, [value] if isinstance(value, str) else value, self.data)
+        return [
+            column.iloc[self.rows]
+            for column in Aligner(self.data, self.total).check(option, listed)
+        ]
+
+    def correction(self, factor: Factor, default: bool) -> Factor:
+        """The small-sample factor, if ``use_correction`` or else the default asks for it."""
+        wanted = self.options.get("use_correction", default)
+        return factor if check_flag("use_correction", wanted) else None
+
+    def refuse_frequencies(self, name: str) -> None:
+        if self.frequencies is not None:
+            raise WeakIVError(
+                f"Frequency weights repeat rows, and cov_type={name!r} allows one row in a period. "
+                "Use weights_type='aweights', or cov_type='hac-groupsum'."
+            )
 
 
 @dataclass(frozen=True)
-class Estimator:
-    """A covariance estimator for a given set of rows.
+class Reference:
+    """AR times ``scale`` is referred to k F(k, ``df``), or without ``df`` to χ²(k)."""
+
+    df: float | None = None
+    scale: float = 1.0
+    wishart: bool = False  # Σ has Wishart's distribution, which gives LM an F as well
+
+    @classmethod
+    def hotelling(cls, eta: float, k: int, wishart: bool = False) -> Reference:
+        return cls(eta - k + 1, (eta - k + 1) / eta, wishart)
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The parts of the sample whose signs ``inference="wild"`` flips.
+
+    They are the clusters ``codes``, or without them the rows. In a series those are periods, to
+    be put in ``order`` and then mixed into ``cosines`` pseudo-clusters.
+    """
+
+    noun: str
+    codes: np.ndarray | None = None
+    order: np.ndarray | None = None
+    cosines: int = 0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Covariance(ABC):
+    """An estimator for a given set of rows.
 
     Attributes
     ----------
+    nobs : int
+        The number of rows, each counted as often as its frequency weight says.
     units : array, optional
-        The cluster, period or two-way cell of each row. Without it each row is a unit.
-    ways : tuple of arrays
-        For two-way clustering, the two clusters of each cell.
+        The cluster, period or place of each row. Without it each row is a unit.
     counts : tuple of int
-        The number of clusters in each dimension, of panels, or of periods.
+        The number of clusters in each dimension, or of whatever stands for them.
+    copies : array, optional
+        The frequency weights, where each copy of a row is a unit of its own.
     """
 
-    options: CovarianceOptions
+    name: ClassVar[str]
+    aliases: ClassVar[tuple[str, ...]] = ()
+    #: The options that it reads, and those of them that it requires, with what each holds.
+    takes: ClassVar[tuple[str, ...]] = ("use_correction",)
+    needs: ClassVar[Mapping[str, str]] = {}
+    #: What ``counts`` counts, and what one independent piece of the sample is called.
+    noun: ClassVar[str] = "row"
+    piece: ClassVar[str] = "equal row"
+    #: Residuals are scaled by (I - H)^-power, unit by unit.
+    power: ClassVar[float] = 0.0
+    #: Whether it needs a regression, and so cannot serve a nonlinear model.
+    linear_only: ClassVar[bool] = False
+    #: Whether its tests are defined with the null imposed, whatever ``inference`` says.
+    imposes_null: ClassVar[bool] = False
+    #: Whether it is a covariance of the instruments' scores alone, and gives controls no error.
+    instruments_only: ClassVar[bool] = False
+    #: Whether its ``reference`` allows for the noise in Σ, and not only for the count of clusters.
+    exact_reference: ClassVar[bool] = False
+    #: Whether neighbouring units are correlated, and whether they are neighbours in time.
+    overlapping: ClassVar[bool] = False
+    serial: ClassVar[bool] = False
+    homoskedastic: ClassVar[bool] = False
+    _repair_advice: ClassVar[str] = ""
+
     nobs: int
     description: str
+    correction: Factor = None
     units: np.ndarray | None = None
-    ways: tuple[np.ndarray, ...] = ()
-    lags: Lags | None = None
     counts: tuple[int, ...] = ()
+    copies: np.ndarray | None = None
+
+    @classmethod
+    @abstractmethod
+    def build(cls, given: Given) -> Self:
+        """Check the options, and bind them to the rows."""
+
+    @property
+    def independent(self) -> bool:
+        """Whether the units are independent of one another, so that K is a multiple of I."""
+        return True
+
+    @property
+    def clusters(self) -> list[np.ndarray]:
+        """Each row's cluster, by dimension. Effects nested in one do not count as regressors."""
+        return []
+
+    @property
+    def cluster_counts(self) -> tuple[int, ...]:
+        """The numbers of clusters that a table reports."""
+        return ()
+
+    @property
+    def rank(self) -> float:
+        """The most rank that the estimate can have, give or take the one that centring costs."""
+        return min(self.counts, default=np.inf)
+
+    @property
+    def size(self) -> int:
+        """How many of ``noun`` the sample has, as the user would count them."""
+        return min(self.counts, default=self.nobs)
+
+    @property
+    def df(self) -> int | None:
+        """The degrees of freedom of t and F, where they are not those of the residuals."""
+        return max(min(self.counts) - 1, 1) if self.counts else None
+
+    def check_rank(self, k: int, what: str = "instrument") -> None:
+        """Refuse when there are too few units for any test."""
+        if self.rank <= k:
+            raise SingularCovarianceError(
+                f"There are {counted(self.rank, self.noun)} and {counted(k, what)}, so their "
+                f"covariance is singular. There must be more {self.noun}s than {what}s, even for "
+                f"inference='auto': use fewer {what}s, or another covariance, such as clusters at "
+                "a finer level."
+            )
 
     def reduce(self, scores: np.ndarray) -> np.ndarray:
         """Sum the scores within units."""
-        return scores if self.units is None else group_sums(self.units, scores)
-
-    def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """``reduce`` of the row-wise Kronecker product of two matrices."""
         if self.units is not None:
-            sums = [np.bincount(self.units, a * b) for a in left.T for b in right.T]
-            return np.column_stack(sums)
-        return (left.T[:, None] * right.T).reshape(-1, len(left)).T
+            return group_sums(self.units, scores)
+        return scores if self.copies is None else scores / np.sqrt(self.copies)[:, None]
+
+    def reducer(self, rows: int) -> csr_array:
+        """``reduce`` as a sparse matrix, for sparse scores."""
+        from scipy import sparse
+
+        values = np.ones(rows) if self.copies is None else self.copies**-0.5
+        units = np.arange(rows) if self.units is None else self.units
+        return sparse.csr_array((values, (units, np.arange(rows))))
+
+    def products(self, errors: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        """The units' scores: each column of ``errors`` times each of ``basis``."""
+        scores = row_products(errors, basis, self.units)
+        return scores if self.units is not None else self.reduce(scores)
 
     def factor(self, regressors: int | None, groups: int = 0) -> float:
         """The small-sample factor after fitting so many regressors; None asks for no factor."""
-        if regressors is None or self.options.correction is None:
+        if regressors is None or self.correction is None:
             return 1.0
-        if self.options.correction == "rows":
+        if self.correction == "rows":
             return self.nobs / (self.nobs - regressors)
         groups = groups or self.counts[0]
         return groups / (groups - 1) * (self.nobs - 1) / (self.nobs - regressors)
 
-    def _one_way_sum(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
-        return np.add(
-            *(
-                self.factor(regressors, count) * group_sums(way, units)[way]
-                for way, count in zip(self.ways, self.counts, strict=True)
-            )
-        )
-
     def smooth(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
         """K U."""
-        if self.ways:
-            own = self.factor(regressors, len(units)) * units
-            return self._one_way_sum(units, regressors) - own
-        return self.factor(regressors) * (units if self.lags is None else self.lags.smooth(units))
+        return self.factor(regressors) * units
 
-    def covariance(self, units: np.ndarray, regressors: int | None) -> tuple[np.ndarray, bool]:
+    def yardstick(self, units: np.ndarray, regressors: int | None) -> np.ndarray | None:
+        """If U' K U can fail to be positive definite, a matrix like it that cannot."""
+        return None
+
+    def matrix(self, units: np.ndarray, regressors: int | None) -> tuple[np.ndarray, bool]:
         """U' K U, and whether it had to be repaired to be positive definite."""
-        if self.lags is None and not self.ways:
+        if self.independent:
             return self.factor(regressors) * (units.T @ units), False
         cov = units.T @ self.smooth(units, regressors)
-        cov = (cov + cov.T) / 2
-        if not self.ways:
-            return cov, False
-        # Eigenvalues relative to the sum of the one-way matrices do not depend on any units.
-        total = units.T @ self._one_way_sum(units, regressors)
-        scale = np.sqrt(np.where(np.diag(total) > 0, np.diag(total), 1))
-        values, vectors = np.linalg.eigh(total / scale / scale[:, None])
-        keep = values > RANK_TOLERANCE * values[-1]
-        whitener = vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
-        relative, axes = np.linalg.eigh(whitener.T @ cov @ whitener)
-        if keep.all() and relative[0] > 1e-10:
-            return cov, False
-        root = (vectors[:, keep] * np.sqrt(values[keep]) * scale[:, None]) @ axes
-        return (root * np.maximum(relative, TWO_WAY_FLOOR)) @ root.T, True
+        cov, yardstick = (cov + cov.T) / 2, self.yardstick(units, regressors)
+        return (cov, False) if yardstick is None else _repair(cov, yardstick)
 
+    def rescale(self, errors: np.ndarray, hat: Callable[[], Hat] | None) -> np.ndarray:
+        """Undo the shrinkage of residuals by their regression, if this kind does so."""
+        if not self.power or hat is None:
+            return errors
+        return hat().adjust(errors, self.units, self.power, self.copies)
 
-def warn_repaired(what: str) -> None:
-    """Tell the user that a two-way covariance is not the raw estimate."""
-    warn(
-        f"The two-way clustered covariance of {what} is not positive definite. It was repaired by "
-        f"raising its eigenvalues to {TWO_WAY_FLOOR:.0%} of the sum of the two one-way matrices. "
-        "Check the results against one-way clustering on the dimension with fewer clusters.",
-        CovarianceWarning,
-    )
+    def estimate(
+        self,
+        errors: np.ndarray,
+        basis: np.ndarray,
+        regressors: int | None = None,
+        hat: Callable[[], Hat] | None = None,
+    ) -> tuple[np.ndarray, bool]:
+        """The covariance of basis' errors, stacked by column of errors, and whether repaired.
 
+        Without ``regressors`` there is no small-sample factor, and without ``hat`` no leverage.
+        """
+        return self.matrix(self.products(self.rescale(errors, hat), basis), regressors)
 
-def build_estimator(options: CovarianceOptions, dependence: Dependence, nobs: int) -> Estimator:
-    """Combine the options with the cluster ids and periods."""
-    if options.kind in KERNEL_TYPES:
-        return _kernel_estimator(options, dependence, nobs)
-    if options.kind != "cluster":
-        return Estimator(options, nobs, options.kind)
-    groups = dependence.groups
-    counts = tuple(int(g.codes.max()) + 1 for g in groups)
-    named = " and ".join(f"{g.name} ({n:,})" for g, n in zip(groups, counts, strict=True))
-    if min(counts) < 2:
-        raise WeakIVError(f"Clustering by {named} needs at least 2 clusters. Check groups.")
-    if len(groups) == 1:
-        return Estimator(options, nobs, f"clustered by {named}", groups[0].codes, counts=counts)
-    cells = combine(groups[0].codes, groups[1].codes)
-    example = np.unique(cells, return_index=True)[1]
-    ways = tuple(g.codes[example] for g in groups)
-    return Estimator(options, nobs, f"clustered by {named}", cells, ways, counts=counts)
+    def reference(
+        self, instruments: np.ndarray, hat: Callable[[], Hat] | None, df: int | None
+    ) -> Reference:
+        """AR's distribution. ``hat`` is None under an imposed null; ``df`` is for ``use_t``."""
+        return Reference(df)
 
+    def blocks(self, k: int) -> Blocks | None:
+        """What to flip the signs of, or None if nothing is independent enough."""
+        return Blocks(self.noun, self.units) if self.independent else None
 
-def _kernel_estimator(options: CovarianceOptions, dependence: Dependence, nobs: int) -> Estimator:
-    periods = np.arange(nobs) if dependence.periods is None else dependence.periods
-    distinct, position = np.unique(periods, return_inverse=True)
-    lags = options.maxlags
-    if lags is None:
-        lags = automatic_lags(len(distinct))
-    if len(distinct) < 2 or lags > distinct[-1]:
-        raise WeakIVError(
-            f"maxlags={lags} needs more periods than the {distinct[-1] + 1} that the data span. "
-            "Use fewer lags, or cluster."
+    def inspect(self, instruments: np.ndarray) -> None:  # noqa: B027
+        """Warn if the instruments are not of the form that this kind assumes."""
+
+    def shares(self, instruments: np.ndarray) -> np.ndarray:
+        """Each unit's share in the variance of the scores, were the errors all alike."""
+        shares = norms(instruments) ** 2
+        return shares if self.units is None else np.bincount(self.units, shares)
+
+    def pieces(self, shares: np.ndarray) -> float:
+        """The number of equal, independent pieces that the units' ``shares`` are worth."""
+        return effective_count(shares, self.copies)
+
+    def captured(self, units: np.ndarray, squared: bool = False) -> float:
+        """The share of the scores' variance that the estimator can be expected to capture."""
+        return 1.0
+
+    def warn_repaired(self, what: str) -> None:
+        """Tell the user that the covariance is not the raw estimate."""
+        warn(
+            f"The covariance of {what} ({self.description}) is not positive definite. It was "
+            f"repaired by raising its eigenvalues to {REPAIR_FLOOR:.0%} of {self._repair_advice}",
+            CovarianceWarning,
         )
-    counts: tuple[int, ...] = ()
-    units, series = None, np.zeros(nobs, int)
-    title = "Newey-West" if options.kernel == "bartlett" else "HAC"
-    if options.kind == "hac-groupsum":
-        units, periods, series = position, distinct, np.zeros(len(distinct), int)
-        title, counts = f"Driscoll-Kraay ({len(distinct):,} periods)", (len(distinct),)
-    elif options.kind == "hac-panel":
-        series = dependence.groups[0].codes
-        counts = (int(series.max()) + 1,)
-        title = f"HAC within {dependence.groups[0].name} ({counts[0]:,})"
 
-    order = np.lexsort((periods, series))
-    steps, restart = np.diff(periods[order]), np.diff(series[order]) != 0
-    repeated = (steps == 0) & ~restart
-    if repeated.any():
-        assert dependence.time is not None
-        period = dependence.time.to_numpy(dtype=object)[order[repeated.argmax()]]
-        raise WeakIVError(
-            f"Period {period} of time={dependence.time.name!r} has more than one row in a single "
-            "series. Remove the duplicate or, for a panel, use cov_type='hac-panel' with the "
-            "right groups, or 'hac-groupsum'."
-        )
-    reach = int(distinct[-1]) if options.kernel == "qs" and lags else lags
-    clock = np.concatenate([[0], np.cumsum(np.where(restart | (steps > reach), reach + 1, steps))])
-    how = ", automatic" if options.maxlags is None else ""
-    description = f"{title}, {_KERNEL_NAMES[options.kernel]} kernel, {lags} lags{how}"
-    smoother = Lags(options.kernel, lags, order, clock, reach)
-    return Estimator(options, nobs, description, units, lags=smoother, counts=counts)
+
+def row_products(left: np.ndarray, right: np.ndarray, units: np.ndarray | None) -> np.ndarray:
+    """The row-wise Kronecker product of two matrices, summed within any ``units``."""
+    if units is None:
+        return (left.T[:, None] * right.T).reshape(-1, len(left)).T
+    return np.column_stack([np.bincount(units, a * b) for a in left.T for b in right.T])
+
+
+def effective_count(shares: np.ndarray, copies: np.ndarray | None = None) -> float:
+    """The number of equal units that is as concentrated as these shares."""
+    return float(shares.sum() ** 2 / (shares @ (shares if copies is None else shares / copies)))
+
+
+def _repair(cov: np.ndarray, yardstick: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Floor the eigenvalues relative to the yardstick, which do not depend on any units."""
+    scale = np.sqrt(np.where(np.diag(yardstick) > 0, np.diag(yardstick), 1))
+    values, vectors = np.linalg.eigh(yardstick / scale / scale[:, None])
+    keep = values > RANK_TOLERANCE * values[-1]
+    whitener = vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
+    relative, axes = np.linalg.eigh(whitener.T @ cov @ whitener)
+    if not keep.any() or relative[0] > _POSITIVE:
+        return cov, False
+    root = (vectors[:, keep] * np.sqrt(values[keep]) * scale[:, None]) @ axes
+    return (root * np.maximum(relative, REPAIR_FLOOR)) @ root.T, True

@@ -1,0 +1,68 @@
+"""One-way clusters with residuals scaled by their cluster's leverage: CR2 and CR3."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+
+from weakiv._errors import SingularCovarianceError, WeakIVError, counted
+from weakiv._estimation import hotelling
+from weakiv._estimation.covariances.base import Blocks, Covariance, Given, Reference
+from weakiv._estimation.covariances.cluster import describe_clusters
+from weakiv._estimation.leverage import Hat
+
+
+class CR3(Covariance):
+    """Each cluster's residuals as if it had been left out. Without groups, rows are clusters."""
+
+    name, takes, noun, piece = "CR3", ("groups",), "cluster", "equal cluster"
+    power, linear_only = 1.0, True
+
+    @classmethod
+    def build(cls, given: Given) -> Self:
+        groups = given.dependence.groups
+        if len(groups) > 1:
+            raise WeakIVError(
+                f"cov_type={cls.name!r} takes one groups column, not {len(groups)}. For several "
+                "dimensions, use cov_type='cluster'."
+            )
+        if not groups:
+            description = f"{cls.name}, each row its own cluster"
+            return cls(nobs=given.nobs, description=description, copies=given.frequencies)
+        named, counts = describe_clusters(given)
+        description = f"{cls.name}, {named}"
+        return cls(nobs=given.nobs, description=description, units=groups[0].codes, counts=counts)
+
+    @property
+    def clusters(self) -> list[np.ndarray]:
+        return [] if self.units is None else [self.units]
+
+    @property
+    def cluster_counts(self) -> tuple[int, ...]:
+        return self.counts
+
+    def blocks(self, k: int) -> Blocks:
+        return Blocks("row" if self.units is None else "cluster", self.units)
+
+
+class CR2(CR3):
+    """Bell and McCaffrey's estimator, with AR referred to Hotelling's F."""
+
+    name, power, exact_reference = "CR2", 0.5, True
+
+    def reference(
+        self, instruments: np.ndarray, hat: Callable[[], Hat] | None, df: int | None
+    ) -> Reference:
+        if hat is None:
+            return Reference(df)
+        k = instruments.shape[1]
+        eta = hotelling.degrees_of_freedom(hat(), instruments, self.units, self.copies)
+        if eta <= k - 1:
+            raise SingularCovarianceError(
+                f"CR2 has {eta:.1f} degrees of freedom for {counted(k, 'instrument')}, and "
+                f"Hotelling's F needs more than {k - 1}: a few clusters carry the instruments. "
+                "Use fit(inference='auto'), or fewer instruments."
+            )
+        return Reference.hotelling(eta, k)

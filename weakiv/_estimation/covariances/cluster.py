@@ -1,0 +1,104 @@
+"""Clusters in any number of dimensions (Cameron, Gelbach and Miller 2011)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import combinations
+from typing import ClassVar, Self
+
+import numpy as np
+
+from weakiv._errors import WeakIVError
+from weakiv._estimation.covariances.base import Covariance, Given, effective_count
+from weakiv._numerics.linalg import group_sums
+from weakiv._sample.columns import combine
+
+#: There is a term for each subset of the dimensions, so more than this would take minutes.
+MAX_DIMENSIONS = 10
+
+
+def describe_clusters(given: Given) -> tuple[str, tuple[int, ...]]:
+    """Name the clusters and count them. There must be at least two in each dimension."""
+    groups = given.dependence.groups
+    counts = tuple(int(group.codes.max()) + 1 for group in groups)
+    named = " and ".join(f"{g.name} ({n:,})" for g, n in zip(groups, counts, strict=True))
+    if min(counts) < 2:
+        raise WeakIVError(f"Clustering by {named} needs at least 2 clusters. Check groups.")
+    return f"clustered by {named}", counts
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Cluster(Covariance):
+    """With several dimensions, the units are their cells and ``ways`` has each cell's clusters."""
+
+    name, aliases, noun, piece = "cluster", ("clustered",), "cluster", "equal cluster"
+    takes = ("groups", "use_correction")
+    needs: ClassVar[Mapping[str, str]] = {"groups": "a column of ids"}
+    _repair_advice = (
+        "the sum of the one-way matrices. Check the results against one-way clustering on the "
+        "dimension with the fewest clusters."
+    )
+
+    ways: tuple[np.ndarray, ...] = ()
+
+    @classmethod
+    def build(cls, given: Given) -> Self:
+        codes = [group.codes for group in given.dependence.groups]
+        if len(codes) > MAX_DIMENSIONS:
+            raise WeakIVError(
+                f"groups has {len(codes):,} columns, and the limit is {MAX_DIMENSIONS}. Pass one "
+                "column of ids for each dimension, and not dummies."
+            )
+        (description, counts), cells = describe_clusters(given), reduce(combine, codes)
+        ways: tuple[np.ndarray, ...] = ()
+        if len(codes) > 1:
+            example = np.unique(cells, return_index=True)[1]
+            ways = tuple(way[example] for way in codes)
+        return cls(
+            nobs=given.nobs,
+            description=description,
+            correction=given.correction("groups", default=True),
+            units=cells,
+            counts=counts,
+            ways=ways,
+        )
+
+    @property
+    def independent(self) -> bool:
+        return not self.ways
+
+    @property
+    def clusters(self) -> list[np.ndarray]:
+        assert self.units is not None
+        return [way[self.units] for way in self.ways] or [self.units]
+
+    @property
+    def cluster_counts(self) -> tuple[int, ...]:
+        return self.counts
+
+    @cached_property
+    def _terms(self) -> list[tuple[int, np.ndarray]]:
+        """The sign and the clusters of each intersection of dimensions, one-way terms first."""
+        sizes = range(1, len(self.ways) + 1)
+        subsets = (subset for size in sizes for subset in combinations(self.ways, size))
+        return [(1 if len(subset) % 2 else -1, reduce(combine, subset)) for subset in subsets]
+
+    def _sum(self, terms: slice, units: np.ndarray, regressors: int | None) -> np.ndarray:
+        total = np.zeros_like(units)
+        for sign, codes in self._terms[terms]:
+            sums = group_sums(codes, units)
+            total += sign * self.factor(regressors, len(sums)) * sums[codes]
+        return total
+
+    def smooth(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
+        if not self.ways:
+            return super().smooth(units, regressors)
+        return self._sum(slice(None), units, regressors)
+
+    def yardstick(self, units: np.ndarray, regressors: int | None) -> np.ndarray | None:
+        return units.T @ self._sum(slice(len(self.ways)), units, regressors) if self.ways else None
+
+    def pieces(self, shares: np.ndarray) -> float:
+        return min(map(effective_count, [np.bincount(w, shares) for w in self.ways] or [shares]))

@@ -1,0 +1,36 @@
+"""Independent rows with one variance, which makes Σ a Kronecker product."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+
+from weakiv._estimation.covariances.base import Covariance, Given
+from weakiv._estimation.leverage import Hat
+
+
+class Homoskedastic(Covariance):
+    """The residuals' covariance, with the divisor n - K."""
+
+    name, aliases = "nonrobust", ("unadjusted", "homoskedastic")
+    linear_only = homoskedastic = True
+
+    @classmethod
+    def build(cls, given: Given) -> Self:
+        correction, copies = given.correction("rows", default=True), given.frequencies
+        return cls(nobs=given.nobs, description=cls.name, correction=correction, copies=copies)
+
+    def estimate(
+        self,
+        errors: np.ndarray,
+        basis: np.ndarray,
+        regressors: int | None = None,
+        hat: Callable[[], Hat] | None = None,
+    ) -> tuple[np.ndarray, bool]:
+        variance = errors.T @ errors * (self.factor(regressors) / self.nobs)
+        return np.kron(variance, basis.T @ basis), False
+
+    def blocks(self, k: int) -> None:
+        return None

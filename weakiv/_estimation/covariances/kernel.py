@@ -1,0 +1,241 @@
+"""Kernel weights between periods: Newey-West, within panels, and Driscoll-Kraay."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from weakiv._checks import check_count, choose
+from weakiv._errors import WeakIVError
+from weakiv._estimation.covariances.base import Blocks, Covariance, Factor, Given
+
+_KERNELS = {"bartlett": "Bartlett", "parzen": "Parzen", "qs": "quadratic spectral"}
+_TIME = "a column of integers, dates or periods"
+#: A Fourier transform is the quicker way past this many lags, unless the span is mostly gaps.
+_FFT_LAGS, _FFT_GAPS = 24, 64
+#: Fitted to the size study: a kernel uses up this many periods per unit of its squared weights.
+_PERIODS_USED = 0.7
+#: An autocorrelation estimated above this says no more than that the series is very persistent.
+_MOST_PERSISTENCE = 0.97
+
+
+def pseudo_cluster_count(periods: int, k: int, lags: int) -> int:
+    """How many cosine pseudo-clusters stand in for a kernel with this many lags."""
+    lags = max(lags, automatic_lags(periods))  # more pseudo-clusters than that over-reject
+    return min(periods, max(round(periods / (lags + 1)), 2 * k + 6, 12))
+
+
+def persistence(ordered: np.ndarray, adjacent: np.ndarray | slice, squared: bool) -> float:
+    """The pooled first autocorrelation, or its square: that of a product of two such series."""
+    products = np.einsum("ij,ij->i", ordered[1:], ordered[:-1])
+    rho = products[adjacent].sum() / max(np.square(ordered).sum(), np.finfo(float).tiny)
+    return float(np.clip(rho, 0, _MOST_PERSISTENCE)) ** (2 if squared else 1)
+
+
+def automatic_lags(periods: int) -> int:
+    """The usual rule for the number of lags."""
+    return int(4 * (periods / 100) ** (2 / 9))
+
+
+def kernel_weights(kernel: str, lags: int, distances: np.ndarray) -> np.ndarray:
+    """The weight of each distance in time, as in linearmodels with ``bandwidth=lags``."""
+    if kernel == "qs" and lags:
+        z = 6 * np.pi / 5 * np.maximum(distances, 1) / lags
+        return np.where(distances == 0, 1.0, 3 / z**2 * (np.sin(z) / z - np.cos(z)))
+    z = np.minimum(distances / (lags + 1), 1)
+    if kernel == "parzen":
+        return np.where(z <= 0.5, 1 - 6 * z**2 + 6 * z**3, 2 * (1 - z) ** 3)
+    return 1 - z
+
+
+@dataclass(frozen=True)
+class Lags:
+    """Kernel weights between the periods of each series."""
+
+    kernel: str
+    lags: int
+    order: np.ndarray  # sorts the units by series and then by period
+    clock: np.ndarray  # their periods, with the series laid end to end and out of reach
+    reach: int
+
+    def smooth(self, units: np.ndarray) -> np.ndarray:
+        ordered, clock = units[self.order], self.clock
+        if self.reach > _FFT_LAGS and clock[-1] < _FFT_GAPS * len(clock):
+            size = 1 << int(clock[-1] + self.reach + 1).bit_length()
+            distances = np.minimum(np.arange(size), size - np.arange(size))
+            weights = kernel_weights(self.kernel, self.lags, distances) * (distances <= self.reach)
+            transfer = np.fft.rfft(weights)
+            spectra = (np.fft.rfft(np.bincount(clock, column, size)) for column in ordered.T)
+            result = np.column_stack([np.fft.irfft(s * transfer)[clock] for s in spectra])
+        else:
+            result = ordered.copy()
+            for offset in range(1, len(clock)):
+                distances = clock[offset:] - clock[:-offset]
+                if distances.min() > self.reach:
+                    break
+                weights = kernel_weights(self.kernel, self.lags, distances)
+                weights = (weights * (distances <= self.reach))[:, None]
+                result[offset:] += weights * ordered[:-offset]
+                result[:-offset] += weights * ordered[offset:]
+        ordered[self.order] = result
+        return ordered
+
+
+def _lags(given: Given, periods: np.ndarray, series: np.ndarray) -> tuple[Lags, str]:
+    """The weights for units in these periods and series, and their description."""
+    kernel = choose("kernel", given.options.get("kernel", "bartlett"), {n: n for n in _KERNELS})
+    distinct, chosen = np.unique(periods), given.options.get("maxlags")
+    lags = automatic_lags(len(distinct)) if chosen is None else check_count("maxlags", chosen, 0)
+    if len(distinct) < 2 or lags > distinct[-1]:
+        raise WeakIVError(
+            f"maxlags={lags} needs more periods than the {distinct[-1] + 1} that the data span. "
+            "Use fewer lags, or cluster."
+        )
+    order = np.lexsort((periods, series))
+    steps, restart = np.diff(periods[order]), np.diff(series[order]) != 0
+    check_one_row_a_period(given, order, (steps == 0) & ~restart)
+    reach = int(distinct[-1]) if kernel == "qs" and lags else lags
+    clock = np.concatenate([[0], np.cumsum(np.where(restart | (steps > reach), reach + 1, steps))])
+    how = f"{_KERNELS[kernel]} kernel, {lags} lags{', automatic' if chosen is None else ''}"
+    return Lags(kernel, lags, order, clock, reach), how
+
+
+def check_one_row_a_period(given: Given, order: np.ndarray, repeated: np.ndarray) -> None:
+    """``repeated`` marks the rows, taken in ``order``, whose period the next row has too."""
+    if repeated.any():
+        time = given.dependence.time
+        assert time is not None
+        raise WeakIVError(
+            f"Period {time.to_numpy(dtype=object)[order[repeated.argmax()]]} of "
+            f"time={time.name!r} has more than one row in a single series. Remove the duplicate "
+            "or, for a panel, use cov_type='hac-panel' with the right groups, or 'hac-groupsum'."
+        )
+
+
+def periods_of(given: Given) -> np.ndarray:
+    """Each row's period. Without ``time``, the rows are consecutive."""
+    periods = given.dependence.periods
+    return np.arange(len(given.rows)) if periods is None else periods
+
+
+def _panel_correction(given: Given, factor: Factor) -> Factor:
+    wanted = given.options.get("use_correction")
+    if isinstance(wanted, str):
+        factors: dict[str, Factor] = {"hac": "rows", "cluster": "groups"}
+        return choose("use_correction", wanted, factors)
+    return given.correction(factor, default=True)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class HAC(Covariance):
+    """One time series."""
+
+    name, noun, piece = "HAC", "period", "independent period"
+    overlapping = serial = True
+    aliases: ClassVar[tuple[str, ...]] = ("newey-west", "kernel")
+    takes: ClassVar[tuple[str, ...]] = ("time", "maxlags", "kernel", "use_correction")
+
+    lags: Lags
+
+    @classmethod
+    def build(cls, given: Given) -> Self:
+        given.refuse_frequencies(cls.name)
+        lags, how = _lags(given, periods_of(given), np.zeros(given.nobs, int))
+        description = f"{'Newey-West' if lags.kernel == 'bartlett' else 'HAC'}, {how}"
+        correction = given.correction("rows", default=False)
+        return cls(nobs=given.nobs, description=description, correction=correction, lags=lags)
+
+    @property
+    def independent(self) -> bool:
+        return False
+
+    def smooth(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
+        return self.factor(regressors) * self.lags.smooth(units)
+
+    def blocks(self, k: int) -> Blocks:
+        count = pseudo_cluster_count(len(self.lags.order), k, self.lags.lags)
+        return Blocks("cosine pseudo-cluster", self.units, self.lags.order, count)
+
+    def _weights(self) -> np.ndarray:
+        """At distances from 1 to as far as they matter."""
+        lags = self.lags
+        distances = np.arange(1, min(lags.reach, 10 * lags.lags) + 1)
+        return kernel_weights(lags.kernel, lags.lags, distances)
+
+    def pieces(self, shares: np.ndarray) -> float:
+        weights = self._weights()
+        return super().pieces(shares) / max(_PERIODS_USED * (1 + 2 * float(weights @ weights)), 1)
+
+    def captured(self, units: np.ndarray, squared: bool = False) -> float:
+        """As if the scores were AR(1)."""
+        rho = persistence(units[self.lags.order], np.diff(self.lags.clock) == 1, squared)
+        weights = self._weights()
+        kept = 1 + 2 * float(weights @ rho ** np.arange(1, len(weights) + 1))
+        return min(kept * (1 - rho) / (1 + rho), 1.0)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PanelHAC(HAC):
+    """A series for each unit of a panel, independent of the others."""
+
+    name, aliases, takes = "hac-panel", (), ("groups", *HAC.takes)
+    noun, piece = "row", "independent row"
+    needs: ClassVar[Mapping[str, str]] = {"groups": "a column of ids", "time": _TIME}
+
+    series: np.ndarray
+
+    @classmethod
+    def build(cls, given: Given) -> Self:
+        given.refuse_frequencies(cls.name)
+        panel, *others = given.dependence.groups
+        if others:
+            raise WeakIVError(
+                f"cov_type={cls.name!r} takes one groups column, not {len(others) + 1}."
+            )
+        (lags, how), count = _lags(given, periods_of(given), panel.codes), panel.codes.max() + 1
+        return cls(
+            nobs=given.nobs,
+            description=f"HAC within {panel.name} ({count:,}), {how}",
+            correction=_panel_correction(given, "rows"),
+            counts=(int(count),),
+            lags=lags,
+            series=panel.codes,
+        )
+
+    @property
+    def cluster_counts(self) -> tuple[int, ...]:
+        return self.counts
+
+    @property
+    def rank(self) -> float:
+        return np.inf
+
+    @property
+    def size(self) -> int:
+        return self.nobs
+
+    def blocks(self, k: int) -> Blocks:
+        return Blocks("panel unit", self.series)
+
+
+class DriscollKraay(HAC):
+    """The series of each period's sum of scores."""
+
+    name, aliases = "hac-groupsum", ("driscoll-kraay",)
+    needs: ClassVar[Mapping[str, str]] = {"time": _TIME}
+
+    @classmethod
+    def build(cls, given: Given) -> Self:
+        periods, units = np.unique(periods_of(given), return_inverse=True)
+        lags, how = _lags(given, periods, np.zeros(len(periods), int))
+        return cls(
+            nobs=given.nobs,
+            description=f"Driscoll-Kraay ({len(periods):,} periods), {how}",
+            correction=_panel_correction(given, "groups"),
+            units=units,
+            counts=(len(periods),),
+            lags=lags,
+        )

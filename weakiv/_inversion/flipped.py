@@ -1,0 +1,197 @@
+"""Tests under sign flips, with the two guards that docs/small-samples.md describes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from weakiv._engines.base import Engine, Outcome, rank_among
+from weakiv._engines.pivotal import AR
+from weakiv._inversion import scan
+from weakiv._inversion.linear import JointTest, Landmarks
+from weakiv._inversion.procedure import Combination, Procedure
+from weakiv._inversion.subvector import Pencil
+from weakiv._numerics.linalg import norms
+from weakiv._progress import tick
+from weakiv._reduced.circle import EDGES
+from weakiv._reduced.form import on_circle
+from weakiv._reduced.nulls import Draws, FixedSigma
+from weakiv._reduced.sphere import global_minimum, minimise_within
+from weakiv._reduced.wild import Wild
+
+#: The share of α spent on AR, which rejects the distant nulls where the first stage is lost.
+AR_SHARE = 0.1
+#: With fewer clusters, AR has too few sign patterns to reject at that share of 5%.
+_CLUSTERS_FOR_SHARE = 9
+#: The tests that lean on the first stage. The rest have AR's or J's power far from the truth.
+_GUARDED = ("LM", "CQLR", "CLR", "CIL", "CIL0", "PI")
+#: A short run of draws settles a null when its p-value is this many standard errors from α.
+_SHORT_RUN, _CLEAR = 511, 4.5
+#: Nulls whose Σ is held at once.
+_BATCH = 32
+#: Statistics this close, in relative terms, are ties.
+_TIE = 1e-9
+
+
+class Flipping:
+    """What the tests of one fit share: the scan's points, and AR's p-values."""
+
+    def __init__(self, source: Wild) -> None:
+        self.source = source
+        self.landmarks = Landmarks(FixedSigma(source.plain))
+        self._known: dict[tuple[bytes, Draws], float] = {}
+
+    @cached_property
+    def best(self) -> np.ndarray:
+        """Where AR is least."""
+        return global_minimum(self.source.plain)[1]
+
+    def ar(self, b: np.ndarray, draws: Draws) -> np.ndarray:
+        """AR's p-value at each null."""
+        keys = [(row.tobytes(), draws) for row in b]
+        if len(self._known) > 2**16:
+            self._known.clear()
+        if new := [i for i, key in enumerate(keys) if key not in self._known]:
+            pvalues = AR().pvalues(self.source.plain_nulls(b[new], draws), 0.05)
+            self._known.update(zip((keys[i] for i in new), pvalues, strict=True))
+        return np.array([self._known[key] for key in keys])
+
+    def relative_ar(self, b: np.ndarray, draws: Draws) -> np.ndarray:
+        """The same over its value where AR is least. It is no smaller, and never rejects all β."""
+        return self.ar(b, draws) / self.ar(self.best[None], draws)[0]
+
+    def second_opinion(self, b: np.ndarray) -> np.ndarray:
+        """The p-values of the test that must reject too, or 0 if there is none."""
+        check = self.source.check
+        return np.zeros(len(b)) if check is None else AR().pvalues(check.nulls(b, Draws()), 0.05)
+
+
+def _vetoed(outcome: Outcome, pvalue: float, alpha: float) -> Outcome:
+    """The outcome once a second test, with this p-value, must reject as well."""
+    if pvalue > outcome.pvalue:
+        outcome = replace(outcome, pvalue=pvalue, error=0.0)
+    return replace(outcome, critical_value=lambda: np.inf) if pvalue > alpha else outcome
+
+
+class FlipTest(JointTest):
+    """An engine on sign flips."""
+
+    def __init__(self, engine: Engine, shared: Flipping, draws: Draws) -> None:
+        super().__init__(engine, shared.landmarks, draws)
+        self.shared, wild = shared, shared.source
+        self.counted, self.effort = True, scan.COUNTED
+        guarded = engine.name in _GUARDED and wild.count >= _CLUSTERS_FOR_SHARE
+        self.share = AR_SHARE if guarded and not wild.first_release else 0.0
+
+    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
+        b, wild = self.form.coordinates.vectors(beta0[None]), self.shared.source
+        nulls = (wild.plain_nulls if isinstance(self.engine, AR) else wild.nulls)(b, self.draws)
+        own = 1 - self.share
+        outcome = self.engine.evaluate(nulls, 0, alpha * own)
+        if self.share:
+            other = float(self.shared.relative_ar(b, self.draws)[0]) / self.share
+            assert outcome.smallest_pvalue is not None
+            outcome = replace(
+                outcome,
+                pvalue=min(outcome.pvalue / own, other, 1.0),
+                error=outcome.error / own,
+                smallest_pvalue=outcome.smallest_pvalue / own,
+                critical_value=outcome.critical_value if other > alpha else lambda: -np.inf,
+            )
+        return _vetoed(outcome, float(self.shared.second_opinion(b)[0]), alpha)
+
+    def _counted(self, b: np.ndarray, alpha: float, draws: Draws, rough: bool) -> np.ndarray:
+        if isinstance(self.engine, AR):
+            return self.shared.ar(b, draws)
+        own, values = 1 - self.share, np.ones(len(b))
+        if self.share:
+            values = np.minimum(self.shared.relative_ar(b, draws) / self.share, 1)
+        wanted = values > alpha / 2 if rough else np.ones(len(b), bool)
+        if wanted.any():
+            pvalues = self.engine.pvalues(self.shared.source.nulls(b[wanted], draws), alpha * own)
+            values[wanted] = np.minimum(values[wanted], pvalues / own)
+        return values
+
+    def _pvalues(self, b: np.ndarray, alpha: float, rough: bool) -> np.ndarray:
+        if len(b) > _BATCH:
+            parts = np.array_split(b, -(-len(b) // _BATCH))
+            return np.concatenate([self._pvalues(part, alpha, rough) for part in parts])
+        values, unclear = np.empty(len(b)), np.ones(len(b), bool)
+        if rough and self.shared.source.flips.count(self.draws)[0] > 4 * _SHORT_RUN:
+            values = self._counted(b, alpha, replace(self.draws, count=_SHORT_RUN), rough)
+            error = np.sqrt(np.maximum(values, alpha) / _SHORT_RUN)
+            unclear = abs(values - alpha) <= _CLEAR * error
+            if self.share:  # a short run cannot resolve AR's small share of α
+                ar = self.shared.ar(b, replace(self.draws, count=_SHORT_RUN))
+                unclear |= (values > alpha) & (ar < alpha * self.share + 10 / _SHORT_RUN)
+        if unclear.any():
+            values[unclear] = self._counted(b[unclear], alpha, self.draws, rough)
+        return np.maximum(values, self.shared.second_opinion(b))
+
+    def scan_points(self) -> np.ndarray:
+        points = self.landmarks.points(AR(), sparse=True)
+        check = self.shared.source.check
+        return points if check is None else np.append(points, Landmarks(check).points(AR(), True))
+
+    def intervals(self, alpha: float) -> scan.Intervals:
+        def curve(angles: np.ndarray) -> np.ndarray:
+            return scan.margin(self._pvalues(on_circle(angles), alpha, rough=True), alpha)
+
+        runs = scan.positive_runs(curve, self.scan_points(), self.effort)
+        return scan.as_intervals(self.form.coordinates.beta_at(runs.ravel()))
+
+
+class FlipProfile(Procedure):
+    """AR for one coefficient, at its minimum over the others, against the flips there."""
+
+    def __init__(self, shared: Flipping, target: Combination, draws: Draws, strong: bool) -> None:
+        self.shared, self.draws, self.strong = shared, draws, strong
+        self.form = shared.source.plain
+        self.pencil = Pencil(self.form, np.array(target.weights))
+        self.assumption = (
+            "the other coefficients are strongly identified: sign flips"
+            if strong
+            else "projection: sign flips, valid however weak the other coefficients"
+        )
+
+    def _outcomes(self, angles: np.ndarray, alpha: float) -> list[Outcome]:
+        wild, spans = self.shared.source, self.pencil.spans(angles)
+        b = minimise_within(self.form, spans)[1]
+        vetoes = np.zeros(len(b))
+        if wild.check is not None:
+            vetoes = self.shared.second_opinion(minimise_within(wild.check.form, spans)[1])
+        outcomes = []
+        for i in range(len(b)):
+            tick()
+            nulls = wild.plain_nulls(b[i : i + 1], self.draws)
+            assert nulls.flips is not None
+            flips, statistic = nulls.flips(0), float(nulls.moments.ar[0])
+            drawn = norms(flips.g) ** 2
+            if self.strong:  # estimating the others uses up the part of a draw along their slopes
+                others = np.linalg.svd(spans[i] - np.outer(spans[i] @ b[i], b[i]))[2]
+                slopes = nulls.moments.whitener[0] @ (others[: self.form.m - 1] @ self.form.R).T
+                drawn -= norms(flips.g @ np.linalg.qr(slopes)[0]) ** 2
+            outcome = rank_among(statistic, drawn, flips, alpha, _TIE * (1 + statistic), False)
+            outcomes.append(_vetoed(outcome, float(vetoes[i]), alpha))
+        return outcomes
+
+    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
+        return self._outcomes(self.pencil.angles(beta0), alpha)[0]
+
+    def _pvalues(self, angles: np.ndarray, alpha: float) -> np.ndarray:
+        return np.array([outcome.pvalue for outcome in self._outcomes(angles, alpha)])
+
+    def pvalues(self, betas: np.ndarray, alpha: float, rough: bool = False) -> np.ndarray:
+        return self._pvalues(self.pencil.angles(betas[:, 0]), alpha)
+
+    def intervals(self, alpha: float) -> scan.Intervals:
+        pencil = self.pencil
+        centre = pencil.through(np.linalg.solve(pencil.between.T, self.shared.best))
+        scale = np.array([1 / (1 + float(norms(self.form.R.ravel())))])
+        points = np.append(np.linspace(*EDGES, 65), scan.ladder(np.array([centre]), scale, *EDGES))
+        runs = scan.positive_runs(
+            lambda angles: scan.margin(self._pvalues(angles, alpha), alpha), points, scan.COUNTED
+        )
+        return scan.as_intervals(pencil.betas(runs))

@@ -1,0 +1,81 @@
+"""Tests of one regressor when Ω(β) is singular at some β; see docs/singular.md."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from weakiv._engines.base import Outcome
+from weakiv._inversion import scan
+from weakiv._inversion.flipped import FlipTest
+from weakiv._inversion.linear import JointTest
+from weakiv._reduced.circle import EDGES
+from weakiv._reduced.form import angle_of, on_circle
+from weakiv._reduced.singular import FLOOR, Pole
+
+#: Closer than this angle to a pole, a statistic is the floor's and not the data's. The decision
+#: there is the one at this distance.
+_KEEP_OFF = 300 * FLOOR
+#: Within this angle of a finite pole, a silent instrument's variance is under a quarter of what it
+#: is far off, because it is estimated from no events at all. It is not used there.
+_UNRELIABLE = np.pi / 6
+
+
+def _offset(angles: np.ndarray, pole: Pole) -> np.ndarray:
+    """The signed distance on a circle whose two edges are one point."""
+    return np.arctan(np.tan(angles - pole.angle))
+
+
+class AroundPoles(JointTest):
+    """The test ``whole``, but for ``reduced`` where some instruments are unreliable."""
+
+    def __init__(self, whole: JointTest, reduced: JointTest, poles: list[Pole]) -> None:
+        super().__init__(whole.engine, whole.landmarks, whole.draws)
+        self.whole, self.reduced, self.poles = whole, reduced, poles
+        self.counted, self.effort = whole.counted, whole.effort
+
+    def _place(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each null's angle, moved off any pole, and whether it needs the reduced test."""
+        angles, near = angle_of(b), np.zeros(len(b), bool)
+        for pole in self.poles:
+            offset = _offset(angles, pole)
+            if pole.silent.size and not pole.at_infinity:
+                near |= abs(offset) < _UNRELIABLE
+                continue
+            # Infinity is approached from within, so each edge keeps its own side.
+            side = -np.sign(angles) if pole.at_infinity else np.where(offset < 0, -1, 1)
+            angles = np.where(abs(offset) < _KEEP_OFF, angles - offset + side * _KEEP_OFF, angles)
+        return np.clip(angles, *EDGES), near
+
+    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
+        b = self.form.coordinates.vectors(beta0[None])
+        angles, near = self._place(b)
+        if angles[0] != angle_of(b)[0]:
+            beta0 = self.form.coordinates.beta_at(angles)
+        return (self.reduced if near[0] else self.whole).outcome(beta0, alpha)
+
+    def _pvalues(self, b: np.ndarray, alpha: float, rough: bool) -> np.ndarray:
+        (angles, near), values = self._place(b), np.empty(len(b))
+        for test, which in ((self.reduced, near), (self.whole, ~near)):
+            if which.any():
+                values[which] = test._pvalues(on_circle(angles[which]), alpha, rough)
+        return values
+
+    def intervals(self, alpha: float) -> scan.Intervals:
+        points = np.concatenate(
+            [
+                test.scan_points()
+                if isinstance(test, FlipTest)
+                else test.landmarks.points(test.engine, self.effort is not scan.EXACT)
+                for test in {self.whole, self.reduced}
+            ]
+        )
+        for pole in self.poles:
+            points = points[abs(_offset(points, pole)) > _KEEP_OFF]
+        jumps = np.outer([-1, 1], _UNRELIABLE + np.array([-1e-9, 1e-9])).ravel()
+        edges = [np.arctan(np.tan(pole.angle + jumps)) for pole in self.poles]
+
+        def curve(angles: np.ndarray) -> np.ndarray:
+            return scan.margin(self._pvalues(on_circle(angles), alpha, rough=True), alpha)
+
+        runs = scan.positive_runs(curve, np.concatenate([points, *edges, EDGES]), self.effort)
+        return scan.as_intervals(self.form.coordinates.beta_at(runs.ravel()))
