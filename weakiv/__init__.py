@@ -3,8 +3,11 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from weakiv._engines.clc import CLC
 from weakiv._engines.pi import PI
-from weakiv._engines.pivotal import CLC, LM1
+from weakiv._engines.pivotal import LM1
+from weakiv._engines.pois import POIS
+from weakiv._engines.weighted import CIL
 from weakiv._errors import (
     CollinearityWarning,
     CovarianceWarning,
@@ -30,9 +33,11 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "CIL",
     "CLC",
     "LM1",
     "PI",
+    "POIS",
     "CollinearityWarning",
     "ConfidenceRegion",
     "ConfidenceSet",

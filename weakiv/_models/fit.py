@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import get_args
 
-from weakiv._checks import choose
+from weakiv._checks import MAX_INSTRUMENTS, choose
 from weakiv._errors import SmallSampleWarning, warn
 from weakiv._estimation import automatic, degenerate
 from weakiv._estimation.adequacy import USE_AUTO, Adequacy
 from weakiv._estimation.covariances.base import Covariance
 from weakiv._estimation.prepared import Prepared
+from weakiv._estimation.projection import Projection
 from weakiv._estimation.scores import Scores, build_scores, outcome_factors, reduced_form
 from weakiv._estimation.two_stage import two_stage
 from weakiv._estimation.wild import build_wild
@@ -30,7 +31,27 @@ def fit(
 ) -> IVResults:
     """Estimate everything that needs the rows."""
     asked = choose("inference", inference, _INFERENCE)
-    projection = prepared.projection
+    if asked == "jackknife":
+        return _jackknife(model, prepared, covariance, use_t, None)
+    if asked == "auto" and (reason := automatic.needs_jackknife(prepared, covariance)):
+        from weakiv._models.jackknife import obstacle
+
+        if prepared.instruments > 2 * MAX_INSTRUMENTS or not obstacle(prepared, covariance, use_t):
+            return _jackknife(model, prepared, covariance, use_t, reason)
+    return _fit(model, prepared.projection, covariance, use_t, asked)
+
+
+def _jackknife(
+    model: Named, prepared: Prepared, covariance: Covariance, use_t: bool, choice: str | None
+) -> IVResults:
+    from weakiv._models.jackknife import fit_jackknife  # it loads much of scipy
+
+    return fit_jackknife(model, prepared, covariance, use_t, choice)
+
+
+def _fit(
+    model: Named, projection: Projection, covariance: Covariance, use_t: bool, asked: Inference
+) -> IVResults:
     sample, k, m = projection.sample, projection.k, projection.m
     covariance.check_rank(k)
     counted = projection.counted(covariance.clusters)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 
 from weakiv._errors import WeakIVError
+from weakiv._results import jackknife  # noqa: F401  (a stored class must have been imported)
 from weakiv._results.iv import IVResults
 from weakiv._storage import files
 

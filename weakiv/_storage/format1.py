@@ -20,6 +20,7 @@ from weakiv._storage.state import State
 _KINDS = "_estimation.covariances"
 #: Old module, then class, then the module that has it now; all within weakiv.
 _MOVED = {
+    "_engines.pivotal": {"CLC": "_engines.clc"},
     "_model": {"IVModel": "_models.iv"},
     "_nonlinear": {},
     "_nonlinear.conditions": {
