@@ -1,143 +1,134 @@
-"""Size and power in small samples, through the public API.
+"""Size and power of inference="auto" in small samples, through the public API.
 
-python benchmarks/size_study.py {size,power,lags,warning,length,joint} [--reps 2000] [--jobs 2]
+python benchmarks/size_study.py size [--only hard "20 clusters"] [--reps 2000] [--jobs 2]
+python benchmarks/size_study.py {six,power,singular,joint}
 """
 
 import argparse
+import os
 import warnings
-from unittest import mock
+from collections import Counter
 
 import numpy as np
 import pandas as pd
+import samples
 from joblib import Parallel, delayed
-from samples import Kind
 
 import weakiv
 
 SIX = ["AR", "LM", "CQLR", "CLR", "CIL", "PI"]
 STRENGTHS = {"irrelevant": 0, "weak": 30, "strong": 600}
-SERIES = Kind("100 periods", 100, persistence=0.5)
-KINDS = [
-    Kind("200 rows", 200),
-    Kind("50 clusters", 500, 50),
-    Kind("20 clusters", 200, 20),
-    Kind("20 clusters, effects", 200, 20, effects=True),
-    Kind("20 unequal clusters", 200, 20, unequal=True),
-    Kind("20 unequal clusters, effects", 200, 20, unequal=True, effects=True),
-    SERIES,
-]
-FLIPS = 399  # 0.05 (399 + 1) is whole, so the test's level is exactly 5%
+#: 5% of 399 + 1 is whole, and so is 4%, so the count of draws adds no error to the level.
+FLIPS = 399
+DESIGNS = {name: design for group in samples.GROUPS.values() for name, design in group.items()}
 
 
-def pvalues(kind, k, strength, reps, plan):
-    """{inference: array of (replication, null value, method)} for {inference: (nulls, methods)}."""
-    warnings.simplefilter("ignore", weakiv.SmallSampleWarning)
-    rng = np.random.default_rng([k, strength, *kind.name.encode()])
-    found = {inference: [] for inference in plan}
-    for rep in range(reps):
-        model = weakiv.IVModel(**kind.draw(rng, k, strength))
-        for inference, (nulls, methods) in plan.items():
-            options = {"draws": FLIPS, "rng": rep} if inference == "wild" else {"draws": 256}
-            curve = model.fit(inference=inference).pvalue_curve(nulls, methods, **options)
-            found[inference].append(curve.to_numpy())
-    return {inference: np.array(values) for inference, values in found.items()}
+def models(name, strength, reps):
+    warnings.simplefilter("ignore", weakiv.WeakIVWarning)
+    rng = np.random.default_rng([strength, *name.encode()])
+    for _ in range(reps):
+        frame = DESIGNS[name](rng)
+        alike = frame.options.get("cov_type") == "nonrobust"
+        yield weakiv.IVModel(**frame.sample(rng, strength, equal_variances=alike))
+
+
+def pvalues(results, nulls, methods, rep):
+    draws = FLIPS if results.inference == "wild" else 256
+    return results.pvalue_curve(nulls, methods, draws=draws, rng=rep).to_numpy()
 
 
 def percent(values):
-    return 100 * (values <= 0.05).mean(axis=0)
+    return 100 * (np.asarray(values) <= 0.05).mean(axis=0)
 
 
-def size_cell(kind, k, name, reps):
-    others = ([0], ["AR", "LM"][: 1 + (k > 1)])
-    plan = {"asymptotic": others, "null-imposed": others, "wild": ([0], SIX if k > 1 else ["AR"])}
-    rates = {i: percent(p)[0] for i, p in pvalues(kind, k, STRENGTHS[name], reps, plan).items()}
-    row = {"sample": kind.name, "k": k, "instruments": name}
-    row |= {"default AR": rates["asymptotic"][0], "default LM": rates["asymptotic"][-1]}
-    row["null-imposed AR"] = rates["null-imposed"][0]
-    # With one instrument the six tests are one test.
-    return row | dict(zip(SIX, np.broadcast_to(rates["wild"], 6), strict=True))
+def size_cell(name, reps):
+    """The default's AR, how often it warns, and the recommended test under "auto"."""
+    row, chosen, default, warned = {"design": name}, Counter(), [], 0
+    for label, strength in STRENGTHS.items():
+        found = []
+        for rep, model in enumerate(models(name, strength, reps)):
+            results = model.fit(inference="auto")
+            if label != "irrelevant" and results.recommended == "AR":
+                break  # under the null, AR does not involve the first stage
+            chosen[f"{results.inference} {results.recommended}"] += 1
+            found.append(pvalues(results, [0], None, rep)[0, 0])
+            if label == "irrelevant":
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always")
+                    default.append(model.fit().test(0, "AR").pvalue)
+                warned += any(w.category is weakiv.SmallSampleWarning for w in caught)
+        row[label] = percent(found) if found else row["irrelevant"]
+    usual = {"default AR": percent(default), "warned": 100 * warned // reps}
+    return {"design": name, **usual, "auto chose": chosen.most_common(1)[0][0]} | row
 
 
-def size(reps):
-    return [
-        delayed(size_cell)(kind, k, n, reps) for kind in KINDS for k in (1, 4) for n in STRENGTHS
-    ]
+def size(reps, names):
+    return [delayed(size_cell)(name, reps) for name in names]
 
 
-def power_cell(kind, name, reps):
+def six_cell(name, label, reps):
+    drawn = enumerate(models(name, STRENGTHS[label], reps))
+    found = [pvalues(model.fit(inference="wild"), [0], SIX, rep)[0] for rep, model in drawn]
+    return {"design": name, "instruments": label, **dict(zip(SIX, percent(found), strict=True))}
+
+
+def six(reps, names):
+    """Every test under "wild"."""
+    names = [name for name in names if name.endswith("k = 4") and name in samples.PLAIN]
+    return [delayed(six_cell)(name, label, reps) for name in names for label in STRENGTHS]
+
+
+def power_cell(name, label, reps):
     # The first null value is true, and sets each test's own 5% threshold.
-    step = {"weak": 0.6, "strong": 0.15}[name]
-    plan = dict.fromkeys(("asymptotic", "wild"), ([0, -step, step], ["AR", "CQLR", "CIL"]))
-    row = {"sample": kind.name, "instruments": name}
-    for inference, p in pvalues(kind, 4, STRENGTHS[name], reps, plan).items():
-        rates = 100 * (p[:, 1:] <= np.quantile(p[:, 0], 0.05, axis=0)).mean(axis=(0, 1))
-        label = "default" if inference == "asymptotic" else inference
-        row |= {
-            f"{label} {method}": rate
-            for method, rate in zip(plan[inference][1], rates, strict=True)
-        }
+    step = 3.5 / STRENGTHS[label] ** 0.5
+    found = {"asymptotic": [], "auto": []}
+    for rep, model in enumerate(models(name, STRENGTHS[label], reps)):
+        fits = {inference: model.fit(inference=inference) for inference in found}
+        method = fits["auto"].recommended
+        for inference, results in fits.items():
+            found[inference].append(pvalues(results, [0, -step, step], method, rep)[:, 0])
+    row = {"design": name, "instruments": label, "test": method}
+    for inference, p in found.items():
+        p = np.array(p)
+        threshold = np.quantile(p[:, 0], 0.05, method="inverted_cdf")
+        # A counted p-value has ties at the threshold, which share what is left of the 5%.
+        share = (0.05 - (p[:, 0] < threshold).mean()) / (p[:, 0] == threshold).mean()
+        row[inference] = 100 * ((p[:, 1:] < threshold) + share * (p[:, 1:] == threshold)).mean()
     return row
 
 
-def power(reps):
-    kinds = [KINDS[j] for j in (0, 1, 2, 6)]
+def power(reps, names):
+    return [delayed(power_cell)(name, s, reps) for name in names for s in ("weak", "strong")]
+
+
+TRIALS = {
+    "a placebo arm": ([0, 0, 0.3], None),
+    "12 sites, 4 with no take-up": ([0, 0, 0, 0, 0, *np.linspace(0.05, 0.4, 8)], None),
+    "no take-up in one arm, full in another": ([0, 0.3, 0.6, 1], None),
+    "a rare outcome": ([0.1, 0.2, 0.5, 0.7], 0.01),
+}
+
+
+def singular_cell(name, inference, reps):
+    warnings.simplefilter("ignore", weakiv.WeakIVWarning)
+    (take_up, rate), rng, found = TRIALS[name], np.random.default_rng([*name.encode()]), []
+    arm = np.repeat(np.arange(len(take_up)), 200)
+    for rep in range(reps):
+        keenness = rng.uniform(size=len(arm))
+        y2 = 1.0 * (keenness < np.array(take_up)[arm])
+        y1 = rng.standard_normal(len(arm)) + keenness
+        if rate:
+            y1 = 1.0 * (rng.uniform(size=len(arm)) < 2 * rate * keenness)
+        results = weakiv.IVModel(y1, y2, None, pd.Categorical(arm)).fit(inference=inference)
+        found.append(pvalues(results, [0], SIX, rep)[0])
+    return {"trial": name, "inference": inference, **dict(zip(SIX, percent(found), strict=True))}
+
+
+def singular(reps, names):
+    """Trials with 200 rows in each arm, whose covariance is often or always singular."""
     return [
-        delayed(power_cell)(kind, name, reps // 2) for kind in kinds for name in ("weak", "strong")
+        delayed(singular_cell)(name, i, reps) for name in TRIALS for i in ("asymptotic", "auto")
     ]
-
-
-def lags_cell(kind, count, reps):
-    plan = {"wild": ([0, -3.5 * (kind.panel / 600) ** 0.5], ["AR", "LM"])}
-    # The one study that goes behind the API, to try the counts that the rule does not choose.
-    with mock.patch("weakiv._estimation.wild.pseudo_cluster_count", return_value=count):
-        rates = percent(pvalues(kind, 4, 600, reps, plan)["wild"])
-    row = {"sample": kind.name, "pseudo-clusters": count}
-    return row | {"AR size": rates[0, 0], "LM size": rates[0, 1], "LM power": rates[1, 1]}
-
-
-def lags(reps):
-    cells = [(SERIES, count) for count in (50, 33, 25, 20, 14)]
-    cells += [(Kind("400 periods", 400, persistence=0.5), count) for count in (133, 67, 31)]
-    cells += [(Kind("100 periods, 5 units", 100, persistence=0.5, panel=5), 20)]
-    return [delayed(lags_cell)(*cell, reps) for cell in cells]
-
-
-def warning_cell(kind, reps):
-    row = {"sample": kind.name}
-    for k in (1, 4, 10):
-        rng, rejected, warned = np.random.default_rng(k), 0, 0
-        for _ in range(reps):
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                rejected += weakiv.IVModel(**kind.draw(rng, k, 50)).fit().test(0, "AR").reject
-            warned += bool(caught)
-        row |= {f"k = {k}: size": 100 * rejected / reps, f"k = {k}: warned": 100 * warned // reps}
-    return row
-
-
-def warning(reps):
-    kinds = [Kind(f"{n} rows", n) for n in (50, 200, 800)]
-    kinds += [Kind(f"{g} clusters", 10 * g, g) for g in (20, 50, 100, 200)]
-    kinds += [Kind(f"{n} periods", n, persistence=0.5) for n in (100, 400, 1600)]
-    return [delayed(warning_cell)(kind, reps) for kind in kinds]
-
-
-def length_cell(seed):
-    model = weakiv.IVModel(**Kind("", 5000, 500).draw(np.random.default_rng(seed), 4, 3000))
-    fits = model.fit(inference="wild"), model.fit()
-    centre, row = fits[0].estimates["CUE"].iloc[0], {"sample": seed}
-    for method in SIX:
-        wild, default = (
-            sum(b - a for a, b in fit.conf_set(method).intervals if a <= centre <= b)
-            for fit in fits
-        )
-        row[method] = 100 * wild / default if default else np.nan
-    return row
-
-
-def length(reps):
-    """The wild piece around the estimate, in percent of the default's length; 500 clusters."""
-    return [delayed(length_cell)(seed) for seed in range(10)]
 
 
 def joint_cell(name, first_stage, cov_type, reps):
@@ -155,7 +146,7 @@ def joint_cell(name, first_stage, cov_type, reps):
     return {"first stage": name, "covariance": cov_type, **percent(pd.DataFrame(rows))}
 
 
-def joint(reps):
+def joint(reps, names):
     """Two regressors, four instruments, 2,000 rows."""
     full, flat = np.array([[1, 0], [0, 1], [1, 1], [0, 1]]), np.ones((4, 2))
     stages = {"strong": 15 * full, "weak": full, "rank-deficient": 10 * flat}
@@ -164,15 +155,21 @@ def joint(reps):
 
 
 def main():
-    studies = {study.__name__: study for study in (size, power, lags, warning, length, joint)}
+    studies = {study.__name__: study for study in (size, six, power, singular, joint)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
+    parser.add_argument("--only", nargs="+", help="groups of designs, or parts of their names")
     parser.add_argument("--reps", type=int, default=2000)
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
-    rows = Parallel(arguments.jobs, return_as="generator")(studies[arguments.study](arguments.reps))
-    columns = []
-    for row in rows:
+    names = [
+        name
+        for name in DESIGNS
+        if any(name in samples.GROUPS.get(p, [name] * (p in name)) for p in arguments.only or [""])
+        and (name not in samples.REAL or "WEAKIV_DATA" in os.environ)
+    ]
+    cells, columns = studies[arguments.study](arguments.reps, names), []
+    for row in Parallel(arguments.jobs, return_as="generator")(cells):
         if list(row) != columns:
             columns = list(row)
             print(f"\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")

@@ -14,7 +14,7 @@ from scipy import special
 
 from weakiv._errors import counted, listing
 from weakiv._estimation.covariances.base import Covariance
-from weakiv._estimation.leverage import Hat, TooManyLevelsError, scatter
+from weakiv._estimation.leverage import TooManyLevelsError, scatter, unit_columns
 from weakiv._estimation.scores import Scores
 from weakiv._numerics.linalg import norms
 
@@ -83,17 +83,19 @@ class Adequacy:
         if self.regressors < _FEW_CONTROLS * self.pieces or covariance.instruments_only:
             return 1.0
         projection = self.scores.projection
+        Q = projection.combine(projection.basis()[:, : projection.p])
         # Effects are taken one by one, which needs no factorisation and errs on the safe side.
-        hats = [Hat.of([block], Z[:, :0]) for block in projection.absorbed_blocks()]
-        hats.append(Hat.of([], projection.combine(projection.basis()[:, : projection.p])))
+        effects = [unit_columns(block) for block in projection.absorbed_blocks()]
         if not covariance.clusters:
             shares = norms(Z) ** 2 / (1 if covariance.copies is None else covariance.copies)
-            return max(1 - float(sum(hat.diagonal @ shares for hat in hats)) / self.k, 0.0)
-        lost = []
-        for codes in covariance.clusters:
-            parts = [part for hat in hats for part in hat.coordinates(scatter(Z, codes))]
-            lost.append(float(sum((part * part).sum() for part in parts)) / self.k)
-        return max(1 - max(lost), 0.0)
+            lost = shares @ norms(Q) ** 2
+            lost += sum(np.repeat(shares, np.diff(D.indptr)) @ D.data**2 for D in effects)
+        else:
+            lost = max(
+                np.square(spread @ Q).sum() + sum(norms((spread @ D).data) ** 2 for D in effects)
+                for spread in (scatter(Z, codes).T for codes in covariance.clusters)
+            )
+        return max(1 - float(lost) / self.k, 0.0)
 
     def _captured(self, from_design: bool) -> float:
         """What the kernel keeps. From the design, errors are as persistent as the instruments."""

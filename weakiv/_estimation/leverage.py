@@ -53,15 +53,11 @@ class Hat:
         """From ``Projection.absorbed_blocks`` and orthonormal columns that are net of them."""
         from scipy import sparse
 
-        def unit_columns(block: csr_array) -> csr_array:
-            block = sparse.csr_array(block, dtype=float, copy=True)
-            block.eliminate_zeros()
-            block.data /= np.sqrt(np.bincount(block.indices, block.data**2))[block.indices]
-            return block
-
         empty = sparse.csr_array((len(dense), 0))
         first, *rest = sorted(map(unit_columns, blocks), key=lambda b: -b.shape[1]) or [empty]
-        others = sparse.hstack(rest, format="csr") if rest else empty
+        if not rest:
+            return cls(first, empty, empty, np.zeros((0, 0)), dense)
+        others = sparse.hstack(rest, format="csr")
         if others.shape[1] > MAX_LEVELS:
             raise TooManyLevelsError(
                 f"Leverage is computed for at most {MAX_LEVELS:,} levels beside the largest "
@@ -175,6 +171,14 @@ class Hat:
                 basis, last = np.vstack([basis, image / norms(image)]), weights
             adjusted[:, j] = length * weights @ basis
         return adjusted
+
+
+def unit_columns(block: csr_array) -> csr_array:
+    """Dummies, or slopes on them, scaled to be orthonormal."""
+    block = block.astype(float)
+    block.eliminate_zeros()
+    block.data /= np.sqrt(np.bincount(block.indices, block.data**2))[block.indices]
+    return block
 
 
 def _whitener(gram: np.ndarray) -> np.ndarray:

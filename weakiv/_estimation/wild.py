@@ -30,8 +30,13 @@ if TYPE_CHECKING:
 
 #: Under this many of CR2's degrees of freedom, sign flips alone rejected up to 10% of true nulls.
 FEW_DEGREES = 5.0
+#: Far from the truth a small sample's first stage is lost, and only AR can reject. So this share
+#: of α goes to AR up to so many effective clusters, and less with more.
+_AR_SHARE, _COUNT_FOR_SHARE = 0.2, 30
+#: With fewer clusters, AR has too few sign patterns to reject at that share of 5%.
+_LEAST_COUNT = 8
 #: η is worth computing only under this many effective clusters.
-_COUNT_FOR_ETA = 50
+_COUNT_FOR_ETA = 30
 #: Past this many effective clusters, each draw's own covariance is that of the data.
 _COUNT_FOR_REFITS = 150
 #: A covariance for each draw takes 100 MB at this many instruments times columns of Y.
@@ -88,8 +93,9 @@ def build_wild(scores: Scores, covariance: Covariance) -> Wild:
     eta, check = None, None
     if leveraged and effective < _COUNT_FOR_ETA:
         eta, check = _second_opinion(scores, codes, copies)
+    share = _AR_SHARE * min(1, _COUNT_FOR_SHARE / min(effective, count)) * (count >= _LEAST_COUNT)
     first_stage = _first_stage(units, Z, adjusted, blocks, copies)
-    return Wild(form, *first_stage, blocks.noun + "s", count, flips, eta, check)
+    return Wild(form, *first_stage, blocks.noun + "s", count, flips, share, eta, check)
 
 
 def _aggregate(sums: np.ndarray, blocks: Blocks, copies: np.ndarray | None) -> np.ndarray:

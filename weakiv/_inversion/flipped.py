@@ -21,10 +21,9 @@ from weakiv._reduced.nulls import Draws, FixedSigma
 from weakiv._reduced.sphere import global_minimum, minimise_within
 from weakiv._reduced.wild import Wild
 
-#: The share of α spent on AR, which rejects the distant nulls where the first stage is lost.
-AR_SHARE = 0.1
-#: With fewer clusters, AR has too few sign patterns to reject at that share of 5%.
-_CLUSTERS_FOR_SHARE = 9
+#: Where even its best p-value is under this, AR rejects the model and not a null. Its part in the
+#: other tests then fades, so that it cannot empty their sets.
+_MODEL_FITS = 0.1
 #: The tests that lean on the first stage. The rest have AR's or J's power far from the truth.
 _GUARDED = ("LM", "CQLR", "CLR", "CIL", "CIL0", "PI")
 #: A short run of draws settles a null when its p-value is this many standard errors from α.
@@ -59,8 +58,12 @@ class Flipping:
         return np.array([self._known[key] for key in keys])
 
     def relative_ar(self, b: np.ndarray, draws: Draws) -> np.ndarray:
-        """The same over its value where AR is least. It is no smaller, and never rejects all β."""
-        return self.ar(b, draws) / self.ar(self.best[None], draws)[0]
+        """The same, but raised if AR rejects every null."""
+        pvalues = self.ar(b, draws)
+        if pvalues.min() >= _MODEL_FITS:
+            return pvalues
+        best = np.maximum(self.ar(self.best[None], draws), pvalues)
+        return pvalues / np.minimum(best / _MODEL_FITS, 1)
 
     def second_opinion(self, b: np.ndarray) -> np.ndarray:
         """The p-values of the test that must reject too, or 0 if there is none."""
@@ -82,8 +85,7 @@ class FlipTest(JointTest):
         super().__init__(engine, shared.landmarks, draws)
         self.shared, wild = shared, shared.source
         self.counted, self.effort = True, scan.COUNTED
-        guarded = engine.name in _GUARDED and wild.count >= _CLUSTERS_FOR_SHARE
-        self.share = AR_SHARE if guarded and not wild.first_release else 0.0
+        self.share = wild.ar_share if engine.name in _GUARDED else 0.0
 
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
         b, wild = self.form.coordinates.vectors(beta0[None]), self.shared.source

@@ -43,6 +43,8 @@ class Wild(Stored, tag="Wild"):
         A vector of ones, under the same rotation.
     count : int
         The number of clusters, which ``unit`` names.
+    ar_share : float
+        The share of α that the tests which lean on the first stage spend on AR.
     eta : float, optional
         CR2's degrees of freedom, where they may be few.
     check : optional
@@ -60,6 +62,7 @@ class Wild(Stored, tag="Wild"):
     unit: str
     count: int
     flips: SignFlips
+    ar_share: float = 0.0
     eta: float | None = None
     check: FixedSigma | None = None
     first_release: bool = False
