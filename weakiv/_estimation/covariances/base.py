@@ -222,7 +222,7 @@ class Covariance(ABC):
         return self.factor(regressors) * units
 
     def yardstick(self, units: np.ndarray, regressors: int | None) -> np.ndarray | None:
-        """If U' K U can fail to be positive definite, a matrix like it that cannot."""
+        """If U' K U can fail to be positive definite, K₊ U for a K₊ with which it cannot."""
         return None
 
     def matrix(self, units: np.ndarray, regressors: int | None) -> tuple[np.ndarray, bool]:
@@ -231,7 +231,7 @@ class Covariance(ABC):
             return self.factor(regressors) * (units.T @ units), False
         cov = units.T @ self.smooth(units, regressors)
         cov, yardstick = (cov + cov.T) / 2, self.yardstick(units, regressors)
-        return (cov, False) if yardstick is None else _repair(cov, yardstick)
+        return (cov, False) if yardstick is None else repair(cov, units.T @ yardstick)
 
     def rescale(self, errors: np.ndarray, hat: Callable[[], Hat] | None) -> np.ndarray:
         """Undo the shrinkage of residuals by their regression, if this kind does so."""
@@ -299,7 +299,7 @@ def effective_count(shares: np.ndarray, copies: np.ndarray | None = None) -> flo
     return float(shares.sum() ** 2 / (shares @ (shares if copies is None else shares / copies)))
 
 
-def _repair(cov: np.ndarray, yardstick: np.ndarray) -> tuple[np.ndarray, bool]:
+def repair(cov: np.ndarray, yardstick: np.ndarray) -> tuple[np.ndarray, bool]:
     """Floor the eigenvalues relative to the yardstick, which do not depend on any units."""
     scale = np.sqrt(np.where(np.diag(yardstick) > 0, np.diag(yardstick), 1))
     values, vectors = np.linalg.eigh(yardstick / scale / scale[:, None])

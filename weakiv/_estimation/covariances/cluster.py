@@ -98,7 +98,7 @@ class Cluster(Covariance):
         return self._sum(slice(None), units, regressors)
 
     def yardstick(self, units: np.ndarray, regressors: int | None) -> np.ndarray | None:
-        return units.T @ self._sum(slice(len(self.ways)), units, regressors) if self.ways else None
+        return self._sum(slice(len(self.ways)), units, regressors) if self.ways else None
 
     def pieces(self, shares: np.ndarray) -> float:
         return min(map(effective_count, [np.bincount(w, shares) for w in self.ways] or [shares]))

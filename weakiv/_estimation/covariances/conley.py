@@ -176,7 +176,7 @@ class Conley(Covariance):
         return self.factor(regressors) * total
 
     def yardstick(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
-        return self.factor(regressors) * (units.T @ units)
+        return self.factor(regressors) * units
 
     def pieces(self, shares: np.ndarray) -> float:
         return float(shares.sum() ** 2 / (shares @ self.smooth(shares[:, None], None)[:, 0]))
