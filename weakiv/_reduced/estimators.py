@@ -6,10 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakiv._numerics.linalg import (
-    invert_triangle,
-)
+from weakiv._numerics.linalg import invert_triangle
 from weakiv._reduced.form import Coordinates, ReducedForm, lower_factor
+from weakiv._reduced.sphere import global_minimum
 from weakiv._storage.state import Stored
 
 
@@ -34,14 +33,25 @@ def two_stage_from(form: ReducedForm) -> TwoStage:
     return TwoStage(("y2",), np.array([beta]), np.array([[error @ error]]))
 
 
+def continuously_updated(form: ReducedForm) -> np.ndarray:
+    """The coefficients at which AR is least."""
+    return form.coordinates.betas(global_minimum(form)[1][None])[0]
+
+
+def k_class_excesses(fitted: np.ndarray, left: np.ndarray, df: int) -> dict[str, float]:
+    """κ - 1 of OLS, 2SLS, LIML and Fuller(1), from ``outcome_factors`` and the first stage's df."""
+    R = fitted @ invert_triangle(lower_factor(left).T).T
+    liml = float(np.linalg.svd(R, compute_uv=False)[-1]) ** 2 if len(R) >= R.shape[1] else 0.0
+    return {"OLS": -1.0, "2SLS": 0.0, "LIML": liml, "Fuller": liml - 1 / df}
+
+
 def k_class(fitted: np.ndarray, left: np.ndarray, df: int) -> dict[str, np.ndarray]:
-    """OLS, 2SLS, LIML and Fuller(1), from ``outcome_factors`` and the first stage's df."""
+    """The estimates that go with ``k_class_excesses``."""
     matrix = lower_factor(left)
     R = fitted @ invert_triangle(matrix.T).T
     gram, coordinates = R.T @ R, Coordinates(matrix)
-    liml = max(float(np.linalg.eigvalsh(gram)[0]), 0.0) if len(R) >= len(gram) else 0.0
     estimates = {}
-    for name, excess in {"OLS": -1.0, "2SLS": 0.0, "LIML": liml, "Fuller": liml - 1 / df}.items():
+    for name, excess in k_class_excesses(fitted, left, df).items():
         system = gram - excess * np.eye(len(gram))  # Y'P Y - (κ - 1) Y'M Y
         slopes = np.linalg.lstsq(system[1:, 1:], system[1:, 0], rcond=1e-15)[0]
         estimates[name] = coordinates.betas(np.concatenate([[1], -slopes])[None])[0]
