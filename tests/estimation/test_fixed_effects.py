@@ -17,6 +17,7 @@ DATA = simulated()
         (["region"], {"cov_type": "HC3"}),
         (["firm", "year"], {"cov_type": "nonrobust"}),
         (["firm", "year", "region"], {}),
+        (["firm", "year"], {"cov_type": "HC3"}),
         (["year", "region"], {"groups": "firm"}),
     ],
 )
@@ -81,8 +82,6 @@ def test_columns_that_the_effects_absorb():
         model(data, Z="size", **effects)
     with pytest.raises(ValueError, match=r"'age'.* absorbed"):
         model(data, y2="age", **effects)
-    with pytest.raises(ValueError, match="HC2 and HC3"):
-        model(data, cov_type="HC3", **effects).fit()
 
 
 def test_whole_weights_are_repeated_rows_in_one_cluster():

@@ -246,7 +246,7 @@ BAD = DATA.assign(
         ({"y1": "C(region)"}, "y1 must be one numeric column"),
         ({"Z": "z1 - z2"}, "not arithmetic"),
         ({"Z": "z1 + regoin:z2"}, "'regoin'. Did you mean 'region'"),
-        ({"X": "i(region)"}, "calls 'i', which is not defined"),
+        ({"X": "factor(region)"}, "calls 'factor', which is not defined"),
         ({"y1": "y > 0"}, r"in I\(\.\.\.\)"),
         ({"weights": "1/w"}, "not an expression"),
         ({"y1": "y - x1"}, r"I\(y - x1\)"),
@@ -302,8 +302,9 @@ def test_bad_shapes():
 def test_too_many_instruments_are_refused():
     data = simulated(n=3000).assign(id=lambda d: d.index // 2)
     for instruments in ("C(id)", np.random.default_rng(0).standard_normal((3000, 301))):
-        with pytest.raises(ValueError, match="limit is 300"):
-            model(data, Z=instruments)
+        built = model(data, Z=instruments)
+        with pytest.raises(ValueError, match=r"limit is 300.*jackknife"):
+            built.fit()
 
 
 @pytest.mark.parametrize(
@@ -313,7 +314,7 @@ def test_too_many_instruments_are_refused():
         (lambda r: r.test(0, "CLC"), "needs a weight"),
         (lambda r: r.test(0, "tF"), "one instrument"),
         (lambda r: r.test(np.nan), "beta0 must be a finite"),
-        (lambda r: r.test("0"), "beta0 must be a number"),
+        (lambda r: r.test("0"), "restricts none"),
         (lambda r: r.test([0, 1]), "2 value"),
         (lambda r: r.test(0, alpha=5), "between 0 and 1"),
         (lambda r: r.conf_set(alpha=0), "between 0 and 1"),

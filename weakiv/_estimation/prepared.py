@@ -2,56 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
-
-import numpy as np
-
 from weakiv._checks import MAX_INSTRUMENTS
 from weakiv._errors import WeakIVError
-from weakiv._estimation.projection import Projection, project
+from weakiv._estimation.projection import MAX_CONTROLS, Projection, project
 from weakiv._progress import task
-from weakiv._sample import pieces
-from weakiv._sample.blocks import Block, side_by_side
-from weakiv._sample.pieces import Columns, Piece
+from weakiv._sample.pieces import Columns, blocks_of
 from weakiv._sample.sample import Sample
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 #: Dummy instruments that would fill more cells than this (40 MB) stay sparse until a fit needs
 #: them dense, which the jackknife never does.
 _DEFERRED_CELLS = 5_000_000
-
-
-@dataclass(frozen=True)
-class Regressors:
-    """Columns in two matrices with a row per observation; either may have no columns.
-
-    ``names`` lists the dense columns and then the sparse ones. They need not have full rank.
-    """
-
-    dense: np.ndarray
-    sparse: csr_array
-    names: tuple[str, ...]
-
-    @classmethod
-    def of(cls, given: Sequence[Piece], nobs: int) -> Regressors:
-        dense = pieces.dense_of(given)
-        dummies = [piece for piece in given if isinstance(piece.data, Block)]
-        sparse = side_by_side(pieces.blocks_of(dummies), nobs)
-        return cls(pieces.stack(dense, nobs), sparse, pieces.names_of([*dense, *dummies]))
-
-
-@dataclass(frozen=True)
-class RawColumns:
-    """New, unweighted copies of the columns. W has the intercept, X and the absorbed effects."""
-
-    y1: np.ndarray  # n
-    y2: np.ndarray  # n x m
-    W: Regressors
-    Z: Regressors
 
 
 class Prepared:
@@ -70,16 +30,35 @@ class Prepared:
     @property
     def is_large(self) -> bool:
         """Whether the projection may be refused, or costly, and so should wait for a fit."""
-        dummies = sum(block.width for block in pieces.blocks_of(self._own_columns().Z))
+        dummies = sum(block.width for block in blocks_of(self.columns.Z))
         cells = dummies * len(self.sample.rows)
-        return self.sample.widths[1] > MAX_INSTRUMENTS or cells > _DEFERRED_CELLS
+        p, k, _ = self.sample.widths
+        return k > MAX_INSTRUMENTS or p > MAX_CONTROLS or cells > _DEFERRED_CELLS
+
+    @property
+    def columns(self) -> Columns:
+        """The columns as they were read."""
+        if self._columns is None:
+            raise WeakIVError(
+                "This model was pickled by weakiv 0.1, which did not keep the columns that this "
+                "fit needs. Build the model again from its data."
+            )
+        return self._columns
+
+    def _own_columns(self) -> Columns:
+        return self.columns
+
+    @property
+    def checked(self) -> Projection | None:
+        """The projection if it has been made, and so has already given its warnings."""
+        return self._projection
 
     @property
     def projection(self) -> Projection:
         """The projected sample. Making it checks the columns, and warns of any that are dropped."""
         if self._projection is None:
             with task("Preparing the sample"):
-                self._projection = project(self.sample, self._own_columns())
+                self._projection = project(self.sample, self.columns)
         return self._projection
 
     @property
@@ -98,26 +77,3 @@ class Prepared:
             return self._projection.regressor_names
         constant = () if sample.intercept is None else (sample.intercept,)
         return (*constant, *sample.names[: sample.widths[0]], *self.endogenous_names)
-
-    def raw(self) -> RawColumns:
-        """The columns as they were read, with dummies and absorbed effects kept sparse."""
-        sample, columns, n = self.sample, self._own_columns(), len(self.sample.rows)
-        controls = list(columns.X)
-        if sample.intercept is not None:
-            controls.insert(0, Piece((sample.intercept,), np.ones(n)))
-        for effect, block in zip(sample.effects, sample.effect_blocks(), strict=True):
-            controls.append(Piece((effect.name,) * block.width, block))
-        return RawColumns(
-            y1=pieces.stack(columns.y1, n)[:, 0],
-            y2=pieces.stack(columns.y2, n),
-            W=Regressors.of(controls, n),
-            Z=Regressors.of(columns.Z, n),
-        )
-
-    def _own_columns(self) -> Columns:
-        if self._columns is None:
-            raise WeakIVError(
-                "This model was pickled by weakiv 0.1, which did not keep the columns that this "
-                "fit needs. Build the model again from its data."
-            )
-        return self._columns

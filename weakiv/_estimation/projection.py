@@ -9,7 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from weakiv._checks import MAX_INSTRUMENTS
-from weakiv._errors import CollinearityWarning, WeakIVError, listing, warn
+from weakiv._errors import WeakIVError
+from weakiv._estimation.collinearity import (
+    Basis,
+    Noise,
+    check_endogenous,
+    check_rows,
+    report_dropped,
+)
+from weakiv._estimation.dummies import Dummies, choose_dummies
 from weakiv._numerics.linalg import invert_triangle, norms, positive_triangle, triangle_of
 from weakiv._progress import tick
 from weakiv._sample import absorb, pieces
@@ -22,18 +30,20 @@ if TYPE_CHECKING:
 
 #: ``cov_params`` has a row and a column for each, and at this many it takes 200 MB.
 MAX_CONTROLS = 5000
-#: A column is redundant when others explain all but this share of its spread, as in R's lm.
-_COLLINEAR = 1e-7
-#: The share of a column's raw size that rounding alone can leave behind.
-_ROUNDING = 1e-14
+#: Dummies in X are factorised densely while that takes fewer operations than this (rows times
+#: dummies squared), a few hundredths of a second, which is less than importing scipy.sparse.
+DENSE_WORK = 10**8
+#: The square of a column outside this range of lengths would overflow or vanish.
+_SMALLEST, _LARGEST = 1e-140, 1e140
+_check_rows, _report = check_rows, report_dropped
 
 
 @dataclass(frozen=True)
 class Projection:
-    """The sample, weighted and with its means or fixed effects removed, and its QR factor.
+    """The sample, weighted and with ``absorbed_blocks`` removed, and its QR factor.
 
-    ``columns`` = Q ``triangle``, with the p controls, k instruments, m regressors and the outcome
-    in that order. Q is never stored.
+    ``columns`` = Q ``triangle``, with the p dense controls, k instruments, m regressors and the
+    outcome in that order. Q is never stored.
     """
 
     sample: Sample
@@ -44,9 +54,10 @@ class Projection:
     p: int
     k: int
     m: int
-    absorbed: int  # the parameters that the intercept or the fixed effects use up
+    absorbed: int  # the parameters that the intercept, the effects and sparse dummies use up
     dropped: tuple[str, ...]
     reference_levels: int
+    sparse: SparseControls | None = None
 
     @property
     def nobs(self) -> int:
@@ -55,15 +66,16 @@ class Projection:
     @property
     def regressor_names(self) -> tuple[str, ...]:
         """The intercept, the controls and the endogenous regressors, in the order of ``params``."""
-        constant = () if self.sample.intercept is None else (self.sample.intercept,)
-        return (*constant, *self.names[: self.p], *self.names[self.p + self.k : -1])
+        sample, controls = self.sample, self.names[: self.p]
+        if self.sparse is not None:
+            controls = tuple(sample.names[j] for j in np.sort(self.sparse.places) if j >= 0)
+        constant = () if sample.intercept is None else (sample.intercept,)
+        return (*constant, *controls, *self.names[self.p + self.k : -1])
 
     def _blocks(self) -> list[Block]:
-        sample, blocks = self.sample, self.sample.effect_blocks()
-        if sample.intercept is not None:
-            blocks.append(Block(np.zeros(self.nobs, np.intp), 1))
-        root = None if sample.weights is None else np.sqrt(sample.weights)
-        return [block.times(root) for block in blocks]
+        if self.sparse is not None:
+            return [*self.sparse.dummies.effects, *self.sparse.dummies.blocks]
+        return _weighted(self.sample, self.sample.effect_blocks() + _constant(self.sample))
 
     def absorbed_blocks(self) -> list[csr_array]:
         """All that was partialled out of ``columns``, with rows times the root of their weight.
@@ -82,12 +94,14 @@ class Projection:
         """The absorbed parameters that count in the small-sample factor, given cluster codes.
 
         As in reghdfe and fixest, effects nested in the clusters count only as the one constant.
+        Slopes, and dummies in X, always count.
         """
-        effects = [effect.codes for effect in self.sample.effects]
+        effects = self.sample.effect_codes()
         free = [e for e in effects if not any(absorb.is_nested(e, c) for c in clusters)]
         if len(free) == len(effects):
             return self.absorbed
-        return absorb.degrees_of_freedom(free) if free else 1
+        dummies = 0 if self.sparse is None else len(self.sparse.dummies.places)
+        return max(absorb.degrees_of_freedom(free), 1) + self.sample.slope_rank + dummies
 
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
         """Linear combinations of the leading columns, in column-major order."""
@@ -98,19 +112,31 @@ class Projection:
         size = self.p + self.k
         return invert_triangle(self.triangle[:size, :size])
 
-    def absorbed_leverage(self) -> np.ndarray | float:
-        """The leverage that each row gets from the intercept or from one fixed effect."""
-        sample = self.sample
-        if len(sample.effects) > 1:
-            raise WeakIVError(
-                "HC2 and HC3 need each row's leverage, which is not available with several "
-                "absorbed effects. Use 'HC1' or 'cluster', or put all but one effect in X."
-            )
-        weights = np.ones(self.nobs) if sample.weights is None else sample.weights
-        if sample.effects:
-            codes = sample.effects[0].codes
-            return weights / np.bincount(codes, weights)[codes]
-        return weights / weights.sum() if sample.intercept is not None else 0.0
+
+@dataclass(frozen=True)
+class SparseControls:
+    """The dummies of X that were partialled out, with the intercept.
+
+    Attributes
+    ----------
+    coefficients : array
+        What they explained of each of the projection's columns.
+    places : array
+        The position in X of each dummy and then of each dense control; the intercept's is -1.
+    """
+
+    dummies: Dummies
+    coefficients: np.ndarray
+    places: np.ndarray
+
+
+def _constant(sample: Sample) -> list[Block]:
+    return [] if sample.intercept is None else [Block(np.zeros(len(sample.rows), np.intp), 1)]
+
+
+def _weighted(sample: Sample, blocks: list[Block]) -> list[Block]:
+    root = None if sample.weights is None else np.sqrt(sample.weights)
+    return [block.times(root) for block in blocks]
 
 
 def _triangle(columns: np.ndarray) -> np.ndarray:
@@ -124,74 +150,51 @@ def _triangle(columns: np.ndarray) -> np.ndarray:
     return triangle
 
 
-def _independent(triangle: np.ndarray, noise: np.ndarray) -> tuple[list[int], np.ndarray]:
-    """The columns that add to those before them, and an orthonormal basis of their span."""
-    kept: list[int] = []
-    basis = np.zeros((0, len(triangle)))
-    for j, limit in enumerate(noise):
-        basis = _extend(basis, triangle[:, j], limit)
-        if len(basis) > len(kept):
-            kept.append(j)
-    return kept, basis
-
-
-def _residual(column: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    for _ in range(2):  # twice is enough to restore orthogonality
-        column = column - (basis @ column) @ basis
-    return column
-
-
 def project(sample: Sample, given: Columns) -> Projection:
     """Factorise the sample, and check that a model can be fitted."""
-    p, k, m = sample.widths
-    if k > 2 * MAX_INSTRUMENTS:  # half may yet prove redundant
-        _check_instrument_count(k)
-    if p > MAX_CONTROLS:
-        raise WeakIVError(
-            f"X has {p:,} columns, and the limit is {MAX_CONTROLS:,}. Pass fixed effects as "
-            "absorb= and not as dummies."
-        )
-    columns = pieces.stack(given.ordered, len(sample.rows))
-    weights, effects = sample.weights, [effect.codes for effect in sample.effects]
-    n, count = sample.observations, columns.shape[1]
-    absorbed = absorb.degrees_of_freedom(effects) if effects else int(sample.intercept is not None)
+    _check_limits(sample)
+    n, (width, k, m) = len(sample.rows), sample.widths
+    absorbed = absorb.degrees_of_freedom(sample.effect_codes()) + sample.slope_rank
+    absorbed += sample.intercept is not None
     if not any(sample.terms):
-        _check_rows(n, absorbed + p, k, m)
+        check_rows(sample.observations, absorbed + width, k, m)
+    is_dummy = np.array([isinstance(x.data, Block) for x in given.X for _ in x.names], bool)
+    is_sparse = is_dummy & (n * int(is_dummy.sum()) ** 2 > DENSE_WORK)
+    dense = [
+        *(pieces.dense_of(given.X) if is_sparse.any() else given.X),
+        *given.ordered[len(given.X) :],
+    ]
+    places = np.append(np.flatnonzero(~is_sparse), np.arange(width, len(sample.names)))
+    p, columns = len(places) - k - m - 1, pieces.stack(dense, n)
 
-    def sizes() -> np.ndarray:
-        if weights is None:
-            return norms(columns.T)
-        return np.sqrt(np.einsum("ij,ij,i->j", columns, columns, weights))
-
-    raw, means = sizes(), np.zeros(count)
-    if not (np.isfinite(raw) & (raw < 1e140) & ((raw > 1e-140) | ~columns.any(axis=0))).all():
-        name = sample.names[int(np.argmax(abs(np.log(raw + 1e-300))))]
-        raise WeakIVError(f"{name!r} is too large or too small to square. Change its units.")
-    if absorbed:
-        for _ in range(2):  # the second pass removes the rounding error of a huge mean
-            mean = columns.mean(axis=0) if weights is None else weights @ columns / weights.sum()
-            columns -= mean
-            means += mean
-    spread = sizes()
-    root = None if weights is None else np.sqrt(weights)
-    if root is not None:
-        columns *= root[:, None]
+    means, noise = _standardise(sample, columns, dense)
+    effects = _weighted(sample, sample.effect_blocks())
     if effects:
-        absorb.Span([block.times(root) for block in sample.effect_blocks()]).remove(columns)
+        absorb.Span(effects).remove(columns)
+    dummies = None
+    if is_sparse.any():
+        dummies = _sparse_dummies(sample, given, is_sparse, effects, columns[:, :p], noise)
+    if dummies is not None:
+        coefficients = dummies.remove(columns)
+        absorbed += int((dummies.places >= 0).sum())
     triangle = _triangle(columns)
 
-    noise = _COLLINEAR * spread + _ROUNDING * raw
-    kept, basis = _independent(triangle, noise[: p + k])
-    controls = sum(j < p for j in kept)
-    instruments = len(kept) - controls
+    controls = Basis.empty(triangle, noise).extended(*range(p))
+    exogenous = controls.extended(*range(p, p + k))
+    instruments = len(exogenous.kept) - len(controls.kept)
     _check_instrument_count(instruments)
-    _check_rows(n, absorbed + controls, instruments, m)
-    dropped, reference_levels = _report(sample, kept, instruments)
-    # The regressors and the outcome may be almost exact: strong instruments are no error.
-    _check_endogenous(sample, triangle, basis, controls, 1e-3 * noise + 10 * _ROUNDING * raw)
+    check_rows(sample.observations, absorbed + len(controls.kept), instruments, m)
+    kept = [*exogenous.kept, *range(p + k, len(places))]
+    extra = [] if dummies is None else dummies.places[dummies.places >= 0].tolist()
+    dropped, references = report_dropped(sample, [*places[kept].tolist(), *extra], instruments)
+    check_endogenous(sample, controls, exogenous, may_be_fitted(given, instruments))
 
-    kept += range(p + k, count)
-    if len(kept) < count:
+    sparse = None
+    if dummies is not None:
+        coefficients[0] += means * (sample.intercept is not None)
+        order = np.append(dummies.places, places[list(controls.kept)])
+        sparse = SparseControls(dummies, coefficients[:, kept], order)
+    if len(kept) < len(places):
         for target, source in enumerate(kept):
             columns[:, target] = columns[:, source]
     return Projection(
@@ -199,14 +202,83 @@ def project(sample: Sample, given: Columns) -> Projection:
         columns=columns[:, : len(kept)],
         triangle=positive_triangle(triangle[:, kept]),
         means=means[kept],
-        names=tuple(sample.names[j] for j in kept),
-        p=controls,
+        names=tuple(sample.names[j] for j in places[kept]),
+        p=len(controls.kept),
         k=instruments,
         m=m,
         absorbed=absorbed,
         dropped=dropped,
-        reference_levels=reference_levels,
+        reference_levels=references,
+        sparse=sparse,
     )
+
+
+def may_be_fitted(given: Columns, instruments: int) -> bool:
+    """Whether a regressor that the instruments fit exactly is full take-up, and not a slip."""
+    if pieces.width(given.y2) > 1:
+        return True
+    values = given.y2[0].data
+    if isinstance(values, Block):
+        return True
+    few = instruments + 1  # one value for each arm
+    return len(np.unique(values[: 4 * few])) <= few and len(np.unique(values)) <= few
+
+
+def _standardise(
+    sample: Sample, columns: np.ndarray, dense: Sequence[pieces.Piece]
+) -> tuple[np.ndarray, Noise]:
+    """Centre and weight the columns in place. Return their means, and what counts as zero."""
+    weights = sample.weights
+
+    def sizes() -> np.ndarray:
+        if weights is None:
+            return norms(columns.T)
+        return np.sqrt(np.einsum("ij,ij,i->j", columns, columns, weights))
+
+    raw, means = sizes(), np.zeros(columns.shape[1])
+    if not ((raw < _LARGEST) & ((raw > _SMALLEST) | ~columns.any(axis=0))).all():
+        name = pieces.names_of(dense)[int(np.argmax(abs(np.log(raw + 1e-300))))]
+        raise WeakIVError(f"{name!r} is too large or too small to square. Change its units.")
+    if sample.effects or sample.intercept is not None:
+        for _ in range(2):  # the second pass removes the rounding error of a huge mean
+            mean = columns.mean(axis=0) if weights is None else weights @ columns / weights.sum()
+            columns -= mean
+            means += mean
+    rounded = np.array([piece.rounded for piece in dense for _ in piece.names])
+    noise = Noise.of(sizes(), raw, rounded, sample.widths[2] + 1)
+    if weights is not None:
+        columns *= np.sqrt(weights)[:, None]
+    return means, noise
+
+
+def _sparse_dummies(
+    sample: Sample,
+    given: Columns,
+    is_sparse: np.ndarray,
+    effects: list[Block],
+    controls: np.ndarray,
+    noise: Noise,
+) -> Dummies | None:
+    """The intercept, and those dummies of X that add to the controls written before them."""
+    constant, triangle = _constant(sample), _triangle(controls)
+    kept = list(Basis.empty(triangle, noise).extended(*range(len(triangle))).kept)
+    orthonormal = controls[:, kept] @ invert_triangle(positive_triangle(triangle[:, kept]))
+    blocks = _weighted(sample, constant + pieces.blocks_of(given.X))
+    places = np.append(np.full(len(constant), -1), np.flatnonzero(is_sparse))
+    dense_places = np.flatnonzero(~is_sparse)[kept]
+    return choose_dummies(blocks, places, effects, orthonormal, dense_places, sample.weights)
+
+
+def _check_limits(sample: Sample) -> None:
+    """Refuse before building a matrix that could only be refused, slowly, afterwards."""
+    p, k, _ = sample.widths
+    if k > 2 * MAX_INSTRUMENTS:  # half may yet prove redundant
+        _check_instrument_count(k)
+    if p > MAX_CONTROLS:
+        raise WeakIVError(
+            f"X has {p:,} columns, and the limit is {MAX_CONTROLS:,}. Pass fixed effects as "
+            "absorb= and not as dummies."
+        )
 
 
 def _check_instrument_count(k: int) -> None:
@@ -216,78 +288,3 @@ def _check_instrument_count(k: int) -> None:
             "Use fit(inference='jackknife') or fit(inference='auto'), which serve thousands, or "
             "check that a numeric column is not being read as categories."
         )
-
-
-def _check_rows(n: int, p: int, k: int, m: int) -> None:
-    if n < p + k + m + 1:
-        raise WeakIVError(
-            f"There are {n:,} complete rows for {p + k:,} columns ({k} instruments and {p:,} "
-            f"controls or fixed effects), and at least {p + k + m + 1:,} are needed. Use fewer "
-            "columns or more rows."
-        )
-
-
-def _report(sample: Sample, kept: list[int], instruments: int) -> tuple[tuple[str, ...], int]:
-    """Warn of dropped columns. Spare dummies of a term that survives are only reference levels."""
-    p, k, m = sample.widths
-    alive = {(j < p, sample.terms[j]) for j in kept if sample.terms[j] is not None}
-    gone = sorted(set(range(p + k)) - set(kept))
-    lost = [j for j in gone if (j < p, sample.terms[j]) not in alive]
-    names = {
-        role: list(
-            dict.fromkeys(sample.terms[j] or sample.names[j] for j in lost if (j < p) == own)
-        )
-        for role, own in (("controls", True), ("instruments", False))
-    }
-    others = "the absorbed effects or other columns" if sample.effects else "other columns"
-    if instruments < m:
-        cause = f", after dropping {listing(names['instruments'])} as collinear with {others}"
-        count = f"There are {instruments} instrument(s)" if instruments else "No instrument is left"
-        raise WeakIVError(
-            f"{count} for {m} endogenous regressor(s){cause if names['instruments'] else ''}. "
-            "There must be at least as many instruments as regressors: add instruments that vary "
-            "given the controls."
-        )
-    for role, listed in names.items():
-        if listed:
-            warn(
-                f"Dropped from the {role}: {listing(listed)}, collinear with {others}. The results "
-                "are those of the model without them; remove them to silence this warning.",
-                CollinearityWarning,
-            )
-    return (*names["controls"], *names["instruments"]), len(gone) - len(lost)
-
-
-def _check_endogenous(
-    sample: Sample, triangle: np.ndarray, basis: np.ndarray, controls: int, noise: np.ndarray
-) -> None:
-    """Refuse a regressor or an outcome that has no error of its own.
-
-    Several regressors may sum to a function of the instruments, as schooling and experience
-    sum to age, but not to a function of the controls alone.
-    """
-    given = "the controls X" + (" and the absorbed effects" if sample.effects else "")
-    exact, last = "is an exact linear function of", len(triangle) - 1
-    structural, everything = basis[:controls], basis
-    for j in range(sum(sample.widths[:2]), last + 1):
-        causes = [
-            (basis[:0], "is absorbed by the fixed effects" if sample.effects else "is constant"),
-            (basis[:controls], f"{exact} {given}"),
-            (basis, f"{exact} the instruments Z and {given}"),
-            (structural, f"{exact} the regressors in y2 and {given}"),
-            (everything if j == last else basis, f"{exact} y2, the instruments Z and {given}"),
-        ]
-        for span, cause in causes:
-            if norms(_residual(triangle[:, j], span)) <= noise[j]:
-                role = "The outcome y1" if j == last else "The endogenous regressor y2"
-                raise WeakIVError(
-                    f"{role} ({sample.names[j]!r}) {cause}, so it has no error of its own. "
-                    "Remove the columns that reproduce it, or treat it as a control."
-                )
-        structural = _extend(structural, triangle[:, j], noise[j])
-        everything = _extend(everything, triangle[:, j], noise[j])
-
-
-def _extend(basis: np.ndarray, column: np.ndarray, noise: float) -> np.ndarray:
-    rest = _residual(column, basis)
-    return np.vstack([basis, rest / norms(rest)]) if norms(rest) > noise else basis

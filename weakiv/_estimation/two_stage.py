@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from weakiv._errors import WeakIVError
 from weakiv._estimation.covariances.base import Covariance
+from weakiv._estimation.dummies import net_form
 from weakiv._estimation.leverage import Hat
 from weakiv._estimation.projection import Projection
 from weakiv._numerics.linalg import (
@@ -14,6 +18,7 @@ from weakiv._numerics.linalg import (
     positive_qr,
 )
 from weakiv._reduced.estimators import TwoStage
+from weakiv._sample.absorb import Span
 
 
 def two_stage(projection: Projection, covariance: Covariance, counted: int) -> TwoStage:
@@ -33,16 +38,25 @@ def two_stage(projection: Projection, covariance: Covariance, counted: int) -> T
     errors = projection.columns @ contrast
     orthonormal = projection.basis() @ q
     regressors = projection.combine(orthonormal)
-    names = tuple(projection.names[j] for j in chosen)
+    names, fitted = projection.regressor_names, counted + p + m
+    if projection.sparse is not None:
+        sparse = projection.sparse
+        top = np.hstack([sparse.dummies.inverse, -sparse.coefficients[:, chosen] @ inverse])
+        below = np.hstack([np.zeros((p + m, len(top))), inverse])
+        order = np.append(np.argsort(sparse.places), len(sparse.places) + np.arange(m))
+        bread = np.vstack([sparse.dummies.transform @ top, below])[order]
+        params = np.append(sparse.dummies.transform @ (sparse.coefficients @ contrast), params)
+        del top, below
+        cov, repaired = _sparse_sandwich(projection, covariance, regressors, errors, bread, fitted)
+        return TwoStage(names, params[order], cov, repaired)
     if sample.intercept is not None:
         constant = np.ones(n) if sample.weights is None else np.sqrt(sample.weights)
         regressors = np.vstack([constant / n**0.5, regressors.T]).T
         top = np.concatenate([[n**-0.5], -projection.means[chosen] @ inverse])
         inverse = np.vstack([top, np.column_stack([np.zeros(p + m), inverse])])
         params = np.concatenate([[projection.means @ contrast], params])
-        names = (sample.intercept, *names)
 
-    cov, repaired = sandwich(projection, covariance, regressors, errors, inverse, counted + p + m)
+    cov, repaired = sandwich(projection, covariance, regressors, errors, inverse, fitted)
     return TwoStage(names, params, cov, repaired)
 
 
@@ -75,4 +89,47 @@ def sandwich(
     cov = inverse @ meat @ inverse.T
     if covariance.instruments_only:
         cov[: -projection.m] = cov[:, : -projection.m] = np.nan
+    return (cov + cov.T) / 2, repaired
+
+
+def _sparse_sandwich(
+    projection: Projection,
+    covariance: Covariance,
+    regressors: np.ndarray,
+    errors: np.ndarray,
+    bread: np.ndarray,
+    fitted: int,
+) -> tuple[np.ndarray, bool]:
+    """As ``sandwich``, with the sparse dummies standing before the orthonormal regressors."""
+    assert projection.sparse is not None
+    dummies, m = projection.sparse.dummies, projection.m
+    hat = partial(Hat.of, projection.absorbed_blocks(), regressors) if covariance.power else None
+    scaled = covariance.rescale(errors[:, None], hat)
+    reducer = covariance.reducer(len(errors)).multiply(scaled.T).tocsr()
+    smooth = partial(covariance.smooth, regressors=fitted)
+
+    def meat_with(weigh: Callable[[np.ndarray], np.ndarray], independent: bool) -> np.ndarray:
+        units = reducer @ regressors
+        weighed = weigh(units)
+        back = np.asfortranarray(reducer.T @ weighed)
+        if dummies.effects:
+            Span(dummies.effects).remove(back)
+        own = net_form(dummies.blocks, dummies.effects, reducer, None if independent else weigh)
+        own *= covariance.factor(fitted) if independent else 1
+        beside = dummies.products(back)
+        return np.block([[own, beside], [beside.T, units.T @ weighed]])
+
+    if covariance.instruments_only:
+        cov, last = np.full((len(bread),) * 2, np.nan), bread[-m:, -regressors.shape[1] :]
+        units = covariance.products(scaled, regressors)
+        cov[-m:, -m:] = last @ covariance.matrix(units, fitted)[0] @ last.T
+        return cov, False
+    if covariance.homoskedastic:
+        variance = covariance.estimate(scaled, regressors[:, :1], fitted)[0][0, 0]
+        meat = variance * np.eye(len(bread))
+        count = len(dummies.places)
+        meat[:count, :count] = variance * net_form(dummies.blocks, dummies.effects)
+    else:
+        meat = meat_with(smooth, covariance.independent)
+    cov, repaired = bread @ meat @ bread.T, False
     return (cov + cov.T) / 2, repaired

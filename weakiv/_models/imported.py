@@ -13,6 +13,7 @@ from weakiv._reduced.form import read_reduced_form
 from weakiv._reduced.nulls import FixedSigma
 from weakiv._results.facts import ModelNames
 from weakiv._results.iv import IVResults
+from weakiv._types import Inference
 
 _KERNELS = {
     "bartlett": "bartlett",
@@ -45,7 +46,7 @@ def from_reduced_form(coef: Any, cov: Any) -> IVResults:
     return IVResults(ModelNames("y1", ["y2"]), FixedSigma(form), form, two_stage_from(form), None)
 
 
-def from_linearmodels(fitted: Any, *, inference: str = "asymptotic") -> IVResults:
+def from_linearmodels(fitted: Any, *, inference: Inference = "asymptotic") -> IVResults:
     """Get robust inference for a linearmodels fit, on its rows, weights and covariance.
 
     Parameters

@@ -13,13 +13,15 @@ from weakiv._estimation.prepared import Prepared
 from weakiv._models.fit import fit
 from weakiv._progress import task
 from weakiv._results.iv import IVResults
+from weakiv._sample.align import Aligner
+from weakiv._sample.build import build_sample
 from weakiv._sample.columns import as_frame
-from weakiv._sample.sample import Aligner, Dependence, build_sample, read_dependence
+from weakiv._sample.sample import Dependence, read_dependence
 from weakiv._sample.syntax import split_formula
 from weakiv._types import Columns, Correction, CovType, Inference, Kernel, Missing, WeightsType
 
 
-def _callers_scope() -> Mapping[str, Any]:
+def _callers_scope() -> Mapping[str, object]:
     """The variables of the first frame outside this package, for formulas to use."""
     frame = users_frame()[0]
     return ChainMap(dict(frame.f_locals), frame.f_globals)
@@ -41,7 +43,7 @@ class IVModel:
     X : optional
         The exogenous controls.
     Z
-        The excluded instruments; at most 300.
+        The excluded instruments. More than 300 need ``fit(inference="jackknife")`` or ``"auto"``.
     data : DataFrame, optional
         A pandas or polars frame. It is never changed.
     cov_type : str, optional
@@ -56,17 +58,21 @@ class IVModel:
     kernel : {"bartlett", "parzen", "qs", "uniform"}
         The first three weigh periods. "conley" takes the first or the last.
     time : name or array, optional
-        Integers, dates or periods. With it rows may come in any order, and lags count periods.
+        Integers, dates or periods. With it rows may come in any order, and lags count periods,
+        both in a kernel and in a formula's ``l``, ``f``, ``d`` and ``lag``.
     use_correction : bool, optional
         Whether to apply the small-sample factor. The default follows statsmodels.
     weights : name or array, optional
         Analytic weights, as in weighted least squares.
     absorb : name, list of names, or array, optional
         Fixed effects. In a string, "+" separates effects and "^" interacts them.
+        ``"state[t]"`` adds a slope on t for each state, and ``"state[[t]]"`` is the slopes alone.
     intercept : bool
         False leaves the intercept out, as does "0 +" or "- 1" in ``X``.
     missing : {"drop", "raise"}
         What to do about rows in which any input is missing.
+    panel : name, list of names, or array, optional
+        The unit's id. A formula's lags stay within units; it needs ``time``.
     weights_type : {"aweights", "fweights"}
         Frequency weights give the results of repeating each row so many times.
     cosines : int, optional
@@ -100,6 +106,7 @@ class IVModel:
         absorb: Columns = None,
         intercept: bool = True,
         missing: Missing = "drop",
+        panel: Columns = None,
         weights_type: WeightsType = "aweights",
         cosines: int | None = None,
         coords: Columns = None,
@@ -109,7 +116,9 @@ class IVModel:
     ) -> None:
         self._data = None if data is None else as_frame(data)
         arguments = {"y1": y1, "y2": y2, "X": X, "Z": Z, "groups": groups, "time": time}
-        arguments |= {"weights": weights, "absorb": absorb}
+        arguments |= {"weights": weights, "absorb": absorb, "panel": panel}
+        if str(cov_type).lower() == "hac-panel":  # whose groups are the panel's units
+            arguments["units"] = groups
         options: dict[str, object] = {"maxlags": maxlags, "kernel": kernel, "cosines": cosines}
         options |= {"use_correction": use_correction, "coords": coords, "cutoff": cutoff}
         options |= {"shares": shares, "sector_groups": sector_groups}
@@ -135,7 +144,7 @@ class IVModel:
         return build_covariance(cov_type, Given(options, dependence, *rows), time_has_a_use=lagged)
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, **keywords: Any) -> IVModel:
+    def from_formula(cls, formula: str, data: object, **keywords: Any) -> IVModel:
         """Build a model from one formula.
 
         Parameters

@@ -105,13 +105,14 @@ class Span:
             column -= self._rest @ fitted
             self._demean(column)
 
-    def solve(self, products: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """Coefficients c with B'B c = B'x, given B'x and x'x for each of several columns x."""
+    def solve(self, products: np.ndarray) -> np.ndarray:
+        """Coefficients c with B'B c = B'x, given B'x for each of several columns x."""
         first = products[: self._first.width] * self._inverse[:, None]
         if not self._others:
             return first
-        system = self._system
-        rest = system.solve(products[self._first.width :] - system.cross.T @ first, sizes)
+        system, (top, others) = self._system, np.split(products, [self._first.width])
+        sizes = (top * first).sum(axis=0) + (others**2 / system.diagonal).sum(axis=0)
+        rest = system.solve(others - system.cross.T @ first, sizes)
         return np.vstack([first - system.means @ rest, rest])
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import decimal
 import numbers
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,12 +13,23 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from weakiv._errors import WeakIVError, unknown
+from weakiv._errors import WeakIVError, WeakIVWarning, counted, listing, unknown, warn
 
 _NUMBER = re.compile(r"[(\s]*[-+−]?[$€£¥]?\s?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s?[%$€£]?[)\s]*")
 #: Names the index of a column that came without one, and so is matched by position.
 POSITIONAL = "<position>"
-_MISSING = {"", ".", "..", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+#: Text that may stand for a missing number, in a column whose other values are numbers.
+_MISSING = {"..", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+#: Text that is always missing: blanks, and Stata's . and .a to .z.
+_BLANK = re.compile(r"\s*(\.[a-z]?)?\s*")
+#: How pandas prints missing values. "None" and "NA" are left out, as they are often real labels.
+_PRINTED_MISSING = ("nan", "<na>")
+#: Zero-width spaces and joiners, and the byte-order mark.
+_INVISIBLE = dict.fromkeys([0x200B, 0x200C, 0x200D, 0x2060, 0xFEFF])
+#: Enough distinct values to tell numbers from words.
+_TEXTS_EXAMINED = 5000
+#: Multiples of this, such as counts, halves and quarterly dates, were not rounded.
+_EXACT_STEP = 0.25
 
 
 def _is_polars(value: Any) -> bool:
@@ -127,6 +139,42 @@ def is_categorical(values: pd.Series) -> bool:
     return isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary")
 
 
+def _is_stata_missing(value: object) -> bool:
+    return type(value).__name__ == "StataMissingValue"
+
+
+def _means_missing(value: object) -> bool:
+    return isinstance(value, str) and _BLANK.fullmatch(value) is not None
+
+
+def clean(values: pd.Series) -> pd.Series:
+    """The column with blank text, and Stata's missing values, as NaN."""
+    if values.dtype.kind not in "OSU":
+        return values
+    mixed = values.dtype == object and types.infer_dtype(values).startswith("mixed")
+    if mixed and (stata := np.array([_is_stata_missing(value) for value in values])).any():
+        values = values.mask(stata).infer_objects()
+    try:
+        blank = [value for value in values.unique().tolist() if _means_missing(value)]
+    except TypeError:
+        raise WeakIVError(
+            f"Column {values.name!r} holds lists or other collections. Give it one value per row."
+        ) from None
+    if not blank:
+        return values
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_categories(blank)
+    cleaned = values.mask(values.isin(blank))
+    return cleaned.infer_objects() if mixed else cleaned
+
+
+def is_missing(values: pd.Series) -> np.ndarray:
+    """Which rows of a clean column are missing. Arrow tells NaN from null, and here both are."""
+    if values.dtype.kind == "f":
+        return np.isnan(values.to_numpy(dtype=float, na_value=np.nan))
+    return values.isna().to_numpy()
+
+
 def as_numbers(values: pd.Series) -> np.ndarray | None:
     """The column as floats with NaN for missing, or None if it holds text or categories."""
     if is_categorical(values):
@@ -134,57 +182,119 @@ def as_numbers(values: pd.Series) -> np.ndarray | None:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub":
         return values.to_numpy().astype(float, copy=False)
     if values.dtype == object:
-        real = (numbers.Real, decimal.Decimal, np.bool_)
+        values, real = clean(values), (numbers.Real, decimal.Decimal, np.bool_)
         present = values.notna().to_numpy()
         if not all(isinstance(value, real) for value in values[present]):
             return None
         floats = np.full(len(values), np.nan)
         floats[present] = values[present].to_numpy().astype(float)
         return floats
-    if types.is_complex_dtype(values.dtype):
-        raise WeakIVError(f"Column {values.name!r} is complex. Pass its real part.")
     if types.is_numeric_dtype(values.dtype) or types.is_bool_dtype(values.dtype):
+        if types.is_complex_dtype(values.dtype):
+            raise WeakIVError(f"Column {values.name!r} is complex. Pass its real part.")
         return values.to_numpy(dtype=float, na_value=np.nan)
     return None
 
 
-def check_not_numbers_as_text(values: pd.Series) -> None:
-    """Refuse to make dummies of dates, or of what look like numbers stored as text."""
-    if is_categorical(values):
-        return
-    name = values.name
-    remedy = f"If its values are categories, write C({name}) or make it a pandas Categorical."
-    kind = types.infer_dtype(values, skipna=True)
-    if kind.startswith(("date", "time", "period")):
-        raise WeakIVError(f"Column {name!r} holds dates. Turn them into numbers first. {remedy}")
-    distinct = [str(value) for value in values.dropna().unique()[:5000]]
-    filled = [text for text in distinct if text.strip().lower() not in _MISSING]
-    if filled and 2 * sum(bool(_NUMBER.fullmatch(text)) for text in filled) > len(filled):
-        odd = pd.to_numeric(pd.Series(distinct), errors="coerce").isna().to_numpy()
+def is_exact(values: np.ndarray) -> bool:
+    """Whether float32 holds these numbers with digits to spare, as it does counts and quarters."""
+    with np.errstate(all="ignore"):
+        inexact = (values % _EXACT_STEP > 0) | (abs(values) > 2**24)
+    return not inexact.any()
+
+
+def is_rounded(values: pd.Series) -> bool:
+    """Whether the column was stored in single precision, and lost digits by it."""
+    if values.dtype.kind != "f" or values.dtype.itemsize > 4:
+        return False
+    return not is_exact(values.to_numpy(dtype=float, na_value=np.nan))
+
+
+def _remedy(name: object) -> str:
+    return f"If its values are categories, write C({name}) or make it a pandas Categorical."
+
+
+def check_not_dates(values: pd.Series) -> None:
+    """Refuse to make dummies of dates unasked."""
+    dated = ("date", "time", "period")
+    if not is_categorical(values) and types.infer_dtype(values, skipna=True).startswith(dated):
         raise WeakIVError(
-            f"Column {name!r} holds numbers stored as text, such as {distinct[odd.argmax()]!r}. "
-            "Convert it with pandas.to_numeric, or read the file with na_values=, thousands= "
-            f"or decimal=. {remedy}"
+            f"Column {values.name!r} holds dates. Turn them into numbers first. "
+            f"{_remedy(values.name)}"
         )
 
 
-def as_categories(values: pd.Series) -> pd.Series:
-    """The column as a pandas Categorical, with sorted levels unless it has its own order."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return values
-    plain = values.astype(object)
-    return plain.where(values.notna(), np.nan).astype("category")
+def are_numbers(distinct: list[object]) -> bool:
+    """Whether most of some distinct values are text that a spreadsheet would show as a number."""
+    texts = [value for value in distinct[:_TEXTS_EXAMINED] if isinstance(value, str)]
+    filled = [t for t in texts if t.strip().lower() not in _MISSING and not _means_missing(t)]
+    return 2 * sum(bool(_NUMBER.fullmatch(text)) for text in filled) > len(filled)
+
+
+def check_not_numbers_as_text(values: pd.Series) -> None:
+    """Refuse to make dummies of what look like numbers stored as text."""
+    if is_categorical(values):
+        return
+    distinct = values.dropna().astype(str).unique()[:_TEXTS_EXAMINED].tolist()
+    if are_numbers(distinct):
+        odd = pd.to_numeric(pd.Series(distinct), errors="coerce").isna().to_numpy()
+        raise WeakIVError(
+            f"Column {values.name!r} holds numbers stored as text, such as "
+            f"{distinct[odd.argmax()]!r}. Convert it with pandas.to_numeric, or read the file with "
+            f"na_values=, thousands= or decimal=. {_remedy(values.name)}"
+        )
+
+
+def levels(values: pd.Series) -> tuple[np.ndarray, list[object]]:
+    """Codes for a clean column, and its levels: sorted, unless it has an order of its own."""
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        plain = isinstance(values.dtype, np.dtype) and values.dtype != object
+        values = values if plain else values.astype(object).mask(is_missing(values))
+        values = values.astype("category")
+    return values.cat.codes.to_numpy().astype(np.intp), values.cat.categories.tolist()
+
+
+def warn_of_lookalikes(name: str, labels: list[object]) -> None:
+    """Warn of labels that count as different and were hardly meant to, or that spell "nan"."""
+    if not any(isinstance(label, str) for label in labels):
+        return
+    first: dict[str, object] = {}
+    pairs = []
+    for label in labels:
+        key = "".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
+        key = key if key.isascii() else key.translate(_INVISIBLE)
+        if first.setdefault(key, label) is not label:
+            pairs.append(f"{first[key]!a} and {label!a}")
+    if pairs:
+        more = f", and {counted(len(pairs) - 3, 'more pair')}" if len(pairs) > 3 else ""
+        warn(
+            f"{name!r} has labels that differ only by spaces, case, type or Unicode form: "
+            f"{'; '.join(pairs[:3])}{more}. They count as different; if they are not, make them "
+            "equal, as with .str.strip().str.lower().",
+            WeakIVWarning,
+        )
+    if spelled := [first[key] for key in _PRINTED_MISSING if key in first]:
+        warn(
+            f"{name!r} holds the text {listing(spelled)}, which counts as a label like any other. "
+            "If it stands for a missing value, as after .astype(str), replace it with NaN.",
+            WeakIVWarning,
+        )
 
 
 def codes(values: pd.Series) -> np.ndarray:
-    """Number the distinct values from 0. Missing values get -1."""
-    numbered, levels = pd.factorize(values)
-    if not types.is_numeric_dtype(levels.dtype) or types.is_float_dtype(levels.dtype):
-        # Stata and spreadsheets store a missing text id as an empty string; Arrow keeps NaN.
-        texts = np.asarray(levels, dtype=object)
-        blank = [j for j, v in enumerate(texts) if (isinstance(v, str) and not v.strip()) or v != v]
-        numbered = np.where(np.isin(numbered, blank), -1, numbered)
-    return numbered
+    """Number the distinct ids from 0. Missing ones get -1."""
+    cleaned = clean(values)
+    numbered, found = pd.factorize(cleaned)
+    if found.dtype.kind in "OSU":
+        warn_of_lookalikes(str(values.name), found.tolist())
+        texts = values[(numbered < 0) & values.notna().to_numpy()]
+        if dots := sorted({text for text in texts if isinstance(text, str) and text.strip()}):
+            warn(
+                f"The ids in {values.name!r} include {listing(dots)}, which is how Stata writes a "
+                "missing value, so those rows count as missing. If it is a real id, rename it.",
+                WeakIVWarning,
+            )
+    return np.where(is_missing(cleaned), -1, numbered) if found.dtype.kind == "f" else numbered
 
 
 def renumber(numbered: np.ndarray) -> np.ndarray:

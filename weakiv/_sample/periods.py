@@ -9,6 +9,9 @@ from pandas.api import types
 from weakiv._errors import CovarianceWarning, WeakIVError, warn
 from weakiv._sample.columns import as_numbers, is_categorical
 
+#: What a date code multiplies the year by, and its last quarter, month or week.
+_CODES = ((10, 4), (100, 12), (100, 53), (10_000, 12))
+
 
 def count_periods(values: pd.Series) -> np.ndarray:
     """Number the periods from 0, keeping the gaps. ``values`` has nothing missing.
@@ -31,7 +34,7 @@ def count_periods(values: pd.Series) -> np.ndarray:
     if len(gaps) and np.median(gaps) > 1:
         warn(
             f"time={values.name!r} is unevenly spaced: its values are typically "
-            f"{np.median(gaps):,.0f} periods apart, so maxlags reaches fewer rows than it seems "
+            f"{np.median(gaps):,.0f} periods apart, so a lag reaches fewer rows than it seems "
             "to, or none. Pass pandas periods, or consecutive integers.",
             CovarianceWarning,
         )
@@ -48,15 +51,28 @@ def _from_numbers(values: pd.Series) -> np.ndarray:
             "Convert it with pandas.to_datetime or pandas.PeriodIndex."
         )
     ticks = numbers.astype(np.int64)
-    for base, last in ((10, 4), (100, 12), (10_000, 1231)):
-        year, within = np.divmod(ticks, base)
-        if 1500 < year.min() < year.max() < 2200 and 1 <= within.min() < within.max() <= last:
-            warn(
-                f"time={values.name!r} looks like date codes ({ticks.max()}), but is read as a "
-                "count of periods, with a gap at each new year. Pass dates or periods instead.",
-                CovarianceWarning,
-            )
+    if _are_date_codes(np.unique(ticks)):
+        warn(
+            f"time={values.name!r} looks like date codes ({ticks.max()}), but is read as a count "
+            "of periods, with a gap at each new month or year. Pass dates or periods instead.",
+            CovarianceWarning,
+        )
     return ticks
+
+
+def _are_date_codes(codes: np.ndarray) -> bool:
+    """Whether sorted integers spell dates, as 19901, 199012, 9012, 901231 and 19901231 do."""
+    for base, last in _CODES:
+        year, within = np.divmod(codes, base)
+        month, day = np.divmod(within, 100) if base > 100 else (within, np.ones(1))
+        if not (1 <= month.min() <= month.max() <= last and 1 <= day.min() <= day.max() <= 31):
+            continue
+        crosses = codes[0] // min(base, 100) != codes[-1] // min(base, 100)
+        # Two-digit years are taken as such only with months, which few other numbers all spell.
+        short = last == 12 and 0 <= year[0] <= year[-1] < 100 and len(np.unique(within)) > 2
+        if crosses and within.min() < within.max() and (short or 1500 < year[0] <= year[-1] < 2200):
+            return True
+    return False
 
 
 def _from_dates(dates: pd.DatetimeIndex) -> np.ndarray:

@@ -1,0 +1,182 @@
+"""Finding the columns that others explain exactly, and saying so."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakiv._errors import CollinearityWarning, WeakIVError, counted, listing, warn
+from weakiv._numerics.linalg import norms
+from weakiv._sample.sample import Sample
+
+#: A column is redundant when others explain all but this share of its spread, as in R's lm.
+COLLINEAR = 1e-7
+#: The share of a column's raw size that rounding alone can leave behind.
+ROUNDING = 1e-14
+#: The same for a column that was float32: two units in its last place, as it may be a result.
+SINGLE_ROUNDING = 2 * float(np.finfo(np.float32).eps)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """For each column, the length of a residual that counts as zero.
+
+    ``blur`` is the length of its error as float32, which passes to whatever it helps to explain.
+    """
+
+    floor: np.ndarray
+    blur: np.ndarray
+
+    @classmethod
+    def of(cls, spread: np.ndarray, raw: np.ndarray, rounded: np.ndarray, outcomes: int) -> Noise:
+        """From the columns' lengths with and without their means, and which were float32.
+
+        The last ``outcomes`` may be almost exact, since strong instruments are no error.
+        """
+        floor = COLLINEAR * spread + ROUNDING * raw
+        last = slice(len(floor) - outcomes, None)
+        floor[last] = 1e-3 * floor[last] + 10 * ROUNDING * raw[last]
+        return cls(floor, SINGLE_ROUNDING * raw * rounded)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Orthonormal rows that span some columns of a triangular factor.
+
+    ``errors`` says how much of each column's float32 error each row has inherited.
+    """
+
+    triangle: np.ndarray
+    noise: Noise
+    vectors: np.ndarray
+    errors: np.ndarray
+    kept: tuple[int, ...] = ()
+
+    @classmethod
+    def empty(cls, triangle: np.ndarray, noise: Noise) -> Basis:
+        blurred = np.count_nonzero(noise.blur)
+        return cls(triangle, noise, np.zeros((0, len(triangle))), np.zeros((0, blurred)))
+
+    def extended(self, *columns: int) -> Basis:
+        """With each of these columns that adds to those before it."""
+        vectors, errors, kept = self.vectors, self.errors, list(self.kept)
+        blurred = np.flatnonzero(self.noise.blur)
+        for j in columns:
+            weights = vectors @ self.triangle[:, j]
+            rest = self.triangle[:, j] - weights @ vectors
+            rest -= (vectors @ rest) @ vectors  # twice is enough to restore orthogonality
+            error = self.noise.blur[j] * (blurred == j) - weights @ errors
+            if (length := norms(rest)) > self.noise.floor[j] + norms(error):
+                vectors = np.vstack([vectors, rest / length])
+                errors = np.vstack([errors, error / length])
+                kept.append(j)
+        return Basis(self.triangle, self.noise, vectors, errors, tuple(kept))
+
+    def spans(self, column: int) -> bool:
+        return len(self.extended(column).kept) == len(self.kept)
+
+
+def check_rows(n: int, p: int, k: int, m: int) -> None:
+    """Refuse a sample that leaves no residual."""
+    if n < p + k + m + 1:
+        raise WeakIVError(
+            f"There are {counted(n, 'complete row')} for {p + k:,} columns "
+            f"({counted(k, 'instrument')} and {p:,} controls or fixed effects), and at least "
+            f"{p + k + m + 1:,} are needed. Use fewer columns or more rows."
+        )
+
+
+def report_dropped(
+    sample: Sample, kept: Sequence[int], instruments: int
+) -> tuple[tuple[str, ...], int]:
+    """Warn of dropped columns, and return their names and the number of reference levels.
+
+    ``kept`` are positions in ``sample.names``. Spare dummies of a term that survives are only its
+    reference levels.
+    """
+    p, k, m = sample.widths
+    alive = {(j < p, sample.terms[j]) for j in kept if sample.terms[j] is not None}
+    gone = sorted(set(range(p + k)) - set(kept))
+    lost = [j for j in gone if (j < p, sample.terms[j]) not in alive]
+    names = {
+        role: list(
+            dict.fromkeys(sample.terms[j] or sample.names[j] for j in lost if (j < p) == own)
+        )
+        for role, own in (("controls", True), ("instruments", False))
+    }
+    others = "the absorbed effects or other columns" if sample.effects else "other columns"
+    if instruments < m:
+        cause = f", after dropping {listing(names['instruments'])} as collinear with {others}"
+        raise _too_few_instruments(sample, instruments, cause if names["instruments"] else "")
+    for role, listed in names.items():
+        if listed:
+            warn(
+                f"Dropped from the {role}: {listing(listed)}, collinear with {others}. The results "
+                "are those of the model without them; remove them to silence this warning.",
+                CollinearityWarning,
+            )
+    return (*names["controls"], *names["instruments"]), len(gone) - len(lost)
+
+
+def _too_few_instruments(sample: Sample, instruments: int, cause: str) -> WeakIVError:
+    p, k, m = sample.widths
+    count = f"There {'is' if instruments == 1 else 'are'} {counted(instruments, 'instrument')}"
+    terms = [term for term in sample.terms[p + k : -1] if term is not None]
+    dummies = (
+        f" {listing(dict.fromkeys(terms))} in y2 is categorical, and gives {len(terms):,} of them."
+        if len(terms) > 1
+        else ""
+    )
+    return WeakIVError(
+        f"{count if instruments else 'No instrument is left'} for "
+        f"{counted(m, 'endogenous regressor')}{cause}.{dummies} There must be at least as many "
+        "instruments as regressors: add instruments that vary given the controls."
+    )
+
+
+def no_own_error(name: str, is_outcome: bool, cause: str) -> WeakIVError:
+    """The error for a regressor or an outcome that other columns reproduce."""
+    role = "The outcome y1" if is_outcome else "The endogenous regressor y2"
+    return WeakIVError(
+        f"{role} ({name!r}) {cause}, so it has no error of its own. Remove the columns that "
+        "reproduce it, or treat it as a control."
+    )
+
+
+def check_endogenous(
+    sample: Sample, controls: Basis, exogenous: Basis, may_be_fitted: bool
+) -> None:
+    """Refuse a regressor or an outcome that has no error of its own.
+
+    Several regressors may sum to a function of the instruments, as schooling and experience sum
+    to age, but not to a function of the controls alone. With ``may_be_fitted`` one regressor may
+    be such a function, as a treatment is when all who are offered it take it up.
+    """
+    given = "the controls X" + (" and the absorbed effects" if sample.effects else "")
+    exact, count = "is an exact linear function of", len(controls.triangle)
+    nothing, structural, everything = (
+        Basis.empty(controls.triangle, controls.noise),
+        controls,
+        exogenous,
+    )
+    for back in range(sample.widths[2] + 1, 0, -1):
+        j, is_outcome = count - back, back == 1
+        causes = [
+            (nothing, "is absorbed by the fixed effects" if sample.effects else "is constant"),
+            (controls, f"{exact} {given}"),
+            (exogenous, f"{exact} the instruments Z and {given}"),
+            (structural, f"{exact} the regressors in y2 and {given}"),
+            (everything, f"{exact} y2, the instruments Z and {given}"),
+        ]
+        if not is_outcome:
+            del causes[4]
+            if may_be_fitted:
+                del causes[2]
+        if not sample.effects and count < len(sample.names):  # sparse dummies went first
+            del causes[0]
+        for basis, cause in causes:
+            if basis.spans(j):
+                raise no_own_error(sample.names[-back], is_outcome, cause)
+        structural, everything = structural.extended(j), everything.extended(j)

@@ -1,0 +1,184 @@
+"""Dummies among the controls, partialled out as absorbed effects are, but with coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from weakiv._progress import tick
+from weakiv._sample.absorb import Span
+from weakiv._sample.blocks import Block, side_by_side
+from weakiv._sample.slopes import orthogonalise
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+#: A dummy is redundant when those before it leave less than this share of its square. Normal
+#: equations resolve no less, and a 0/1 column that is not redundant keeps far more.
+_REDUNDANT = 1e-10
+#: What rounding can add to that share, times the sample's size over the dummy's.
+_ROUNDING = 1e-14
+#: Numbers held at once in a strip of columns (32 MB), and columns in a panel of the factorisation.
+_STRIP, _PANEL = 2**22, 96
+
+
+@dataclass(frozen=True)
+class Dummies:
+    """Columns D that have full rank given the absorbed effects, weighted and well conditioned.
+
+    Attributes
+    ----------
+    places : array
+        The position of each among the controls, and -1 for the intercept, which comes first.
+    effects : tuple of Block
+        The absorbed effects, weighted.
+    inverse : array
+        The inverse of D'D, with D net of the effects.
+    transform : sparse matrix
+        Turns coefficients on D into those on the dummies as the user wrote them.
+    """
+
+    places: np.ndarray
+    blocks: tuple[Block, ...]
+    effects: tuple[Block, ...]
+    inverse: np.ndarray
+    transform: csr_array
+
+    def products(self, columns: np.ndarray) -> np.ndarray:
+        """D' times the columns."""
+        return _products(self.blocks, columns)
+
+    def remove(self, columns: np.ndarray) -> np.ndarray:
+        """Partial D out of columns that are net of the effects, and return their coefficients."""
+        starts = np.cumsum([block.width for block in self.blocks])[:-1]
+        span, total = Span(self.effects) if self.effects else None, 0.0
+        for _ in range(2):  # the second pass mends what the normal equations lost
+            step = self.inverse @ self.products(columns)
+            for column, coefficients in zip(columns.T, step.T, strict=True):
+                for block, own in zip(self.blocks, np.split(coefficients, starts), strict=True):
+                    column -= block.expand(own)
+            if span is not None:
+                span.remove(columns)
+            total = total + step
+        return np.asarray(total)
+
+
+def _products(blocks: Sequence[Block], columns: np.ndarray) -> np.ndarray:
+    found = np.empty((sum(block.width for block in blocks), columns.shape[1]))
+    for j, column in enumerate(columns.T):
+        found[:, j] = np.concatenate([block.sums(column) for block in blocks])
+    return found
+
+
+def _strips(count: int, height: int) -> Iterator[slice]:
+    step = max(_STRIP // height, 1)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def net_form(
+    blocks: Sequence[Block],
+    effects: Sequence[Block],
+    scaled: csr_array | None = None,
+    smooth: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> np.ndarray:
+    """(SD)' K (SD), for the dummies D net of the effects, without forming those dense columns.
+
+    ``scaled`` is S, a sparse matrix with a column for each row, and ``smooth`` applies K. Each is
+    the identity if not given.
+    """
+    span = Span(effects) if effects else None
+    whole = side_by_side([*(span.blocks if span else ()), *blocks], len(blocks[0].codes))
+    count = sum(block.width for block in blocks)
+    split, units = whole.shape[1] - count, whole if scaled is None else scaled @ whole
+    if smooth is None:
+        square = (units.T @ units).tocsr()
+        if span is None:
+            return square.toarray()
+    cross = (whole[:, :split].T @ whole[:, split:]).tocsc()
+    form = np.empty((count, count))
+    for strip in _strips(count, whole.shape[1] if smooth is None else max(units.shape)):
+        # Each dummy's residual is ``whole`` times these.
+        weights = np.eye(whole.shape[1], strip.stop - strip.start, -split - strip.start)
+        if span is not None:
+            weights[:split] = -span.solve(cross[:, strip].toarray())
+        image = square @ weights if smooth is None else units.T @ smooth(units @ weights)
+        form[:, strip] = image[split:] - (cross.T @ span.solve(image[:split]) if span else 0)
+        tick()
+    return form
+
+
+def _condition(
+    blocks: Sequence[Block], effects: Sequence[Block]
+) -> tuple[tuple[Block, ...], csr_array]:
+    """Orthogonalise what can be so without fill, and give the map back for coefficients."""
+    from scipy import sparse
+
+    starts = np.cumsum([0, *(block.width for block in blocks)])
+    done, taken = list(effects), sparse.csr_array((starts[-1], starts[-1]))
+    for start, block in zip(starts, blocks, strict=False):
+        settled, steps = orthogonalise(block, done, None)
+        done.append(settled)
+        for earlier, within, amounts in steps:
+            if earlier >= len(effects):
+                rows = starts[earlier - len(effects)] + np.arange(len(within))
+                taken += sparse.csr_array((amounts, (rows, start + within)), shape=taken.shape)
+    # The given columns are the new ones times I + taken, and taken is nilpotent.
+    transform = identity = sparse.eye_array(starts[-1], format="csr")
+    for _ in blocks[1:]:
+        transform = identity - taken @ transform
+    return tuple(done[len(effects) :]), transform
+
+
+def _independent_in_order(gram: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """Which columns add to those before them: Cholesky's factorisation, skipping the rest."""
+    kept = np.zeros(len(gram), bool)
+    for start in range(0, len(gram), _PANEL):
+        stop = start + _PANEL
+        panel = gram[start:, start:stop] - gram[start:, :start] @ gram[start:stop, :start].T
+        for j in range(panel.shape[1]):
+            column = panel[j:, j] - panel[j:, :j] @ panel[j, :j]
+            kept[start + j] = column[0] > floors[start + j]
+            panel[j:, j] = column / np.sqrt(column[0]) if kept[start + j] else 0
+        gram[start:, start:stop] = panel
+        tick()
+    return kept
+
+
+def choose_dummies(
+    blocks: Sequence[Block],
+    places: np.ndarray,
+    effects: Sequence[Block],
+    dense: np.ndarray,
+    dense_places: np.ndarray,
+    weights: np.ndarray | None,
+) -> Dummies | None:
+    """Keep the dummies that add to the controls written before them, if any does.
+
+    ``dense`` are the other controls, made orthonormal in their order, and net of the effects.
+    """
+    from scipy.linalg import lapack
+
+    settled, transform = _condition(blocks, effects)
+    gram, beside = net_form(settled, effects), _products(settled, dense)
+    w = np.ones(len(dense)) if weights is None else weights
+    mass = np.concatenate([np.bincount(b.codes, w * (b.entries() != 0), b.width) for b in blocks])
+    sizes = np.concatenate([block.squares() for block in settled])
+    floors = sizes * (_REDUNDANT + _ROUNDING * w.sum() / np.where(mass > 0, mass, 1))
+    floors = np.append(np.where(sizes > 0, floors, np.inf), np.full(dense.shape[1], _REDUNDANT))
+    order = np.argsort(np.append(places, dense_places))
+    joint = np.block([[gram, beside], [beside.T, np.eye(dense.shape[1])]])[np.ix_(order, order)]
+    keep = _independent_in_order(joint, floors[order])[np.argsort(order)][: len(places)]
+    del joint
+    if not keep.any():
+        return None
+    if not keep.all():
+        masks = np.split(keep, np.cumsum([block.width for block in blocks])[:-1])
+        kept = [b.select(mask) for b, mask in zip(blocks, masks, strict=True) if mask.any()]
+        settled, transform = _condition(kept, effects)
+        gram = net_form(settled, effects)
+    lower = np.tril(lapack.dpotri(np.linalg.cholesky(gram), lower=True)[0])
+    inverse = lower + np.tril(lower, -1).T
+    return Dummies(places[keep], settled, tuple(effects), inverse, transform)

@@ -1,0 +1,150 @@
+"""Expanding one side of a formula into terms, and refusing what would be silently misread."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from weakiv._errors import WeakIVError
+from weakiv._sample.syntax import split_outside_brackets
+
+#: fixest's ``l(x, 1:3)``, which is not Python.
+_RANGE = re.compile(r",\s*(-?\d+)\s*:\s*(-?\d+)\s*\)")
+
+
+@dataclass(frozen=True)
+class Source:
+    """A factor as it was written: the name of a column, or Python code."""
+
+    text: str
+    is_name: bool
+
+
+@dataclass
+class Expansion:
+    """The terms of a formula.
+
+    Attributes
+    ----------
+    quotients : list
+        Each ``a/b``, as written and with the factors of ``a``. It means ``a + a:b``.
+    """
+
+    terms: list[tuple[Source, ...]]
+    has_intercept: bool
+    quotients: list[tuple[str, set[str]]] = field(default_factory=list)
+
+
+def unreadable(role: str, text: str, error: Exception) -> WeakIVError:
+    """The error for a formula that fails for a reason of its own."""
+    reason = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
+    return WeakIVError(
+        f"Could not evaluate {role}={text!r}: {reason}. Wrap Python expressions in I(...) and odd "
+        "names in `backticks`, or compute the columns first and list them."
+    )
+
+
+def expand(role: str, text: str) -> Expansion:
+    """Parse with formulaic, keeping the terms in the order written."""
+    names = [name.strip() for name in text.split("+") if name.strip()]
+    if all(name.isidentifier() for name in names):  # importing formulaic costs more than a fit
+        return Expansion([(Source(name, True),) for name in dict.fromkeys(names)], True)
+    from formulaic import Formula
+    from formulaic.parser import DefaultFormulaParser
+
+    if len(split_outside_brackets(text, "~|")) > 1:
+        raise WeakIVError(
+            f"{role}={text!r} is more than a list of terms. For a whole model in one formula, "
+            "use IVModel.from_formula."
+        )
+    spelled = _RANGE.sub(_list_range, text)
+    try:
+        quotients = _check(
+            role, text, DefaultFormulaParser(include_intercept=False).get_ast(spelled)
+        )
+        parsed = list(Formula(spelled, _ordering="none"))
+    except (WeakIVError, MemoryError):
+        raise
+    except Exception as error:
+        raise unreadable(role, text, error) from error
+    terms = [
+        tuple(Source(f.expr, f.eval_method.value == "lookup") for f in _variables(term))
+        for term in parsed
+    ]
+    return Expansion([term for term in terms if term], not all(terms), quotients)
+
+
+def _list_range(match: re.Match[str]) -> str:
+    first, last = int(match[1]), int(match[2])
+    step = 1 if last >= first else -1
+    return f", {list(range(first, last + step, step))})"
+
+
+def _variables(term: Any) -> list[Any]:
+    """The factors of one of formulaic's terms, but for the constant."""
+    return [f for f in term.factors if (f.expr, f.eval_method.value) != ("1", "literal")]
+
+
+def _sets(node: Any) -> list[set[str]]:
+    """The factors of each term that a node of formulaic's tree stands for."""
+    return [{factor.expr for factor in _variables(term)} for term in node.to_terms()]
+
+
+def _written(node: Any, nested: bool = False) -> str:
+    """A node as Python arithmetic."""
+    if not hasattr(node, "operator"):
+        quote = node.kind.value == "name" and not node.token.isidentifier()
+        return f"`{node.token}`" if quote else str(node.token)
+    symbol = {":": " * ", "^": "**", "**": "**"}.get(node.operator.symbol)
+    parts = [_written(part, True) for part in node.args]
+    if len(parts) == 1:
+        return node.operator.symbol + parts[0]
+    text = (symbol or f" {node.operator.symbol} ").join(parts)
+    return f"({text})" if nested else text
+
+
+def _check(role: str, text: str, root: Any) -> list[tuple[str, set[str]]]:
+    """Refuse arithmetic that the formula language reads as something else."""
+    quotients, pending = [], [(root, False)]
+    # The outcome is one column, and a difference or ratio of regressors is never a list of them.
+    arithmetic = {"y1": ("-", "/", "*", ":"), "y2": ("-", "/")}.get(role, ())
+    while pending:
+        node, nested = pending.pop()
+        if not hasattr(node, "operator"):
+            continue
+        symbol = node.operator.symbol
+        pending += [(part, nested or symbol not in "+-") for part in node.args]
+        if _is_lost_power(symbol, node.args):
+            raise WeakIVError(
+                f"In {role}={text!r}, a term times itself is just that term. For the power, write "
+                f"I({_written(node)})."
+            )
+        if symbol in arithmetic or (symbol == "-" and _removes_nothing(node.args, nested)):
+            raise WeakIVError(
+                f"In {role}, the formula {text!r} is not arithmetic. For a computed value, wrap it "
+                f"as in I({_written(node)})."
+            )
+        if symbol == "/":
+            quotients.append((_written(node), set().union(*_sets(node.args[0]))))
+    return quotients
+
+
+def _is_lost_power(symbol: str, operands: list[Any]) -> bool:
+    if symbol in ("**", "^"):  # (a + b)**2 crosses its terms, as in R
+        terms = _sets(operands[0])
+        return len(terms) < 2 or not all(terms)
+    if symbol not in ":*":
+        return False
+    left, right = map(_sets, operands)
+    return min(len(left), len(right)) == 1 and any(a & b for a in left for b in right)
+
+
+def _removes_nothing(operands: list[Any], nested: bool) -> bool:
+    """Removing a term that is not there can only have been meant as a difference."""
+    removed = [term for term in _sets(operands[-1]) if term or nested]
+    present = _sets(operands[0]) if len(operands) == 2 and removed else []
+    # 0 is parsed as −1, so (0 + a + b):c removes the constant too, but from nothing.
+    if len(operands) == 1 and not any(removed):
+        return False
+    return bool(removed) and not any(term in present for term in removed)
