@@ -174,7 +174,7 @@ def check_endogenous(
             del causes[4]
             if may_be_fitted:
                 del causes[2]
-        if not sample.effects and count < len(sample.names):  # sparse dummies went first
+        if count < len(sample.names):  # sparse dummies were partialled out with the effects
             del causes[0]
         for basis, cause in causes:
             if basis.spans(j):

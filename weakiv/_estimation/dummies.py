@@ -23,6 +23,8 @@ _REDUNDANT = 1e-10
 _ROUNDING = 1e-14
 #: Numbers held at once in a strip of columns (32 MB), and columns in a panel of the factorisation.
 _STRIP, _PANEL = 2**22, 96
+#: Applies a covariance's weights between units to each of some columns.
+Smooth = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -47,16 +49,12 @@ class Dummies:
     inverse: np.ndarray
     transform: csr_array
 
-    def products(self, columns: np.ndarray) -> np.ndarray:
-        """D' times the columns."""
-        return _products(self.blocks, columns)
-
     def remove(self, columns: np.ndarray) -> np.ndarray:
         """Partial D out of columns that are net of the effects, and return their coefficients."""
         starts = np.cumsum([block.width for block in self.blocks])[:-1]
         span, total = Span(self.effects) if self.effects else None, 0.0
         for _ in range(2):  # the second pass mends what the normal equations lost
-            step = self.inverse @ self.products(columns)
+            step = self.inverse @ _products(self.blocks, columns)
             for column, coefficients in zip(columns.T, step.T, strict=True):
                 for block, own in zip(self.blocks, np.split(coefficients, starts), strict=True):
                     column -= block.expand(own)
@@ -64,6 +62,21 @@ class Dummies:
                 span.remove(columns)
             total = total + step
         return np.asarray(total)
+
+    def meat(
+        self, dense: np.ndarray, scaled: csr_array, smooth: Smooth | None = None
+    ) -> np.ndarray:
+        """``net_form`` for D and some dense columns beside it."""
+        units = scaled @ dense
+        smoothed = units if smooth is None else smooth(units)
+        back = np.asfortranarray(scaled.T @ smoothed)
+        if self.effects:
+            Span(self.effects).remove(back)
+        own, beside = (
+            net_form(self.blocks, self.effects, scaled, smooth),
+            _products(self.blocks, back),
+        )
+        return np.block([[own, beside], [beside.T, units.T @ smoothed]])
 
 
 def _products(blocks: Sequence[Block], columns: np.ndarray) -> np.ndarray:
@@ -82,7 +95,7 @@ def net_form(
     blocks: Sequence[Block],
     effects: Sequence[Block],
     scaled: csr_array | None = None,
-    smooth: Callable[[np.ndarray], np.ndarray] | None = None,
+    smooth: Smooth | None = None,
 ) -> np.ndarray:
     """(SD)' K (SD), for the dummies D net of the effects, without forming those dense columns.
 

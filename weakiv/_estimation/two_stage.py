@@ -2,23 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 
 from weakiv._errors import WeakIVError
-from weakiv._estimation.covariances.base import Covariance
+from weakiv._estimation.covariances.base import Covariance, repair
 from weakiv._estimation.dummies import net_form
 from weakiv._estimation.leverage import Hat
 from weakiv._estimation.projection import Projection
-from weakiv._numerics.linalg import (
-    invert_triangle,
-    norms,
-    positive_qr,
-)
+from weakiv._numerics.linalg import invert_triangle, norms, positive_qr
 from weakiv._reduced.estimators import TwoStage
-from weakiv._sample.absorb import Span
 
 
 def two_stage(projection: Projection, covariance: Covariance, counted: int) -> TwoStage:
@@ -86,10 +78,10 @@ def sandwich(
         # It is repaired only if some standard error would not exist.
         if (np.einsum("ij,jk,ik->i", inverse, meat, inverse) <= 0).any():
             meat, repaired = covariance.matrix(units, fitted)
-    cov = inverse @ meat @ inverse.T
+    cov = _between(inverse, meat)
     if covariance.instruments_only:
         cov[: -projection.m] = cov[:, : -projection.m] = np.nan
-    return (cov + cov.T) / 2, repaired
+    return cov, repaired
 
 
 def _sparse_sandwich(
@@ -103,33 +95,34 @@ def _sparse_sandwich(
     """As ``sandwich``, with the sparse dummies standing before the orthonormal regressors."""
     assert projection.sparse is not None
     dummies, m = projection.sparse.dummies, projection.m
-    hat = partial(Hat.of, projection.absorbed_blocks(), regressors) if covariance.power else None
-    scaled = covariance.rescale(errors[:, None], hat)
-    reducer = covariance.reducer(len(errors)).multiply(scaled.T).tocsr()
-    smooth = partial(covariance.smooth, regressors=fitted)
-
-    def meat_with(weigh: Callable[[np.ndarray], np.ndarray], independent: bool) -> np.ndarray:
-        units = reducer @ regressors
-        weighed = weigh(units)
-        back = np.asfortranarray(reducer.T @ weighed)
-        if dummies.effects:
-            Span(dummies.effects).remove(back)
-        own = net_form(dummies.blocks, dummies.effects, reducer, None if independent else weigh)
-        own *= covariance.factor(fitted) if independent else 1
-        beside = dummies.products(back)
-        return np.block([[own, beside], [beside.T, units.T @ weighed]])
-
     if covariance.instruments_only:
         cov, last = np.full((len(bread),) * 2, np.nan), bread[-m:, -regressors.shape[1] :]
-        units = covariance.products(scaled, regressors)
-        cov[-m:, -m:] = last @ covariance.matrix(units, fitted)[0] @ last.T
+        cov[-m:, -m:] = last @ covariance.estimate(errors[:, None], regressors, fitted)[0] @ last.T
         return cov, False
     if covariance.homoskedastic:
-        variance = covariance.estimate(scaled, regressors[:, :1], fitted)[0][0, 0]
-        meat = variance * np.eye(len(bread))
-        count = len(dummies.places)
-        meat[:count, :count] = variance * net_form(dummies.blocks, dummies.effects)
-    else:
-        meat = meat_with(smooth, covariance.independent)
-    cov, repaired = bread @ meat @ bread.T, False
-    return (cov + cov.T) / 2, repaired
+        meat, count = np.eye(len(bread)), len(dummies.places)
+        meat[:count, :count] = net_form(dummies.blocks, dummies.effects)
+        meat *= covariance.estimate(errors[:, None], regressors[:, :1], fitted)[0]
+        return _between(bread, meat), False
+
+    scaled = covariance.rescale(
+        errors[:, None], lambda: Hat.of(projection.absorbed_blocks(), regressors)
+    )
+    reducer = covariance.reducer(len(errors)).multiply(scaled.T).tocsr()
+    if covariance.independent:
+        meat = covariance.factor(fitted) * dummies.meat(regressors, reducer)
+        return _between(bread, meat), False
+    meat = dummies.meat(regressors, reducer, lambda units: covariance.smooth(units, fitted))
+    cov = _between(bread, meat)
+    if (np.diag(cov) > 0).all() or covariance.yardstick(reducer @ regressors, fitted) is None:
+        return cov, False
+    yardstick = dummies.meat(
+        regressors, reducer, lambda units: np.asarray(covariance.yardstick(units, fitted))
+    )
+    meat, repaired = repair((meat + meat.T) / 2, yardstick)
+    return _between(bread, meat), repaired
+
+
+def _between(bread: np.ndarray, meat: np.ndarray) -> np.ndarray:
+    cov = bread @ meat @ bread.T
+    return (cov + cov.T) / 2
