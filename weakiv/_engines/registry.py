@@ -30,14 +30,19 @@ ENGINES: dict[str, Engine] = {
     "CIL0": CIL0(),
     "LM1": LM1(),
 }
+#: Tests that a name alone does not specify.
+_NEED_ARGUMENTS = {
+    "CLC": "CLC needs a weight: pass method=weakiv.CLC(weight=0.5).",
+    "POIS": "POIS needs an alternative: pass method=weakiv.POIS(beta=..., strength=...).",
+}
 
 
 def look_up(method: object, others: Iterable[str] = ()) -> Engine | str:
     """The engine for a name or a method object, or one of the caller's ``others`` by name."""
     if isinstance(method, Engine):
         return method
-    if isinstance(method, str) and method.upper() == "CLC":
-        raise WeakIVError("CLC needs a weight: pass method=weakiv.CLC(weight=0.5).")
+    if isinstance(method, str) and method.upper() in _NEED_ARGUMENTS:
+        raise WeakIVError(_NEED_ARGUMENTS[method.upper()])
     if isinstance(method, type) and issubclass(method, Engine):
         raise TypeError(f"Pass an instance, such as weakiv.{method.__name__}(...), not the class.")
     options: dict[str, Engine | str] = {**ENGINES, **{name: name for name in others}}
