@@ -11,11 +11,14 @@ import numpy as np
 
 from weakiv._numerics.chisq import TINY
 from weakiv._progress import tick
+from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.moments import Moments
 from weakiv._reduced.nulls import Flips, Nulls, Setting
 
 #: A bound may stand in for a p-value only when it is this many times clear of α.
 CLEAR = 4.0
+#: Closed forms this close, in relative terms, are the same number by another route, and so tie.
+TIE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,10 @@ class Engine(ABC):
         """A function of β0 at whose roots the p-value jumps, if there is one."""
         return None
 
+    def landmarks(self, form: ReducedForm) -> np.ndarray:
+        """Angles at which the p-value may jump or turn fast, whatever the data are."""
+        return np.zeros(0)
+
     @abstractmethod
     def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
         """Test hypothesis ``i`` of the batch."""
@@ -94,7 +101,7 @@ class MomentEngine(Engine):
         if nulls.flips is not None:
             flips = nulls.flips(i)
             drawn = self.statistic(moments, i, Parts.drawn(moments, i, flips.g))
-            slack = 1e-9 * (1 + abs(float(statistic)))
+            slack = TIE * (1 + abs(float(statistic)))
             return rank_among(float(statistic), drawn, flips, alpha, slack, self.symmetric)
         pvalue = max(float(self.tail(nulls, i, statistic)), TINY)
         return Outcome(float(statistic), pvalue, lambda: self.quantile(nulls, i, alpha))

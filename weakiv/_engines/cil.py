@@ -2,112 +2,140 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy import special
 
-from weakiv._engines.conditional import ConditionalEngine, Ends, Gains, Given
-from weakiv._reduced.circle import Cover
-from weakiv._reduced.form import ReducedForm, angle_of
-from weakiv._reduced.nulls import Nulls, Setting
+from weakiv._engines.conditional import ConditionalEngine, Each, Ends, Given, column, usual_square
+from weakiv._numerics.chisq import TINY
+from weakiv._numerics.level import exp_in_place, far_ends, first_exits, row_maxima
+from weakiv._reduced.circle import Cover, flat
+from weakiv._reduced.form import ReducedForm
+from weakiv._reduced.gains import Gains
+from weakiv._reduced.nulls import Setting
+
+#: Twice the most that an uncut kink, or the coarse mesh of the weight, can move the log integral.
+_KINK_MARGIN = 0.5
+#: A panel is dropped if even the most favourable draw leaves it e^-this of the top panel at S = 0.
+_NEGLIGIBLE = 4.0
+#: The travel of a panel that leaves four digits of p. Far in the tail, where only the magnitude of
+#: p matters, it grows as this share of the extra length of the draws.
+_STEP, _FAR_SHARE = 6.0, 0.4
+#: |sin| can pass its values at a panel's ends by no more than this share of the panel's width.
+_BULGE = 0.1
+#: From k = 7 on, the kink of |sin|^(k-2) at β0 is too mild for the draws to need an edge there.
+_KINKED = (3, 5)
+#: A draw that moves h'S by this many |h|, or S'HS by that much, has a chance that underflows.
+_DEVIATIONS, _UNREACHABLE = 40.0, 3000.0
+#: With S = 0 at least this far below the level, lines can be followed outwards from it.
+_INSIDE = 1e-3
+#: Otherwise they are followed inwards, from this far beyond the draws that matter.
+_BEYOND = 2.0
 
 
-def _log_sum(values: np.ndarray) -> float:
-    top = values.max()
-    return float(top + np.log(np.exp(values - top).sum()))
-
-
-def _exp(exponents: np.ndarray) -> np.ndarray:
-    """Exponentiate in place, short of the subnormal numbers that slow a processor down."""
-    return np.exp(np.maximum(exponents, -50, out=exponents), out=exponents)
+def _log_sum(values: np.ndarray) -> np.ndarray:
+    top = values.max(axis=-1)
+    return top + np.log(np.exp(values - top[..., None]).sum(axis=-1))
 
 
 class CIL(ConditionalEngine):
-    """The integral of the likelihood ratio against the invariant weight |β - β0|^(k-2)."""
+    """The integral of the likelihood ratio against the invariant weight |β - β0|^(k-2).
+
+    ``ends`` and ``drawn`` know the weight only through ``_gains``.
+    """
 
     name = "CIL"
 
     def applies(self, setting: Setting) -> bool:
         return setting.linear and setting.m == 1
 
-    def _centre(self, angle: float) -> float:
+    def _centre(self, given: Given) -> Each:
         """The angle at which the weight vanishes."""
-        return angle
+        return given.angle
 
-    def _log_units(self, form: ReducedForm, b: np.ndarray) -> float:
+    def _log_units(self, form: ReducedForm, b: np.ndarray) -> Each:
         """What turns the integral over the standardised angle into the one over β."""
         outcome, regressor = np.diag(form.coordinates.matrix)
-        stretch = (form.k - 2) * np.log(max(b[0], 1e-300))
-        return float(-np.log(outcome) - (form.k - 1) * np.log(regressor) - stretch)
+        stretch = (form.k - 2) * np.log(np.maximum(b[..., 0], TINY))
+        return -np.log(outcome) - (form.k - 1) * np.log(regressor) - stretch
 
-    def _log_prior(self, k: int, angles: np.ndarray, angle: float) -> np.ndarray:
-        return (k - 2) * np.log(abs(np.sin(angles - self._centre(angle))) + 1e-300)
+    def _log_terms(self, given: Given, cover: Cover) -> np.ndarray:
+        """The log of each node's share of the integral, by panel and node."""
+        distance = abs(np.sin(cover.angles - column(column(self._centre(given)))))
+        return cover.log_mass + (given.form.k - 2) * np.log(distance + TINY) - cover.ar / 2
 
-    def _log_terms(self, k: int, cover: Cover, angle: float) -> np.ndarray:
-        return cover.log_mass + self._log_prior(k, cover.angles, angle) - cover.ar / 2
+    def statistic(self, given: Given) -> Each:
+        cover = given.cut(given.peaks, self._centre(given)) if given.form.k % 2 else given.peaks
+        total = _log_sum(flat(self._log_terms(given, cover)))
+        return given.ar / 2 + total + self._log_units(given.form, given.b)
 
-    def statistic(self, given: Given) -> float:
-        form = given.form
-        cover = form.peaks
-        if form.k % 2:
-            cover = form.sigma.circle.cut(cover, form.x, self._centre(given.angle))
-        total = _log_sum(self._log_terms(form.k, cover, given.angle))
-        return given.ar / 2 + total + self._log_units(form, given.b)
-
-    def least_radius(self, nulls: Nulls, i: int) -> float:
-        # IL ≤ exp(S'S/2) times the integral of the weight. The margin covers the uncut kink.
-        form, angle = nulls.reduced_form(i), float(angle_of(nulls.b[i]))
-        observed = _log_sum(self._log_terms(form.k, form.peaks, angle))
-        whole = _log_sum(self._log_terms(form.k, form.sigma.circle.bare, angle))
-        return float(nulls.moments.ar[i]) + 2 * (observed - whole) - 0.5
+    def least_radius(self, given: Given) -> Each:
+        # IL ≤ exp(S'S/2) times the integral of the weight.
+        covers = given.peaks, given.form.sigma.circle.bare
+        observed, whole = (_log_sum(flat(self._log_terms(given, cover))) for cover in covers)
+        return given.ar + 2 * (observed - whole) - _KINK_MARGIN
 
     def _gains(self, given: Given, radius: float) -> tuple[Gains, np.ndarray]:
         """The mesh for null draws, and the log of each node's term at S = 0."""
-        k, centre = given.form.k, self._centre(given.angle)
+        k, centre = given.form.k, self._centre(given)
+        step = max(_STEP, _FAR_SHARE * max(radius**2 - usual_square(k), 0) ** 0.5)
 
         def allowance(cover: Cover) -> np.ndarray:
-            terms = self._log_terms(k, cover, given.angle)
-            least = (terms.max(axis=1) - np.log1p(cover.travel)).max()
-            distance = abs(np.sin(cover.spans - centre)).max(axis=1) + 0.1 * cover.widths
+            terms = self._log_terms(given, cover)
+            least = (terms.max(axis=-1) - np.log1p(cover.travel)).max(axis=-1, keepdims=True)
+            distance = abs(np.sin(cover.spans - column(column(centre)))).max(axis=-1)
             gain = (radius**2 - np.maximum(cover.floor - radius, 0) ** 2) / 2
-            most = cover.log_mass.max(axis=1) + (k - 2) * np.log(distance) + gain
-            return np.where(most > least - 4, max(6.0, 0.4 * radius), np.inf)
+            prior = (k - 2) * np.log(distance + _BULGE * cover.widths)
+            most = cover.log_mass.max(axis=1) + prior + gain
+            return np.where(most > least - _NEGLIGIBLE, step, np.inf)
 
-        gains = given.gains(radius, allowance, cut=k in (3, 5) and centre == given.angle)
-        terms = self._log_terms(k, gains.cover, given.angle).ravel()
-        return gains, terms + self._log_units(given.form, given.b)
+        gains = given.gains(radius, allowance, cut=k in _KINKED and centre is given.angle)
+        terms = flat(self._log_terms(given, gains.cover))
+        return gains, terms + column(self._log_units(given.form, given.b))
 
-    def ends(self, given: Given, level: float, radius: float) -> Ends:
+    def ends(self, given: Given, level: Each, radius: float) -> Ends:
         gains, terms = self._gains(given, radius)
-        origin = _log_sum(terms) - level
-        if origin < -3000:  # no draw with a representable probability gets that far
-            return lambda u: (np.full(len(u), -100.0), np.full(len(u), 100.0))
-        offsets = (terms - level).astype(np.float32)
+        k, origin = given.form.k, _log_sum(terms) - level
+        farthest = float(special.chdtri(k, TINY)) ** 0.5 + _DEVIATIONS
+        if origin.max() < -_UNREACHABLE - k - _DEVIATIONS * gains.cover.ar.max() ** 0.5:
+            far = np.full((*origin.shape, 1), farthest)
+            return lambda u: (-far.repeat(len(u), -1), far.repeat(len(u), -1))
+        offsets = np.atleast_2d(terms - column(level)).astype(np.float32)[:, None]
+        origins = np.atleast_1d(origin).astype(np.float32)[:, None]
+        inside = origins[:, 0] < -_INSIDE
+
+        def solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            if inside.all():
+                return first_exits(a, b, offsets, origins, farthest, k)
+            found = np.empty((2, *a.shape[:2]), np.float32)
+            found[:, ~inside] = far_ends(a[~inside], b[~inside], offsets[~inside], radius + _BEYOND)
+            if inside.any():
+                parts = a[inside], b[inside], offsets[inside], origins[inside]
+                found[:, inside] = first_exits(*parts, farthest, k)
+            return found
 
         def ends(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            low, high = [], []
-            for a, b in gains.blocks(directions):
-                if origin < -1e-3:
-                    # No single term may pass the level, which gives a start beyond the end.
-                    pull = b / (-2 * offsets)
-                    root = np.sqrt(pull * pull + a / (-2 * offsets))
-                    high.append(_exit(a, b, offsets, origin, (root + pull).max(axis=1)))
-                    low.append(-_exit(a, -b, offsets, origin, (root - pull).max(axis=1)))
-                else:
-                    high.append(_last_inside(a, b, offsets, radius + 2))
-                    low.append(-_last_inside(a, -b, offsets, radius + 2))
-            return np.concatenate(low), np.concatenate(high)
+            shape = len(offsets), -1, offsets.shape[-1]
+            found = [solve(a.reshape(shape), b.reshape(shape)) for a, b in gains.blocks(directions)]
+            low, high = np.concatenate(found, axis=-1).reshape(2, *origin.shape, -1)
+            return low, high
 
         return ends
 
-    def drawn(self, given: Given, draws: np.ndarray, radius: float) -> np.ndarray:
+    def drawn(self, given: Given, radius: float) -> Callable[[np.ndarray], np.ndarray]:
         gains, terms = self._gains(given, radius)
         offsets = (terms - terms.max()).astype(np.float32)
-        sums = []
-        for a, b in gains.blocks(draws):
-            b += a / 2 + offsets
-            top = b.max(axis=1)
-            b -= top[:, None]
-            sums.append(top + np.log(_exp(b).sum(axis=1)))
-        return np.concatenate(sums).astype(float) + terms.max()
+
+        def statistics(draws: np.ndarray) -> np.ndarray:
+            sums = []
+            for exponents in gains.totals(draws, offsets):
+                top = row_maxima(exponents)
+                exponents -= top[:, None]
+                sums.append(top + np.log(exp_in_place(exponents) @ np.ones_like(offsets)))
+            return np.concatenate(sums).astype(float) + terms.max()
+
+        return statistics
 
 
 class CIL0(CIL):
@@ -115,74 +143,9 @@ class CIL0(CIL):
 
     name = "CIL0"
 
-    def _centre(self, angle: float) -> float:
-        return np.pi / 2
+    def _centre(self, given: Given) -> Each:
+        return np.full(given.b.shape[:-1], np.pi / 2)
 
-    def _log_units(self, form: ReducedForm, b: np.ndarray) -> float:
+    def _log_units(self, form: ReducedForm, b: np.ndarray) -> Each:
         outcome, regressor = np.diag(form.coordinates.matrix)
         return float(-(form.k - 1) * np.log(outcome) - np.log(regressor))
-
-
-def _height(
-    a: np.ndarray, b: np.ndarray, offsets: np.ndarray, r: np.ndarray, guarded: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """log Σ exp(a r²/2 + b r + offsets) on each line, and its derivative in r."""
-    terms = a * (r[:, None] / 2)
-    terms += b
-    terms *= r[:, None]
-    terms += offsets
-    top = terms.max(axis=1) if guarded else 0
-    if guarded:
-        terms -= np.expand_dims(top, 1)
-    total = _exp(terms) @ np.ones(len(offsets), np.float32)
-    slope = np.einsum("nj,nj->n", terms, a) * r + np.einsum("nj,nj->n", terms, b)
-    return top + np.log(total), slope / total
-
-
-def _exit(
-    a: np.ndarray, b: np.ndarray, offsets: np.ndarray, origin: float, inverse_start: np.ndarray
-) -> np.ndarray:
-    """Where each ray from an accepted origin reaches the level.
-
-    Each step solves the parabola through the height at the origin and the height and slope at the
-    current point, which is exact when the instruments are strong.
-    """
-    bound = 1 / np.maximum(inverse_start, 1e-2)
-    ends, active = bound.copy(), np.arange(len(a))
-    for _ in range(30):
-        r = ends[active]
-        height, slope = _height(a, b, offsets, r, guarded=False)
-        rise = height - origin
-        bend = np.maximum(slope * r - rise, 0)
-        linear = rise - bend
-        root = np.sqrt(linear * linear - 4 * bend * origin)
-        ratio = np.where(
-            linear > 0, -2 * origin / (linear + root + 1e-20), (root - linear) / (2 * bend + 1e-20)
-        )
-        ends[active] = np.minimum(r * np.clip(ratio, 1e-3, 4), bound[active])
-        moving = abs(ends[active] - r) > 0.01 * r
-        if not moving.any():
-            break
-        if not moving.all():
-            active, a, b = active[moving], a[moving], b[moving]
-    return ends
-
-
-def _last_inside(a: np.ndarray, b: np.ndarray, offsets: np.ndarray, start: float) -> np.ndarray:
-    """The far end of the accepted interval on each line, or -inf if the line misses the set.
-
-    Newton's method from outside descends a convex function without overshooting, so a slope
-    that turns negative above the level proves a miss.
-    """
-    ends, active = np.full(len(a), start, np.float32), np.arange(len(a))
-    for _ in range(60):
-        r = ends[active]
-        height, slope = _height(a, b, offsets, r, guarded=True)
-        step = np.maximum(height, 0) / np.maximum(slope, 1e-12)
-        missed = r - step < -start
-        ends[active] = np.where(missed, -np.inf, r - step)
-        moving = ~missed & (step > 1e-3)
-        if not moving.any():
-            break
-        active, a, b = active[moving], a[moving], b[moving]
-    return ends

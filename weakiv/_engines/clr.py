@@ -2,40 +2,66 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
 from weakiv._engines.base import Engine, Outcome
-from weakiv._engines.conditional import ConditionalEngine, Ends, Gains, Given
+from weakiv._engines.conditional import ConditionalEngine, Each, Ends, Given, column
 from weakiv._engines.cqlr import CQLR
 from weakiv._engines.pivotal import AR
 from weakiv._numerics import lattice
 from weakiv._numerics.chisq import TINY
 from weakiv._numerics.roots import find_roots, solve_decreasing
-from weakiv._reduced.circle import ORDER, TO_FINE, Cover
+from weakiv._reduced.circle import ORDER, TO_FINE, Cover, flat
+from weakiv._reduced.gains import Gains
 from weakiv._reduced.nulls import Nulls, Setting
 from weakiv._reduced.sphere import kronecker_minimum
 
 _TO_FINE = TO_FINE.astype(np.float32)
+#: A smaller LR is rounding error, and its p-value is 1.
+_ZERO = 1e-9
+#: LR ≤ S'S, so past this the p-value has underflowed, unless k itself is in the thousands.
+_HUGE = 3000.0
+#: The end of a line varies over a distance of sqrt(level + AR_T) along the circle. A panel spans
+#: this many such distances, and at most so many standard deviations, for four digits of p.
+_SCALES, _LONGEST_STEP = 1.6, 5.0
+#: A draw's own LR is a maximum of a smoother curve, for which panels of this travel are enough.
+_DRAWN_STEP = 4.0
+#: Past this LR the p-value is below 1e-14 or so and only its magnitude matters, so a panel may span
+#: this share of √LR.
+_FAR, _FAR_SHARE = 60.0, 0.6
+#: A mesh that a batch shares is not refined for a smaller LR, whose p-value is far above any α.
+_LEAST_SHARED = 0.25
+#: Lines that JointCLR uses by default.
+_JOINT_LINES = 4096
+#: Keeps JointCLR's secular equation off its pole, and its eigenvalues and LR off zero.
+_NUDGE = 1e-12
+#: A squared radius this accurate leaves JointCLR's p-value good to eight digits.
+_RADIUS_TOLERANCE = 1e-8
 
 
 def _peak(values: np.ndarray) -> np.ndarray:
-    """Each row's maximum over the circle: the best panel's polynomial, between its nodes too."""
-    panels = values.reshape(len(values), -1, ORDER)
-    best = panels[np.arange(len(values)), values.argmax(axis=1) // ORDER]
-    return (_TO_FINE.T @ best.T).max(axis=0)
+    """The maximum over the last axis: the best panel's polynomial, between its nodes too."""
+    best = values.argmax(axis=-1).ravel() // ORDER
+    best += np.arange(len(best)) * (values.shape[-1] // ORDER)
+    panels = values.reshape(-1, ORDER).take(best, axis=0)
+    return (_TO_FINE.T @ panels.T).max(axis=0).reshape(values.shape[:-1])
 
 
-def _gains(given: Given, level: float, radius: float, exact_radius: bool) -> Gains:
+def _gains(given: Given, level: Each, radius: float, for_ends: bool) -> Gains:
+    levels = column(np.maximum(level, _LEAST_SHARED) if given.batch else level)
+    reach = radius + np.sqrt(np.maximum(radius**2 - column(level), 0))
+    least = np.where(levels > _FAR, _FAR_SHARE * levels**0.5, 0)
+
     def allowance(cover: Cover) -> np.ndarray:
-        # The end of a line varies over a distance of sqrt(level + AR_T) along the circle.
-        step = np.minimum(1.6 * np.sqrt(level + cover.floor**2), 5.0) if exact_radius else 4.0
-        reach = radius + np.sqrt(max(radius**2 - level, 0))
-        if level > 60:  # the p-value is below 1e-14 or so, and only its magnitude matters
-            step = np.maximum(step, 0.6 * level**0.5)
-        return np.where(cover.floor <= reach, step, np.inf)
+        step = np.clip(
+            _SCALES * np.sqrt(levels + cover.floor**2), least, np.maximum(least, _LONGEST_STEP)
+        )
+        return np.where(cover.floor <= reach, step if for_ends else _DRAWN_STEP, np.inf)
 
-    return given.gains(radius, allowance, cut=exact_radius)
+    return given.gains(radius, allowance, cut=for_ends)
 
 
 class CLR(ConditionalEngine):
@@ -53,39 +79,42 @@ class CLR(ConditionalEngine):
             return CQLR() if setting.m == 1 else JointCLR()
         return self
 
-    def statistic(self, given: Given) -> float:
-        return max(given.ar - given.form.minimum[0], 0.0)
+    def statistic(self, given: Given) -> Each:
+        return given.surplus
 
-    def least_radius(self, nulls: Nulls, i: int) -> float:
-        return float(nulls.moments.ar[i]) - nulls.reduced_form(i).minimum[0]
+    def least_radius(self, given: Given) -> Each:
+        return given.surplus
 
-    def ends(self, given: Given, level: float, radius: float) -> Ends:
-        if level < 1e-9:
+    def ends(self, given: Given, level: Each, radius: float) -> Ends:
+        if not given.batch and level < _ZERO:
             return lambda directions: (np.zeros(len(directions)),) * 2
-        if level > 3000:  # LR ≤ S'S, and the tail of χ²(k) has underflowed
+        if not given.batch and level > max(_HUGE, special.chdtri(given.form.k, TINY)):
             return lambda u: (np.full(len(u), -(level**0.5)), np.full(len(u), level**0.5))
-        gains = _gains(given, level, radius, exact_radius=True)
-        room = (level + gains.cover.ar.ravel()).astype(np.float32)
-        scaled = Gains(gains.cover, gains.H / room[:, None, None], gains.h / room[:, None])
+        gains = _gains(given, level, radius, for_ends=True)
+        room = column(np.maximum(level, _ZERO)) + flat(gains.cover.ar)
+        scaled = gains.over(room.astype(np.float32))
 
         def ends(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            low, high = [], []
+            inverses = []
             for a, b in scaled.blocks(directions):
                 # a r² + 2 b r ≤ 1 holds up to 1/r = b + sqrt(b² + a).
                 a += b * b
                 root = np.sqrt(a, out=a)
-                low.append(_peak(root - b))
-                high.append(_peak(np.add(root, b, out=b)))
-            inverse = np.maximum([np.concatenate(low), np.concatenate(high)], 1e-9)
-            return -1 / inverse[0], 1 / inverse[1]
+                inverses.append([_peak(root - b), _peak(np.add(root, b, out=b))])
+            low, high = np.maximum(np.concatenate(inverses, axis=-1), _ZERO)
+            return -1 / low, 1 / high
 
         return ends
 
-    def drawn(self, given: Given, draws: np.ndarray, radius: float) -> np.ndarray:
-        gains = _gains(given, 0.0, radius, exact_radius=False)
-        fixed = gains.cover.ar.ravel().astype(np.float32)
-        peaks = [_peak(a + 2 * b - fixed) for a, b in gains.blocks(draws)]
-        return np.maximum(np.concatenate(peaks), 0)
+    def drawn(self, given: Given, radius: float) -> Callable[[np.ndarray], np.ndarray]:
+        gains = _gains(given, 0.0, radius, for_ends=False)
+        offsets = (gains.cover.ar.ravel() / -2).astype(np.float32)
+
+        def statistics(draws: np.ndarray) -> np.ndarray:
+            halves = np.concatenate([_peak(half) for half in gains.totals(draws, offsets)])
+            return 2 * np.maximum(halves, 0, dtype=float)
+
+        return statistics
 
 
 class JointCLR(Engine):
@@ -108,10 +137,10 @@ class JointCLR(Engine):
         moments, k, m = nulls.moments, nulls.setting.k, nulls.setting.m
         noise = moments.noise[i].mT.reshape(-1, m)
         T = np.linalg.solve(np.linalg.cholesky(noise.T @ noise / k), moments.D[i])
-        roots = np.linalg.svd(T, compute_uv=False)[::-1] ** 2 + 1e-12
+        roots = np.linalg.svd(T, compute_uv=False)[::-1] ** 2 + _NUDGE
         statistic = self._statistic(nulls, i)
 
-        points = lattice.uniforms(nulls.draws.count or 4096, m + 1, nulls.draws.seed)
+        points = lattice.uniforms(nulls.draws.count or _JOINT_LINES, m + 1, nulls.draws.seed)
         # The share of S'S that lies in the span of T is Beta(m/2, (k - m)/2).
         angle = np.pi / 2 * points[:, 0]
         weights = (np.sin(angle) ** (m - 1) * np.cos(angle) ** (k - m - 1)).reshape(
@@ -123,20 +152,22 @@ class JointCLR(Engine):
 
         def tail(x: float) -> tuple[float, float]:
             def excess(mu: np.ndarray, which: np.ndarray | slice = slice(None)) -> np.ndarray:
-                ratios = (roots[0] * (1 + 1e-12) - mu[:, None]) / (
-                    roots * (1 + 1e-12) - mu[:, None]
+                ratios = (roots[0] * (1 + _NUDGE) - mu[:, None]) / (
+                    roots * (1 + _NUDGE) - mu[:, None]
                 )
                 return (mu + x) * (loads[which] * ratios).sum(axis=1) - x * (roots[0] - mu)
 
             low, high = np.zeros(len(loads)), np.full(len(loads), roots[0])
-            mu = find_roots(excess, (low, high), (excess(low), excess(high)), xtol=1e-8)
+            mu = find_roots(
+                excess, (low, high), (excess(low), excess(high)), xtol=_RADIUS_TOLERANCE
+            )
             pvalue, error = lattice.block_mean(special.chdtrc(k, x + mu), weights)
             return min(max(pvalue, TINY), 1.0), error
 
         def excess_at(x: float) -> float:
-            return float(np.log(tail(max(x, 1e-12))[0] / alpha))
+            return float(np.log(tail(max(x, _NUDGE))[0] / alpha))
 
-        pvalue, error = tail(max(statistic, 1e-12))
+        pvalue, error = tail(max(statistic, _NUDGE))
         start = float(special.chdtri(m, alpha))
         return Outcome(statistic, pvalue, lambda: solve_decreasing(excess_at, start, 1.0), error)
 

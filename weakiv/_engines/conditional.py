@@ -9,9 +9,10 @@ p-value is then smooth in β0, never 0 for want of draws, and far more precise t
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -20,91 +21,107 @@ from weakiv._engines.base import CLEAR, Outcome, rank_among
 from weakiv._engines.pivotal import Overidentified
 from weakiv._numerics import lattice
 from weakiv._numerics.chisq import TINY
-from weakiv._numerics.linalg import positive_qr, reflector
+from weakiv._numerics.linalg import reflect
 from weakiv._numerics.roots import solve_decreasing
 from weakiv._progress import tick
-from weakiv._reduced.circle import ORDER, Cover
+from weakiv._reduced.circle import TO_FINE, Cover, flat
 from weakiv._reduced.form import ReducedForm, angle_of
+from weakiv._reduced.gains import Gains, Split
 from weakiv._reduced.nulls import Nulls
 
 #: Lines tried first when only the side of α matters.
 _ROUGH_LINES = (96, 512)
-#: Bounds the number of draws x nodes held at once, and keeps them in the processor's cache.
-_BLOCK = 2**16
+#: So few lines settle the side of α only when their estimate is this many standard errors away,
+#: and also ``_RARE`` α / lines^(3/4), for the cases that none of them has met.
+_ERRORS, _RARE = 5.0, 12.0
+#: Hypotheses are screened together while that many H fit in these entries a node, up to the most.
+_BATCH_ENTRIES, _LARGEST_BATCH = 2**11, 16
+#: A shared mesh has no edge at each β0, which matters only to p-values above this.
+_LARGEST_SCREENED = 0.5
+#: The mesh serves all draws but those that carry this share of the p-value.
+_NEGLECTED = 1e-5
+#: A p-value has underflowed by the time that AR is this far above its minimum.
+_LARGEST_SURPLUS = 1500.0
+#: When only the side of α matters, draws that are e^(this/2) times rarer than α are not served.
+_ROUGH_SURPLUS = 20.0
+#: A draw's length is shared between two directions as Q turns, so about 1/√2 of it moves.
+_MOVING_SHARE = 0.7
+#: Below this p-value the statistic is too far from the critical value to start a search.
+_FAR_TAIL = 1e-9
 #: Draws are evaluated in single precision, so statistics this close are ties.
 _SINGLE_PRECISION = 5e-5
 #: The relative error that the draws' mesh leaves in a p-value. It matters only when the lines
 #: themselves leave almost none, as with k = 2.
 _MESH_ERROR = 1e-4
+#: The most by which the draws' mesh can misjudge the observed statistic.
+_MESH_SHIFT = 0.05
+#: The observed S ties with a sign flip only if it is no longer, but for this much rounding.
+_SAME_LENGTH = 1e-6
+
+#: A value for one hypothesis, or an array of them for a batch.
+Each = float | np.ndarray
 
 
 def default_lines(k: int) -> int:
     """Enough lines for the stated precision of the p-value."""
+    if k > lattice.MOST_LINE_DIMENSIONS:
+        return 2048
     return 1024 if k == 2 or k > 60 else 2048 if k <= 4 or k > 15 else 4096
 
 
-@cache
-def _pairs(k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    rows, columns = np.triu_indices(k)
-    return rows, columns, np.where(rows == columns, 1.0, 2.0)
-
-
-@dataclass(frozen=True)
-class Gains:
-    """H and h at each node of a cover of the part of the data that T fixes."""
-
-    cover: Cover
-    H: np.ndarray
-    h: np.ndarray
-
-    def blocks(self, draws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """S'HS and h'S, as (draws, nodes), for one block of draws after another."""
-        nodes, k = self.h.shape
-        few = k <= 40
-        if few:
-            rows, columns, double = _pairs(k)
-            packed = (self.H[:, rows, columns] * double).T.astype(np.float32)
-        size = max(64, _BLOCK // nodes) if few else 512
-        for start in range(0, len(draws), size):
-            some = draws[start : start + size].astype(np.float32)
-            if few:
-                quadratic = (some[:, rows] * some[:, columns]) @ packed
-            else:
-                quadratic = np.column_stack([np.vecdot(some @ H, some) for H in self.H])
-                tick()
-            yield np.abs(quadratic, out=quadratic), some @ self.h.T
+def column(values: Each) -> np.ndarray:
+    """One value for each hypothesis, shaped to meet an array by panel or by node."""
+    return np.asarray(values)[..., None]
 
 
 class Given:
-    """One null hypothesis, with T held fixed."""
+    """One null hypothesis with T held fixed, or a batch of them that share Σ, on a leading axis."""
 
-    def __init__(self, nulls: Nulls, i: int) -> None:
-        self.form: ReducedForm = nulls.reduced_form(i)
-        self.b = nulls.b[i]
-        self.angle = float(angle_of(self.b))
-        self.ar = float(nulls.moments.ar[i])
-        self.frame = positive_qr(self.b @ self.form.sigma.factor)[0]
-        self.fixed = self.form.x - self.frame @ (self.form.x @ self.frame)
-        self.axes = reflector(nulls.moments.D[i, 0])
+    def __init__(self, nulls: Nulls, i: int | np.ndarray) -> None:
+        forms = [nulls.reduced_form(j) for j in np.atleast_1d(i).tolist()]
+        self.form: ReducedForm = forms[0]
+        self.b, self.ar = nulls.b[i], nulls.moments.ar[i]
+        self.angle = angle_of(self.b)
+        self.batch = self.b.ndim > 1
+        self._g, self._lead = nulls.moments.g[i], nulls.moments.D[i, 0]
+        self._one_form = all(form is self.form for form in forms)
+        self._x = self.form.x if self._one_form else np.array([form.x for form in forms])
+
+    @cached_property
+    def peaks(self) -> Cover:
+        """A fine cover of the observed likelihood."""
+        return self.form.peaks if self._one_form else self.form.sigma.circle.peaks(self._x)
+
+    @cached_property
+    def surplus(self) -> Each:
+        """AR less its minimum; for a batch of different R, only to three decimals."""
+        least = self.form.minimum[0] if self._one_form else flat(self.peaks.ar @ TO_FINE).min(-1)
+        return np.maximum(self.ar - least, 0.0)
+
+    def in_axes(self, g: np.ndarray) -> np.ndarray:
+        """Rows of g in the axes of the draws, the first of which is the score's."""
+        return reflect(g, self._lead)
+
+    @property
+    def S(self) -> np.ndarray:
+        """The observed g in the axes of the draws."""
+        return self.in_axes(self._g[None])[0]
+
+    @cached_property
+    def _split(self) -> Split:
+        return self.form.sigma.circle.split(self._x, self.b, self._lead)
+
+    def cut(self, cover: Cover, angle: Each) -> Cover:
+        """A cover of the observed likelihood with an edge at ``angle``; a batch goes without."""
+        return cover if self.batch else self.form.sigma.circle.cut(cover, self._x, float(angle))
 
     def gains(self, radius: float, allowance: Callable[[Cover], np.ndarray], cut: bool) -> Gains:
-        """Mesh the circle for draws up to ``radius`` long, in axes led by the score's."""
-        circle = self.form.sigma.circle
-        cover = circle.cover(self.fixed, 0.7 * radius, allowance)
-        if cut:
-            cover = circle.cut(cover, self.fixed, self.angle)
-        k = self.form.k
-        vectors = np.column_stack([self.frame @ self.axes, self.fixed])
-        H = np.empty((len(cover.spans) * ORDER, k, k), np.float32)
-        h = np.empty((len(H), k), np.float32)
-        batch = max(1, 2**16 // k**2)
-        for start in range(0, len(cover.spans), batch):
-            spans = list(map(tuple, cover.spans[start : start + batch].tolist()))
-            inner = np.concatenate([p.frames for p in circle.panels(spans)]).mT @ vectors
-            products = inner[..., :k].mT @ inner
-            rows = slice(start * ORDER, (start + batch) * ORDER)
-            H[rows], h[rows] = np.eye(k) - products[..., :k], -products[..., k]
-        return Gains(cover, H, h)
+        """Mesh the circle for draws up to ``radius`` long. ``cut`` asks for an edge at β0."""
+        circle, fixed = self.form.sigma.circle, self._split.fixed
+        cover = circle.cover(fixed, _MOVING_SHARE * radius, allowance)
+        if cut and not self.batch:
+            cover = circle.cut(cover, fixed, float(self.angle))
+        return self._split.gains(cover)
 
 
 def line_rejection(k: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -114,8 +131,29 @@ def line_rejection(k: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.where(low < high, outside, 1.0)
 
 
+def usual_square(k: int) -> float:
+    """The squared length that null draws hardly ever pass."""
+    return float(special.chdtri(k, _NEGLECTED))
+
+
 #: Maps directions to the ends of the accepted interval on each of their lines.
 Ends = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def _simulate(ends: Ends, k: int, lines: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The p-value and its standard error."""
+    directions, weights = lattice.lines(lines, k, seed)
+    pvalue, error = lattice.block_means(line_rejection(k, *ends(directions)), weights)
+    error = np.hypot(error, _MESH_ERROR * np.minimum(pvalue, 1 - pvalue))
+    return np.minimum(np.maximum(pvalue, TINY), 1.0), error
+
+
+def _settled(pvalue: np.ndarray, error: np.ndarray, alpha: float, lines: int) -> np.ndarray:
+    return abs(pvalue - alpha) > _ERRORS * error + _RARE * min(alpha, 1 - alpha) / lines**0.75
+
+
+def _rough_radius(k: int, surplus: Each, alpha: float) -> float:
+    return (usual_square(k) + min(np.max(surplus), _ROUGH_SURPLUS - 2 * np.log(alpha))) ** 0.5
 
 
 class ConditionalEngine(Overidentified):
@@ -123,96 +161,127 @@ class ConditionalEngine(Overidentified):
 
     needs_regular = True
     costly = True
+    #: Whether ``statistic``, ``least_radius`` and ``ends`` take a ``Given`` that is a batch.
+    batched: ClassVar[bool] = True
 
     @abstractmethod
-    def statistic(self, given: Given) -> float:
+    def statistic(self, given: Given) -> Each:
         """The observed statistic."""
 
     @abstractmethod
-    def least_radius(self, nulls: Nulls, i: int) -> float:
+    def least_radius(self, given: Given) -> Each:
         """A cheap lower bound of S'S over the draws that would reach the observed statistic."""
 
     @abstractmethod
-    def ends(self, given: Given, level: float, radius: float) -> Ends:
+    def ends(self, given: Given, level: Each, radius: float) -> Ends:
         """Where lines leave the set on which the statistic is at most ``level``."""
 
     @abstractmethod
-    def drawn(self, given: Given, draws: np.ndarray, radius: float) -> np.ndarray:
-        """The statistic of each draw of S, given in the axes of ``given``."""
+    def drawn(self, given: Given, radius: float) -> Callable[[np.ndarray], np.ndarray]:
+        """Maps draws of S up to ``radius`` long, in the axes of ``given``, to their statistics."""
 
     def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
-        return self._evaluate(nulls, i, alpha, rough=False)
+        return self._evaluate(nulls, i, Given(nulls, i), alpha, ())
 
     def pvalues(self, nulls: Nulls, alpha: float, rough: bool = False) -> np.ndarray:
-        values = np.empty(len(nulls))
-        for i in range(len(nulls)):
+        values = np.full(len(nulls), np.nan)
+        stages: tuple[int, ...] = _ROUGH_LINES if rough else ()
+        if rough and (groups := self._groups(nulls, alpha)):
+            stages = stages[1:]
+            values = np.concatenate([self._screen(nulls, group, alpha) for group in groups])
+        for i in np.flatnonzero(np.isnan(values)).tolist():
             tick()
-            if rough and nulls.flips is None:
-                values[i] = special.chdtrc(nulls.setting.k, max(self.least_radius(nulls, i), 0))
+            given = Given(nulls, i)
+            if stages is _ROUGH_LINES and nulls.flips is None:
+                values[i] = self._bound(given)
                 if values[i] < alpha / CLEAR:
                     continue
-            values[i] = self._evaluate(nulls, i, alpha, rough).pvalue
+            values[i] = self._evaluate(nulls, i, given, alpha, stages).pvalue
         return values
 
-    def _evaluate(self, nulls: Nulls, i: int, alpha: float, rough: bool) -> Outcome:
-        given = Given(nulls, i)
-        statistic = self.statistic(given)
+    def _bound(self, given: Given) -> np.ndarray:
+        """An upper bound of the p-value."""
+        return special.chdtrc(given.form.k, np.maximum(self.least_radius(given), 0))
+
+    def _groups(self, nulls: Nulls, alpha: float) -> list[np.ndarray]:
+        """The hypotheses in batches to screen, or no batches if they must go one by one."""
+        k, count = nulls.setting.k, len(nulls)
+        size = min(_LARGEST_BATCH, _BATCH_ENTRIES // k**2)
+        if (
+            not self.batched
+            or nulls.flips is not None
+            or min(size, count) < 2
+            or alpha > _LARGEST_SCREENED
+            or (nulls.draws.count or default_lines(k)) < _ROUGH_LINES[-1]
+            or len({id(form.sigma) for form in list(map(nulls.reduced_form, range(count)))}) > 1
+        ):
+            return []
+        return np.array_split(np.arange(count), -(-count // size))
+
+    def _screen(self, nulls: Nulls, which: np.ndarray, alpha: float) -> np.ndarray:
+        """Rough p-values on one mesh, and NaN where they do not settle the side of α."""
+        tick()
+        k, lines = nulls.setting.k, _ROUGH_LINES[0]
+        every = Given(nulls, which)
+        values = self._bound(every)
+        left = values >= alpha / CLEAR
+        if left.any():
+            level, surplus = (np.asarray(v)[left] for v in (self.statistic(every), every.surplus))
+            ends = self.ends(Given(nulls, which[left]), level, _rough_radius(k, surplus, alpha))
+            pvalues, errors = _simulate(ends, k, lines, nulls.draws.seed)
+            values[left] = np.where(_settled(pvalues, errors, alpha, lines), pvalues, np.nan)
+        return values
+
+    def _evaluate(
+        self, nulls: Nulls, i: int, given: Given, alpha: float, stages: tuple[int, ...]
+    ) -> Outcome:
+        """``stages`` are the smaller numbers of lines to try, if only the side of α matters."""
+        statistic = float(self.statistic(given))
         if nulls.flips is not None:
-            return self._flip(nulls, i, given, statistic, alpha, rough)
+            return self._flip(nulls, i, given, statistic, alpha)
         k, seed = nulls.setting.k, nulls.draws.seed
         count = nulls.draws.count or default_lines(k)
-
-        def simulate(ends: Ends, lines: int) -> tuple[float, float]:
-            directions, weights = lattice.lines(lines, k, seed)
-            pvalue, error = lattice.block_mean(line_rejection(k, *ends(directions)), weights)
-            error = float(np.hypot(error, _MESH_ERROR * min(pvalue, 1 - pvalue)))
-            return min(max(pvalue, TINY), 1.0), error
-
-        # Longer draws than this carry about 1e-5 of the p-value.
-        common = float(special.chdtri(k, 1e-5))
-        surplus = min(max(given.ar - given.form.minimum[0], 0), 1500)
-        if rough:
-            surplus = min(surplus, 20 - 2 * np.log(alpha))
-        ends = self.ends(given, statistic, (common + surplus) ** 0.5)
-        for lines in (*(n for n in _ROUGH_LINES if rough and n < count), count):
-            pvalue, error = simulate(ends, lines)
-            if abs(pvalue - alpha) > 5 * error + 12 * min(alpha, 1 - alpha) / lines**0.75:
+        radius = (usual_square(k) + min(float(given.surplus), _LARGEST_SURPLUS)) ** 0.5
+        ends = self.ends(
+            given, statistic, _rough_radius(k, given.surplus, alpha) if stages else radius
+        )
+        for lines in (*(n for n in stages if n < count), count):
+            pvalue, error = _simulate(ends, k, lines, seed)
+            if _settled(pvalue, error, alpha, lines):
                 break
 
         def critical_value() -> float:
-            radius = (common + float(special.chdtri(1, alpha))) ** 0.5
+            radius = (usual_square(k) + float(special.chdtri(1, alpha))) ** 0.5
 
             def excess(level: float) -> float:
                 if level == statistic:
                     return float(np.log(pvalue / alpha))
-                return float(np.log(simulate(self.ends(given, level, radius), count)[0] / alpha))
+                tail = _simulate(self.ends(given, level, radius), k, count, seed)[0]
+                return float(np.log(tail / alpha))
 
-            if pvalue > 1e-9:
+            if pvalue > _FAR_TAIL:
                 return solve_decreasing(excess, statistic, 1.0)
-            return solve_decreasing(excess, float(self.drawn(given, np.zeros((1, k)), 1)[0]), 2.0)
+            typical = np.append(0.0, np.ones(k - 1))[None]  # a usual length, and no score
+            return solve_decreasing(excess, float(self.drawn(given, radius)(typical)[0]), 2.0)
 
-        return Outcome(statistic, pvalue, critical_value, error)
+        return Outcome(statistic, float(pvalue), critical_value, float(error))
 
-    def _flip(
-        self, nulls: Nulls, i: int, given: Given, statistic: float, alpha: float, rough: bool
-    ) -> Outcome:
+    def _flip(self, nulls: Nulls, i: int, given: Given, statistic: float, alpha: float) -> Outcome:
         assert nulls.flips is not None
         flips = nulls.flips(i)
-        draws = flips.g @ given.axes
-        radius = float(np.einsum("nk,nk->n", draws, draws).max()) ** 0.5
-        observed = nulls.moments.g[i] @ given.axes
+        squares = np.einsum("nk,nk->n", flips.g, flips.g)
+        radius = float(squares.max()) ** 0.5
+        statistics, shift = self.drawn(given, radius), 0.0
+        if given.ar <= (radius + _SAME_LENGTH) ** 2:
+            # Measured against the data on the same mesh, a tie stays a tie.
+            shift = np.clip(statistic - statistics(given.S[None])[0], -_MESH_SHIFT, _MESH_SHIFT)
 
-        def rank(count: int) -> Outcome:
-            if given.ar > (radius + 1e-6) ** 2:  # too long to tie with any draw
-                drawn = self.drawn(given, draws[:count], radius).astype(float)
-            else:
-                # Measured against the data on the same mesh, a tie stays a tie.
-                both = self.drawn(given, np.vstack([observed, draws[:count]]), radius).astype(float)
-                drawn = both[1:] + np.clip(statistic - both[0], -0.05, 0.05)
+        def rank(least: float) -> Outcome:
+            """Draws with S'S below ``least`` cannot reach the statistic, and are not evaluated."""
+            drawn, long = np.full(len(squares), -np.inf), np.flatnonzero(squares >= least)
+            if len(long):
+                drawn[long] = statistics(given.in_axes(flips.g.take(long, axis=0))) + shift
             return rank_among(statistic, drawn, flips, alpha, _SINGLE_PRECISION, False)
 
-        if rough and not flips.exhaustive and len(draws) > 2000:
-            first = rank(511)
-            if abs(first.pvalue - alpha) > 4.5 * max(first.error, (alpha / 512) ** 0.5):
-                return first
-        return rank(len(draws))
+        outcome = rank(float(self.least_radius(given)) - 4 * _MESH_SHIFT)
+        return replace(outcome, critical_value=lambda: rank(0.0).critical_value())

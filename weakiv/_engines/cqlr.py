@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from weakiv._engines.base import Outcome, Parts, rank_among
+from weakiv._engines.base import TIE, Outcome, Parts, rank_among
 from weakiv._engines.pivotal import Overidentified
 from weakiv._numerics.chisq import TINY, combination_tail
 from weakiv._numerics.roots import solve_decreasing
@@ -13,8 +13,11 @@ from weakiv._progress import tick
 from weakiv._reduced.nulls import Nulls
 from weakiv._reduced.rank import rank_statistic
 
+#: The p-value is exact, so its log is scaled up to make the search for a critical value finer.
+_SHARPEN = 1e5
 
-def _statistic(parts: Parts, r: np.ndarray) -> np.ndarray:
+
+def qlr_statistic(parts: Parts, r: np.ndarray) -> np.ndarray:
     """QLR, in a form without cancellation when r is huge."""
     gap = parts.K + parts.J - r
     far = abs(gap) + np.hypot(gap, 2 * np.sqrt(parts.K * r))
@@ -36,14 +39,14 @@ class CQLR(Overidentified):
 
     def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
         r = rank_statistic(nulls, slice(i, i + 1))[0]
-        statistic = float(_statistic(Parts.observed(nulls.moments, i), r))
+        statistic = float(qlr_statistic(Parts.observed(nulls.moments, i), r))
         if nulls.flips is not None:
             flips = nulls.flips(i)
-            drawn = _statistic(Parts.drawn(nulls.moments, i, flips.g), r)
-            return rank_among(statistic, drawn, flips, alpha, 1e-9 * (1 + statistic), True)
+            drawn = qlr_statistic(Parts.drawn(nulls.moments, i, flips.g), r)
+            return rank_among(statistic, drawn, flips, alpha, TIE * (1 + statistic), True)
 
         def excess(x: float) -> float:
-            return 1e5 * float(np.log(_tail(nulls, np.array(x), r) / alpha))
+            return _SHARPEN * float(np.log(_tail(nulls, np.array(x), r) / alpha))
 
         start = float(special.chdtri(nulls.setting.m, alpha))
         pvalue = float(_tail(nulls, np.array(statistic), r))
@@ -54,4 +57,4 @@ class CQLR(Overidentified):
             return super().pvalues(nulls, alpha)
         tick()
         r = rank_statistic(nulls, slice(None))
-        return _tail(nulls, _statistic(Parts.observed(nulls.moments, slice(None)), r), r)
+        return _tail(nulls, qlr_statistic(Parts.observed(nulls.moments, slice(None)), r), r)

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from scipy import special
 
-from weakiv._numerics.chisq import chi_log_density, combination_quantile, gauss_legendre
+from weakiv._numerics.chisq import (
+    CHI_REACH,
+    TINY,
+    chi_log_density,
+    combination_quantile,
+    gauss_legendre,
+)
 from weakiv._numerics.linalg import norms
+from weakiv._reduced.circle import FEW_INSTRUMENTS
 
 #: Alternatives with a longer mean of g are left out: any weight that can be chosen rejects them.
 LONGEST = 40.0
@@ -18,13 +26,31 @@ _TIE = 1e-5
 #: Power is tabulated at the squares of these, since it changes fastest near a weight of 0.
 _ROOTS = np.linspace(0, 1, 41)
 WEIGHTS = _ROOTS**2
+#: Cells into which the table cuts the share of a mean that lies along D.
 _SHARES = 48
+#: Keeps a share of exactly 1 in the last cell, even in single precision.
+_LAST_CELL = 1e-5
+#: Smaller logs of probabilities add nothing, and would turn subnormal in products.
+_LEAST_LOG = -200.0
+#: A mean this many standard deviations past the critical value is missed 3 times in a million.
+_CERTAIN = 4.5
+#: A mean shorter than this is zero, and its square would soon underflow.
+_NO_MEAN = 1e-100
+#: Turns an angle off an exact pole of the curve of means.
+_NUDGE = 1e-14
+#: The most poles, nearest the real line first, around which that curve is searched; and the most
+#: alternatives that are put on it.
+_MOST_POLES, _MOST_ALTERNATIVES = 10, 300
+#: Entries of the linear systems that are solved at once.
+_SYSTEM_ENTRIES = 2**21
+#: Eigenvectors of C with a smaller condition number than this leave the curve eight digits.
+_MILD_EIGENVECTORS = 1e8
 
 
 def _poisson(lengths: np.ndarray, terms: int) -> np.ndarray:
     """The Poisson weights that mix central χ² variables into a noncentral one."""
-    mean, j = np.maximum(lengths[:, None] ** 2 / 2, 1e-300), np.arange(terms)
-    return np.exp(np.maximum(j * np.log(mean) - mean - special.gammaln(j + 1), -200))
+    mean, j = np.maximum(lengths[:, None] ** 2 / 2, TINY), np.arange(terms)
+    return np.exp(np.maximum(j * np.log(mean) - mean - special.gammaln(j + 1), _LEAST_LOG))
 
 
 def _terms(length: float) -> int:
@@ -46,8 +72,8 @@ class PowerTable:
         ``along`` is (alternatives, draws): the length of each mean's projection on each D.
         """
         count, draws = along.shape
-        place = along * (_SHARES / np.clip(lengths, 1e-300, self.sure))[:, None]
-        cell = np.minimum(place, _SHARES - 1e-9, out=place).astype(np.intp)
+        place = along * (_SHARES / np.clip(lengths, TINY, self.sure))[:, None]
+        cell = np.minimum(place, _SHARES - _LAST_CELL, out=place).astype(np.intp)
         place -= cell
         cell += (_SHARES + 1) * np.arange(count)[:, None]
         if blocks > 1:
@@ -68,7 +94,7 @@ class PowerTable:
 def power_table(k: int, m: int, alpha: float) -> PowerTable:
     """Tabulate P(χ²(m; τ_K) + a χ²(k - m; τ_J) > c(a)). It depends on no data."""
     critical = combination_quantile(alpha, WEIGHTS, m, k - m)
-    sure = min(float(np.sqrt(max(critical[-1] - k + m, 1))) + 4.5, LONGEST / 2)
+    sure = min(float(np.sqrt(max(critical[-1] - k + m, 1))) + _CERTAIN, LONGEST / 2)
     lengths = np.concatenate([np.linspace(0, sure, 64)[:-1], np.geomspace(sure, LONGEST, 24)])
     along = np.outer(np.minimum(lengths, sure), np.linspace(0, 1, _SHARES + 1))
     across = np.sqrt(np.maximum(lengths[:, None] ** 2 - along**2, 0))
@@ -101,13 +127,16 @@ def _acceptance(
         return np.outer(mix_k @ special.gammainc(halves, c / 2), np.ones(len(mix_j)))
     reach = np.sqrt(c / a)
     top = min(reach, np.sqrt(LONGEST**2 + nu) + 6)
-    last = np.arcsin(top / reach)
+    first, last = np.arcsin(np.array([min(max(nu**0.5 - CHI_REACH, 0), top), top]) / reach)
     nodes, weights = gauss_legendre(48 if top < 12 else 128)
-    cos = np.cos(last * nodes)
+    angles = first + (last - first) * nodes
+    cos = np.cos(angles)
     terms = min(mix_j.shape[1], _terms(top))
-    radii = reach * np.sin(last * nodes)
-    density = np.exp(np.maximum(chi_log_density(radii, nu + 2 * np.arange(terms)[:, None]), -200))
-    density *= reach * cos * last * weights
+    radii = reach * np.sin(angles)
+    density = np.exp(
+        np.maximum(chi_log_density(radii, nu + 2 * np.arange(terms)[:, None]), _LEAST_LOG)
+    )
+    density *= reach * cos * (last - first) * weights
     # P(χ²(2h) ≤ 2x) falls by x^h e^-x / h! with each step in h.
     x = c * cos**2 / 2
     drops = np.exp(halves[:, None] * np.log(x) - x - special.gammaln(halves + 1)[:, None])
@@ -133,11 +162,16 @@ _TO_FINE = _interpolator(_FINE)
 _ZOOM = np.linspace(-1, 1, 129) * _FINE[1]
 
 
-def least_regret(power: np.ndarray) -> float:
-    """The largest weight that minimises the maximum regret over the rows of ``power``."""
+def least_regret(power: np.ndarray, rough: bool = False) -> float:
+    """The largest weight that minimises the maximum regret over the rows of ``power``.
+
+    The root of a ``rough`` one is good to two decimals.
+    """
     fine = power @ _TO_FINE
     envelope = np.minimum(fine.max(axis=1, keepdims=True), 1)
     regret = (envelope - fine).max(axis=0)
+    if rough:
+        return float(_FINE[regret <= regret.min() + _TIE][-1]) ** 2
     zoom = np.clip(_FINE[regret.argmin()] + _ZOOM, 0, 1)
     roots = np.concatenate([_FINE, zoom])
     regret = np.concatenate([regret, (envelope - power @ _interpolator(zoom)).max(axis=0)])
@@ -149,35 +183,58 @@ def least_regret(power: np.ndarray) -> float:
     return float(np.interp(0, excess[last : last + 2], roots[last : last + 2])) ** 2
 
 
+#: Distances of u from a pole, in units of |μ_D|, from where the mean is too long to too short.
 _LADDER = np.concatenate([sign * np.geomspace(1 / 400, 6, 18) for sign in (-1, 1)])
 _EVEN = np.linspace(0, np.pi, 26)
 
 
+def _solver(mean: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, Callable[..., np.ndarray]]:
+    """The eigenvalues of C, and a function that gives (cos I - sin C)⁻¹ ``mean`` for columns."""
+    if C.ndim == 1:
+        return C, lambda cos, sin: mean / (cos - sin * C)
+    k = len(mean)
+    if k > FEW_INSTRUMENTS:
+        poles, vectors = np.linalg.eig(C)
+        if np.linalg.cond(vectors, 1) < _MILD_EIGENVECTORS:
+            loads = np.linalg.solve(vectors, mean)
+            return poles, lambda cos, sin: (loads / (cos - sin * poles) @ vectors.T).real
+
+    def solve(cos: np.ndarray, sin: np.ndarray) -> np.ndarray:
+        step = max(1, _SYSTEM_ENTRIES // k**2)
+        parts = (slice(i, i + step) for i in range(0, len(cos), step))
+        systems = (cos[part, None] * np.eye(k) - sin[part, None] * C for part in parts)
+        return np.concatenate([np.linalg.solve(some, mean) for some in systems])
+
+    return np.linalg.eigvals(C), solve
+
+
 def linear_alternatives(mean: np.ndarray, C: np.ndarray, sure: float, gap: float) -> np.ndarray:
-    """Means (uI - C)⁻¹ μ_D of g over the whole circle, about ``gap`` apart along their curve."""
+    """Means (uI - C)⁻¹ μ_D of g over the whole circle, about ``gap`` apart along their curve.
+
+    A diagonal C may be given as a vector.
+    """
     k, size = len(mean), float(norms(mean))
-    if size < 1e-100:
+    if size < _NO_MEAN:
         return np.zeros((1, k))
-    C = C - np.trace(C) / k * np.eye(k)
+    C = C - (C.mean() if C.ndim == 1 else np.trace(C) / k * np.eye(k))
     scale = size + float(norms(C.ravel())) / k**0.5
-    C, mean, size = C / scale, mean / scale, size / scale
+    size /= scale
+    poles, solve = _solver(mean / scale, C / scale)
 
     def curve(angles: np.ndarray) -> np.ndarray:
-        # u = cot(angle), with a nudge that keeps an exact pole solvable.
-        t = angles[:, None, None] + 1e-14
-        systems = np.cos(t) * np.eye(k) - np.sin(t) * C
-        step = max(1, 2**21 // k**2)
-        solved = [np.linalg.solve(systems[i : i + step], mean) for i in range(0, len(t), step)]
-        return np.sin(t[:, 0]) * np.concatenate(solved)
+        t = angles[:, None] + _NUDGE  # u = cot(t)
+        sin = np.sin(t)
+        return sin * solve(np.cos(t), sin)
 
     # The mean is longest where u is near an eigenvalue of C.
-    poles = np.linalg.eigvals(C)
     poles = poles[(poles.imag >= 0) & (poles.imag < 2 * size)]
-    centres = np.unique(np.round(poles.real[np.argsort(poles.imag)[:10]], 9))
+    if len(poles) > _MOST_POLES and not poles.imag.any():
+        poles = np.quantile(poles.real, np.linspace(0, 1, _MOST_POLES), method="nearest")
+    centres = np.unique(np.round(poles.real[np.argsort(poles.imag)[:_MOST_POLES]], 9))
     u = (np.append(centres, 0.0)[:, None] + size * _LADDER).ravel()
     angles = np.unique(np.concatenate([np.arctan2(1, u), _EVEN]))
     means = curve(angles)
-    lengths = norms(means) + 1e-300
+    lengths = norms(means) + TINY
     units = means / lengths[:, None]
     turns = np.arccos(np.minimum(abs(np.vecdot(units[1:], units[:-1])), 1))
     # Past `knee` AR has all the power there is, and length matters only in proportion.
@@ -186,6 +243,6 @@ def linear_alternatives(mean: np.ndarray, C: np.ndarray, sure: float, gap: float
     lever = np.minimum(np.minimum(lengths[1:], lengths[:-1]), 3)
     lever *= np.clip(2 - 2 * np.minimum(lengths[1:], lengths[:-1]) / LONGEST, 0, 1)
     path = np.concatenate([[0], np.cumsum(np.hypot(np.diff(height), lever * turns))])
-    gap = max(gap, path[-1] / 300)
+    gap = max(gap, path[-1] / _MOST_ALTERNATIVES)
     stops = np.arange(gap / 2, path[-1], gap) if path[-1] > 4 * gap else path[-1] * _EVEN / np.pi
     return curve(np.interp(stops, path, angles))

@@ -17,13 +17,14 @@ from numpy.typing import ArrayLike
 
 from weakiv._engines import cil
 from weakiv._engines.base import Engine, Outcome
-from weakiv._engines.conditional import Ends, Gains, Given
+from weakiv._engines.conditional import Each, Ends, Given
 from weakiv._engines.measure import Measure
 from weakiv._engines.supplied import Supplied
+from weakiv._numerics import lattice
 from weakiv._numerics.chisq import TINY
-from weakiv._numerics.linalg import norms
 from weakiv._reduced.circle import NODES, ORDER, WEIGHTS, Cover, Span
 from weakiv._reduced.form import Coordinates, ReducedForm, angle_of
+from weakiv._reduced.gains import Gains
 from weakiv._reduced.nulls import Nulls, Setting
 from weakiv._storage.state import State, Stored
 
@@ -41,6 +42,8 @@ _ERROR, _PANEL_ERROR = 1e-8, 1e-2
 #: Where no draw can move the likelihood ratio by more than this beyond its linear term, single
 #: precision cannot tell the draws apart, and an expansion to second order is used.
 _FAINT = 0.02
+#: The mean of S'HS over this many draws gives the trace of H to within a fifth or so.
+_TRACE_DRAWS = 64
 #: Bounds the panels that are remembered.
 _MOST_PANELS = 100_000
 #: Quantiles of the weight at which a scan looks, since the test turns round as β0 passes them.
@@ -219,10 +222,10 @@ class Weighted(cil.CIL):
     def statistic(self, given: Given) -> float:
         return given.ar / 2 + self._log_integral(given.form)
 
-    def least_radius(self, nulls: Nulls, i: int) -> float:
+    def least_radius(self, given: Given) -> float:
         # IL is at most exp(S'S/2) times the integral of the weight.
-        share = self._log_integral(nulls.reduced_form(i)) - np.log(self.measure.total)
-        return float(nulls.moments.ar[i] + 2 * share)
+        share = self._log_integral(given.form) - np.log(self.measure.total)
+        return float(given.ar + 2 * share)
 
     def _gains(self, given: Given, radius: float) -> tuple[Gains, np.ndarray]:
         mesh = self._mesh
@@ -231,29 +234,35 @@ class Weighted(cil.CIL):
             mesh = self._mesh = given, radius, gains, self._terms(given.form, gains.cover)
         return mesh[2:]
 
-    def ends(self, given: Given, level: float, radius: float) -> Ends:
+    def ends(self, given: Given, level: Each, radius: float) -> Ends:
         ends = self._faint_ends(given, level, radius) or super().ends(given, level, radius)
         if given.form.k > 1:
             return ends
         low, high = ends(np.ones((1, 1)))  # with one instrument there is only one line
         return lambda directions: (low.repeat(len(directions)), high.repeat(len(directions)))
 
-    def _faint_ends(self, given: Given, level: float, radius: float) -> Ends | None:
+    def _faint_ends(self, given: Given, level: Each, radius: float) -> Ends | None:
         """The ends if the weight lies so close to β0 that IL is a quadratic in S, and else None."""
         gains, terms = self._gains(given, radius)
         shares = np.exp(terms - np.logaddexp.reduce(terms))
-        h, H = gains.h.astype(float), gains.H
-        reach = norms(h) * radius
-        growth = np.minimum(reach + np.einsum("nii->n", H) * radius**2 / 2, -np.log(TINY))
+        k, reach = given.form.k, np.sqrt(gains.cover.ar.ravel()) * radius
+        traces = gains.along(lattice.normals(_TRACE_DRAWS, k, 0))[0].mean(axis=1)
+        growth = np.minimum(reach + traces * radius**2 / 2, -np.log(TINY))
         if shares @ (np.expm1(growth) - np.minimum(reach, growth)) > _FAINT:
             return None
-        linear, square = shares @ h, np.tensordot(shares, H, 1) + (h.T * shares) @ h
+        axes = (np.eye(min(_TRACE_DRAWS, k - j), k, j) for j in range(0, k, _TRACE_DRAWS))
+        linear = np.concatenate([shares @ gains.along(some)[1] for some in axes])
+
+        def square(draws: np.ndarray) -> np.ndarray:
+            a, b = gains.along(draws)
+            return shares @ (a + np.square(b, dtype=float))
+
         # The level is measured from the observed S, so that the expansion's error cancels.
-        S = given.form.x @ given.frame @ given.axes
-        height = S @ square @ S / 2 + linear @ S + (level - self.statistic(given))
+        S = given.S
+        height = square(S[None])[0] / 2 + linear @ S + (level - self.statistic(given))
 
         def ends(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            a = np.maximum(np.vecdot(directions @ square, directions), 1e-100)
+            a = np.maximum(square(directions), 1e-100)
             b = directions @ linear
             gap = b**2 + 2 * a * height
             far = -(b + np.copysign(np.sqrt(np.maximum(gap, 0)), b))

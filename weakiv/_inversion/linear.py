@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from weakiv._engines.pivotal import AR, wald_quantile
 from weakiv._inversion import scan
 from weakiv._inversion.procedure import Procedure
 from weakiv._inversion.subvector import Pencil
+from weakiv._numerics.chisq import TINY
 from weakiv._numerics.linalg import norms
 from weakiv._reduced.circle import EDGES, Cover
 from weakiv._reduced.form import on_circle
@@ -22,12 +23,27 @@ from weakiv._reduced.sphere import minimise_within
 
 #: A piece of LM's set can be a few floats wide, so its zeros are found to the last digit.
 _ZEROS = scan.Effort(rounds=40, flat=0.0, xtol=1e-15, ftol=1e-6)
+#: A smaller root of LM is rounding error.
+_NO_SCORE = 1e-9
+#: Sets end where AR is within this of its minimum, plus so many times √k, down to α of about 1e-9.
+_NEAR, _NEAR_DEVIATIONS = 40.0, 4.0
+#: There a panel's travel puts its nodes under one standard deviation apart, for the data and for
+#: draws this far from them.
+_STEP, _SPREAD = 4.0, 3.0
+#: The nodes of a panel that a costly test visits: half of them, about evenly spaced.
+_SPARSE = [1, 3, 4, 6]
+#: How far to each side of a jump the scan looks: well beyond the error in its place.
+_BESIDE = 1e-10
+#: A zero within this share of its angle (or of the small angle) from a piece belongs to it.
+_FEW_FLOATS, _SMALL_ANGLE = 1e-15, 1e-3
+#: Evenly spread directions, about two degrees apart, in which a region may reach infinity.
+_DIRECTIONS = 97
 
 
 def _denoised_score(moments: Moments) -> np.ndarray:
     """The signed root of LM. Where AR is flat, rounding must not pass for a run of roots."""
     score = moments.score[:, 0]
-    return np.where(abs(score) < 1e-9, 1e-9, score)
+    return np.where(abs(score) < _NO_SCORE, _NO_SCORE, score)
 
 
 class Landmarks:
@@ -51,10 +67,10 @@ class Landmarks:
             return circle.bare.angles
 
         def allowance(cover: Cover) -> np.ndarray:
-            near = cover.floor**2 < cover.ar.min() + 40 + 4 * form.k**0.5
-            return np.where(near, 4.0, 1e300)
+            near = cover.floor**2 < cover.ar.min() + _NEAR + _NEAR_DEVIATIONS * form.k**0.5
+            return np.where(near, _STEP, 1 / TINY)
 
-        return circle.cover(form.x, 3.0, allowance).angles
+        return circle.cover(form.x, _SPREAD, allowance).angles
 
     @cached_property
     def _zeros(self) -> tuple[np.ndarray, np.ndarray]:
@@ -66,7 +82,7 @@ class Landmarks:
         zeros, tried = scan.roots(self.curve(_denoised_score), promising, _ZEROS)
         near = np.setdiff1d(tried, points)
         if not self.source.form.sigma.regular and len(zeros):
-            scales = 1 / (self.curve(lambda m: norms(m.D[:, 0]))(zeros) + 1e-300)
+            scales = 1 / (self.curve(lambda m: norms(m.D[:, 0]))(zeros) + TINY)
             near = np.append(near, scan.ladder(zeros, scales, *EDGES))
         return zeros, near
 
@@ -76,12 +92,13 @@ class Landmarks:
         return self._zeros[0]
 
     def points(self, engine: Engine, sparse: bool) -> np.ndarray:
-        mesh = (self.mesh[:, [1, 3, 4, 6]] if sparse else self.mesh).ravel()
+        mesh = (self.mesh[:, _SPARSE] if sparse else self.mesh).ravel()
         points = np.concatenate([mesh, *self._zeros, EDGES])
+        jumps = engine.landmarks(self.source.form)
         if engine.breaks is not None:
-            jumps, points = scan.roots(self.curve(engine.breaks), points, scan.EXACT)
-            points = np.concatenate([points, jumps - 1e-10, jumps + 1e-10])
-        return np.clip(points, *EDGES)
+            found, points = scan.roots(self.curve(engine.breaks), points, scan.EXACT)
+            jumps = np.append(jumps, found)
+        return np.clip(np.concatenate([points, jumps - _BESIDE, jumps + _BESIDE]), *EDGES)
 
 
 class JointTest(Procedure):
@@ -113,11 +130,11 @@ class JointTest(Procedure):
             critical = wald_quantile(alpha, setting.k, setting.df) / setting.scale
             return Pencil(self.form, 0).kronecker_intervals(critical)
 
-        def curve(angles: np.ndarray) -> np.ndarray:
-            return scan.margin(self._pvalues(on_circle(angles), alpha, rough=True), alpha)
+        def curve(angles: np.ndarray, rough: bool = True) -> np.ndarray:
+            return scan.margin(self._pvalues(on_circle(angles), alpha, rough), alpha)
 
         points = self.landmarks.points(self.engine, sparse=self.effort is not scan.EXACT)
-        runs = scan.positive_runs(curve, points, self.effort)
+        runs = scan.positive_runs(curve, points, self.effort, partial(curve, rough=False))
         if self.effort is scan.EXACT and setting.regular:
             runs = self._with_slivers(runs, alpha)
         return scan.as_intervals(self.form.coordinates.beta_at(runs.ravel()))
@@ -129,7 +146,7 @@ class JointTest(Procedure):
         angles. The test at the stationary point itself is the test with the score set to zero.
         """
         zeros = self.landmarks.stationary
-        slack = 1e-15 * np.maximum(abs(zeros), 1e-3)[:, None]
+        slack = _FEW_FLOATS * np.maximum(abs(zeros), _SMALL_ANGLE)[:, None]
         zeros = zeros[
             ~((runs[:, 0] - slack <= zeros[:, None]) & (zeros[:, None] <= runs[:, 1] + slack)).any(
                 axis=1
@@ -138,18 +155,19 @@ class JointTest(Procedure):
         if not len(zeros):
             return runs
         nulls = self.source.nulls(on_circle(zeros), self.draws)
-        moments = nulls.moments
-        exact = replace(moments, g=moments.g - moments.span[..., 0] * moments.score)
-        slivers = zeros[self.engine.pvalues(replace(nulls, moments=exact), alpha) > alpha]
+        exact = replace(nulls, moments=nulls.moments.scoreless())
+        slivers = zeros[self.engine.pvalues(exact, alpha) > alpha]
         runs = np.vstack([runs, np.outer(slivers, [1, 1])])
         return runs[np.argsort(runs[:, 0])]
 
     def reaches_infinity(self, alpha: float) -> bool:
         """With two regressors, whether the test accepts infinitely far out in some direction."""
         least = minimise_within(self.form, np.eye(3)[None, 1:])[1][0]
-        centre = np.array([np.arctan(-least[2] / (least[1] or 1e-300))])
+        centre = np.array([np.arctan(-least[2] / (least[1] or TINY))])
         scale = 1 / (1 + float(norms(self.form.R.ravel())))
-        points = np.append(np.linspace(*EDGES, 97), scan.ladder(centre, np.array([scale]), *EDGES))
+        points = np.append(
+            np.linspace(*EDGES, _DIRECTIONS), scan.ladder(centre, np.array([scale]), *EDGES)
+        )
 
         def curve(angles: np.ndarray) -> np.ndarray:
             b = np.column_stack([np.zeros(len(angles)), on_circle(angles)])

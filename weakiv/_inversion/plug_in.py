@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from weakiv._engines.base import Outcome, Parts
-from weakiv._engines.cqlr import _statistic as qlr_statistic
+from weakiv._engines.cqlr import qlr_statistic
 from weakiv._engines.pivotal import LM
 from weakiv._inversion.subvector import Profile
 from weakiv._numerics.chisq import TINY, combination_tail

@@ -12,8 +12,22 @@ from weakiv._numerics.chisq import TINY
 from weakiv._numerics.roots import find_roots
 
 Curve = Callable[[np.ndarray], np.ndarray]
-_MOST_DIPS = 64
 Intervals = tuple[tuple[float, float], ...]
+
+#: More dips than this are rounding noise, and splitting them all would never end.
+_MOST_DIPS = 64
+#: A convex dip cannot fall below the lines through its sides; this allows for one that is not.
+_REACH = 1.5
+#: A dip is a mere jump if, on one side, lines this many times as steep would not reach zero.
+_JUMP = 4.0
+#: Gaps below this share of the range are a few dozen floats wide.
+_NARROWEST = 1e-14
+#: Keeps the sign of a margin that has rounded to zero.
+_LEAST_MARGIN = 1e-17
+#: Once a margin is this close to zero, no rough value will settle the next one.
+_CLOSE = 0.25
+#: A ladder stops at this share of the range, where the even points of any scan take over.
+_LADDER_REACH = 1 / 16
 
 
 @dataclass(frozen=True)
@@ -24,18 +38,26 @@ class Effort:
     flat: float  # bisect once wherever the curve stays this close to zero
     xtol: float  # relative to the gap between two points
     ftol: float
+    #: Whether the curve passes between bounds and short runs of draws, and so has small jumps.
+    patched: bool = False
+    #: Whether a root may be the next step of the search, unevaluated, once that is within ftol.
+    predict: bool = False
 
 
+#: Closed forms are followed almost to the last digit.
 EXACT = Effort(rounds=40, flat=0.0, xtol=1e-13, ftol=1e-11)
-SIMULATED = Effort(rounds=7, flat=0.15, xtol=1e-8, ftol=3e-6)
+#: Ends are a thousand times closer than the simulation error can place them.
+SIMULATED = Effort(rounds=7, flat=0.15, xtol=1e-8, ftol=3e-6, patched=True, predict=True)
 #: A p-value that counts draws is a step function, and its small wiggles are noise.
-COUNTED = Effort(rounds=3, flat=0.15, xtol=2e-6, ftol=0.0)
+COUNTED = Effort(rounds=3, flat=0.15, xtol=2e-6, ftol=0.0, patched=True)
 
 
 def margin(pvalues: np.ndarray, alpha: float) -> np.ndarray:
     """Positive where the test accepts; on the normal scale, where it is close to linear in β0."""
     distance = special.ndtri(np.clip(pvalues, TINY, 1) / 2) - special.ndtri(alpha / 2)
-    return np.where(pvalues > alpha, np.maximum(distance, 1e-17), np.minimum(distance, -1e-17))
+    return np.where(
+        pvalues > alpha, np.maximum(distance, _LEAST_MARGIN), np.minimum(distance, -_LEAST_MARGIN)
+    )
 
 
 def explore(curve: Curve, points: np.ndarray, effort: Effort) -> tuple[np.ndarray, np.ndarray]:
@@ -47,14 +69,17 @@ def explore(curve: Curve, points: np.ndarray, effort: Effort) -> tuple[np.ndarra
         steady = (y[1:] > 0) == (y[:-1] > 0)
         slopes = np.diff(size) / gaps
         dips = (slopes[:-1] <= 0) & (slopes[1:] >= 0) & steady[:-1] & steady[1:]
-        # A convex dip cannot fall below the lines through its two sides.
-        dips &= size[1:-1] < 1.5 * np.maximum(-slopes[:-1] * gaps[1:], slopes[1:] * gaps[:-1])
-        # More dips than that are rounding noise, and splitting them all would never end.
+        dips &= size[1:-1] < _REACH * np.maximum(-slopes[:-1] * gaps[1:], slopes[1:] * gaps[:-1])
+        if effort.patched and turn:
+            # The steeper of the last two slopes on each side; past the ends, any slope may lie.
+            wider = np.concatenate([[-np.inf], slopes, [np.inf]])
+            down, up = -np.minimum(wider[:-3], wider[1:-2]), np.maximum(wider[2:-1], wider[3:])
+            dips &= size[1:-1] < _JUMP * np.minimum(down, up) * (gaps[1:] + gaps[:-1]) / 2
         dips[np.flatnonzero(dips)[np.argsort(size[1:-1][dips])[_MOST_DIPS:]]] = False
         split = np.append(dips, False) | np.insert(dips, 0, False)
         if turn == 0:
             split |= size[1:] + size[:-1] < effort.flat
-        split &= gaps > 1e-14 * (x[-1] - x[0])
+        split &= gaps > _NARROWEST * (x[-1] - x[0])
         if not split.any():
             break
         at = np.flatnonzero(split) + 1
@@ -63,18 +88,32 @@ def explore(curve: Curve, points: np.ndarray, effort: Effort) -> tuple[np.ndarra
     return x, y
 
 
-def crossings(curve: Curve, x: np.ndarray, y: np.ndarray, effort: Effort) -> np.ndarray:
-    """The root in each gap of ``explore`` over which the sign changes."""
+def crossings(
+    curve: Curve, x: np.ndarray, y: np.ndarray, effort: Effort, exact: Curve | None = None
+) -> np.ndarray:
+    """The root in each gap of ``explore`` over which the sign changes.
+
+    If ``curve`` is rough away from zero, ``exact`` is the same without that first attempt.
+    """
     at = np.flatnonzero((y[1:] > 0) != (y[:-1] > 0))
     xtol = effort.xtol * (x[at + 1] - x[at])
+    latest = np.minimum(abs(y[at]), abs(y[at + 1]))
+
+    def function(t: np.ndarray, which: np.ndarray) -> np.ndarray:
+        values = (exact if exact and latest[which].max() < _CLOSE else curve)(t)
+        latest[which] = abs(values)
+        return values
+
     ends, values = (x[at], x[at + 1]), (y[at], y[at + 1])
-    return find_roots(lambda t, _: curve(t), ends, values, xtol, effort.ftol)
+    return find_roots(function, ends, values, xtol, effort.ftol, effort.predict)
 
 
-def positive_runs(curve: Curve, points: np.ndarray, effort: Effort) -> np.ndarray:
+def positive_runs(
+    curve: Curve, points: np.ndarray, effort: Effort, exact: Curve | None = None
+) -> np.ndarray:
     """The intervals, as rows, on which the curve is positive between the outermost points."""
     x, y = explore(curve, points, effort)
-    ends = [x[:1][y[:1] > 0], crossings(curve, x, y, effort), x[-1:][y[-1:] > 0]]
+    ends = [x[:1][y[:1] > 0], crossings(curve, x, y, effort, exact), x[-1:][y[-1:] > 0]]
     return np.concatenate(ends).reshape(-1, 2)
 
 
@@ -89,7 +128,7 @@ def ladder(centres: np.ndarray, scales: np.ndarray, low: float, high: float) -> 
     steps = np.concatenate([np.arange(1.0, 5), 4 * 2 ** np.arange(1.0, 45)])
     steps = np.concatenate([-steps, [0], steps])
     offsets = np.outer(scales, steps)
-    points = (centres[:, None] + offsets)[abs(offsets) < (high - low) / 16]
+    points = (centres[:, None] + offsets)[abs(offsets) < (high - low) * _LADDER_REACH]
     return points[(points > low) & (points < high)]
 
 

@@ -12,6 +12,14 @@ from weakiv._numerics.roots import find_roots
 
 #: The smallest p-value reported; anything below has underflowed.
 TINY = 1e-300
+#: A χ variable is farther than this from the root of its df with a chance below 1e-14.
+CHI_REACH = 8.0
+#: Levels and weights are kept within these, which change no probability that a float can hold.
+_LEVELS, _LEAST_WEIGHT = (1e-200, 1e5), 1e-30
+#: Gauss-Legendre nodes that give the tail ten digits.
+_NODES = 64
+#: A quantile is solved until the log of its tail is this close: a few hundred roundings.
+_TAIL_TOLERANCE = 1e-13
 
 
 @cache
@@ -33,12 +41,14 @@ def combination_tail(x: ArrayLike, a: ArrayLike, m: int, nu: int) -> np.ndarray:
     The integral runs over the second variable, written as (x/a) sin²φ so that both ends are
     smooth, and only over the stretch where its density, tilted by the tail, has any mass.
     """
-    level = np.clip(np.asarray(x, dtype=float), 1e-200, 1e5)[..., None]
-    weight = np.clip(np.asarray(a, dtype=float), 1e-30, 1.0)[..., None]
+    level = np.clip(np.asarray(x, dtype=float), *_LEVELS)[..., None]
+    weight = np.clip(np.asarray(a, dtype=float), _LEAST_WEIGHT, 1.0)[..., None]
     reach = np.sqrt(level / weight)
-    first = np.arcsin(np.minimum(max(np.sqrt(nu) - 8, 0) / reach, 1))
-    last = np.arcsin(np.minimum((np.sqrt(nu) + 8) / np.sqrt(1 - weight + 1e-30) / reach, 1))
-    nodes, weights = gauss_legendre(64)
+    first = np.arcsin(np.minimum(max(np.sqrt(nu) - CHI_REACH, 0) / reach, 1))
+    last = np.arcsin(
+        np.minimum((np.sqrt(nu) + CHI_REACH) / np.sqrt(1 - weight + _LEAST_WEIGHT) / reach, 1)
+    )
+    nodes, weights = gauss_legendre(_NODES)
     angle = first + (last - first) * nodes
     cos = np.cos(angle)
     rest = level * cos**2
@@ -56,4 +66,6 @@ def combination_quantile(alpha: float, a: ArrayLike, m: int, nu: int) -> np.ndar
 
     low = np.full(len(weights), 0.99 * special.chdtri(m, alpha))
     high = np.full(len(weights), 1.01 * special.chdtri(m + nu, alpha))
-    return find_roots(excess, (low, high), (excess(low), excess(high)), xtol=0.0, ftol=1e-13)
+    return find_roots(
+        excess, (low, high), (excess(low), excess(high)), xtol=0.0, ftol=_TAIL_TOLERANCE
+    )

@@ -12,14 +12,31 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
+from weakiv._errors import WeakIVError
+from weakiv._numerics.linalg import norms
+
 SHIFTS = 8
+#: Past these dimensions a lattice of a few hundred points repeats its few coordinates so often
+#: that independent normals do better.
+MOST_LINE_DIMENSIONS, _MOST_DIMENSIONS = 300, 600
+#: The most such normals that are held at once: 512 MB.
+_MOST_NUMBERS = 2**27
+#: Candidates x points that the search for a generator may take, and the least candidates it tries.
+_SEARCH_ENTRIES, _LEAST_CANDIDATES = 2**21, 16
+#: Keeps the inverse of the normal distribution finite.
+_INSIDE = 1e-15
+#: The share of lines whose angle to the first axis is spread evenly.
+_EVEN_SHARE = 0.4
+#: In many dimensions that leaves few where tests decide, with a score between about these numbers
+#: of standard deviations, so this further share goes there.
+_DECISIVE, _DECISIVE_SHARE = (1.0, 4.5), 0.5
 
 
 @lru_cache(maxsize=32)
 def _generator(size: int, dimension: int) -> np.ndarray:
     """Choose a generating vector, component by component (Sloan, Kuo and Joe 2002)."""
     candidates = np.flatnonzero(np.gcd(np.arange(size // 2 + 1), size) == 1)
-    most = max(16, 2**21 // size)
+    most = max(_LEAST_CANDIDATES, _SEARCH_ENTRIES // size)
     if len(candidates) > most:
         candidates = np.random.default_rng(0).choice(candidates, most, replace=False)
     x = np.outer(candidates, np.arange(size)) % size / size
@@ -40,12 +57,23 @@ def uniforms(count: int, dimension: int, seed: int) -> np.ndarray:
     shifts = np.random.default_rng(seed).random((SHIFTS, 1, dimension))
     points = ((lattice + shifts) % 1).reshape(-1, dimension)
     # The tent map makes a smooth integrand periodic, which is what lattices reward.
-    return np.clip(1 - abs(2 * points - 1), 1e-15, 1 - 1e-15)
+    return np.clip(1 - abs(2 * points - 1), _INSIDE, 1 - _INSIDE)
+
+
+def _independent_normals(count: int, dimension: int, seed: int) -> np.ndarray:
+    if count * dimension > _MOST_NUMBERS:
+        raise WeakIVError(
+            f"{count:,} draws for so many instruments would not fit in memory. Pass "
+            f"draws={_MOST_NUMBERS // dimension // SHIFTS * SHIFTS} or fewer."
+        )
+    return np.random.default_rng([seed, 1]).standard_normal((count, dimension), np.float32)
 
 
 @lru_cache(maxsize=8)
 def normals(count: int, dimension: int, seed: int) -> np.ndarray:
     """Standard normal vectors."""
+    if dimension > _MOST_DIMENSIONS:
+        return _independent_normals(-(-count // SHIFTS) * SHIFTS, dimension, seed)
     return special.ndtri(uniforms(count, dimension, seed))
 
 
@@ -57,13 +85,25 @@ def lines(count: int, dimension: int, seed: int) -> tuple[np.ndarray, np.ndarray
     the narrow cone around that axis, where small p-values come from, is never left empty. The
     weights sum to one within each block.
     """
-    points = uniforms(count, max(dimension, 2), seed)
-    edges = np.linspace(0, np.pi / 2, 4097)
-    density = np.sin((edges[1:] + edges[:-1]) / 2) ** (dimension - 2)
-    proposal = 0.6 * density / density.sum() + 0.4 / len(density)
+    many = dimension > MOST_LINE_DIMENSIONS
+    points = uniforms(count, 2 if many else max(dimension, 2), seed)
+    edges = np.linspace(0, np.pi / 2, 2**16 + 1 if many else 2**12 + 1)
+    middles = (edges[1:] + edges[:-1]) / 2
+    density = np.sin(middles) ** (dimension - 2)
+    proposal = (1 - _EVEN_SHARE) * density / density.sum() + _EVEN_SHARE / len(density)
+    if many:
+        score = np.cos(middles) * dimension**0.5
+        band = np.exp(-np.minimum(((2 * score - sum(_DECISIVE)) / np.ptp(_DECISIVE)) ** 4, 50))
+        proposal = (1 - _DECISIVE_SHARE) * proposal + _DECISIVE_SHARE * band / band.sum()
     angle = np.interp(points[:, 0], np.concatenate([[0], np.cumsum(proposal)]), edges)
-    weights = np.interp(angle, (edges[1:] + edges[:-1]) / 2, density / proposal)
+    weights = np.interp(angle, middles, density / proposal)
     weights = weights.reshape(SHIFTS, -1)
+    if many:
+        directions = _independent_normals(len(angle), dimension, seed)
+        directions[:, 0] = 0
+        directions *= (np.sin(angle) / norms(directions))[:, None]
+        directions[:, 0] = np.cos(angle)
+        return directions, weights / weights.sum(axis=1, keepdims=True)
     if dimension == 2:
         angle, rest = 2 * angle, np.ones((len(angle), 1))
     elif dimension == 3:
@@ -79,9 +119,16 @@ def lines(count: int, dimension: int, seed: int) -> tuple[np.ndarray, np.ndarray
     return directions, weights / weights.sum(axis=1, keepdims=True)
 
 
-def block_mean(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """The weighted mean over ``lines`` and its standard error across the blocks."""
-    means = (values.reshape(weights.shape) * weights).sum(axis=1)
-    mean = float(means.mean())
+def block_means(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted mean over ``lines`` on the last axis, and its standard error across blocks."""
+    means = np.vecdot(values.reshape(*values.shape[:-1], *weights.shape), weights)
+    mean = means.sum(axis=-1) / SHIFTS
     # Dividing first keeps the squares of tiny p-values from underflowing.
-    return mean, mean * float(np.std(means / mean, ddof=1)) / SHIFTS**0.5 if mean > 0 else 0.0
+    spread = norms(means / np.where(mean > 0, mean, 1)[..., None] - 1)
+    return mean, mean * spread / (SHIFTS * (SHIFTS - 1)) ** 0.5
+
+
+def block_mean(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """``block_means`` for one set of values."""
+    mean, error = block_means(values, weights)
+    return float(mean), float(error)

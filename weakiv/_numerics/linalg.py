@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from weakiv._checks import check_array
@@ -11,13 +9,26 @@ from weakiv._errors import WeakIVError
 
 #: An estimated covariance in standardised units has no direction with less relative variance.
 RANK_TOLERANCE = 1e-13
+#: The square of a shorter length underflows.
+_SHORTEST = 1e-150
+#: A direction this close (squared) to minus the first axis leaves only rounding to reflect in.
+_OPPOSITE = 1e-24
+#: Relative to unit variances, more asymmetry than this is a mistake and not rounding.
+_ASYMMETRY = 1e-8
+#: A relative eigenvalue below this is within the rounding of the entries, and so may be zero.
+_LEAST_EIGENVALUE = 5e-16
+#: Above this relative eigenvalue plain Cholesky keeps twelve digits.
+_NEEDS_REFINING = 1e-4
+#: Sums of products of multiples of this, each about 1 at most, have no rounding error.
+_EXACT_STEP = 2.0**-22
+_REMEDY = "Check the order of its rows and that it was not rounded."
 
 
 def positive_qr(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """QR with a positive diagonal, which makes both factors unique."""
     if matrices.shape[-1] == 1:
         length = norms(matrices.mT)[..., None]
-        if (length > 1e-150).all():
+        if (length > _SHORTEST).all():
             return matrices / length, length
     q, r = np.linalg.qr(matrices)
     signs = np.where(np.diagonal(r, axis1=-2, axis2=-1) < 0, -1.0, 1.0)
@@ -40,12 +51,18 @@ def norms(vectors: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
 
 
-def reflector(direction: np.ndarray) -> np.ndarray:
-    """An orthogonal matrix whose first column is along ``direction``, and moves with it."""
-    v = direction / max(float(norms(direction)), 1e-300)
-    v[0] += 1
-    length = v @ v
-    return np.eye(len(v)) if length < 1e-24 else 2 * np.outer(v, v) / length - np.eye(len(v))
+def reflect(rows: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """``rows`` times the symmetric orthogonal matrix whose first row is along ``direction``.
+
+    The matrix moves smoothly with the direction, and is never formed. Both may have batch axes.
+    """
+    v = direction / np.maximum(norms(direction), np.finfo(direction.dtype).tiny)[..., None]
+    v[..., 0] += 1
+    length = np.vecdot(v, v)[..., None, None]
+    opposite = length < _OPPOSITE
+    turned = (rows @ v[..., None]) * (2 * v[..., None, :] / (length + opposite))
+    turned -= rows
+    return np.where(opposite, rows, turned) if opposite.any() else turned
 
 
 def semidefinite_factor(cov: np.ndarray) -> np.ndarray:
@@ -55,7 +72,7 @@ def semidefinite_factor(cov: np.ndarray) -> np.ndarray:
     return (vectors[:, keep] * np.sqrt(values[keep])).T
 
 
-def definite_factor(name: str, matrix: Any, size: int, why: str) -> np.ndarray:
+def definite_factor(name: str, matrix: object, size: int, why: str) -> np.ndarray:
     """Check a covariance that the user gave, and return F with F'F equal to it.
 
     One step of refinement against an almost exact residual keeps the smallest directions
@@ -64,31 +81,37 @@ def definite_factor(name: str, matrix: Any, size: int, why: str) -> np.ndarray:
     cov = check_array(name, matrix)
     if cov.shape != (size, size):
         raise WeakIVError(f"{name} has shape {cov.shape} and must be {size} x {size}: {why}.")
-    remedy = "Check the order of its rows and that it was not rounded."
-    if (np.diag(cov) <= 0).any():
-        raise WeakIVError(f"{name} is not positive definite: a variance is not above 0. {remedy}")
-    scale = 2.0 ** np.round(np.log2(np.diag(cov)) / 2)  # powers of two divide exactly
-    cov = cov / scale / scale[:, None]
-    if abs(cov - cov.T).max() > 1e-8:
+    return definite_factors(name, cov)
+
+
+def definite_factors(name: str, cov: np.ndarray) -> np.ndarray:
+    """``definite_factor`` for finite square matrices, which may be stacked on a leading axis."""
+    variances = np.diagonal(cov, axis1=-2, axis2=-1)[..., None, :]
+    if (variances <= 0).any():
+        raise WeakIVError(f"{name} is not positive definite: a variance is not above 0. {_REMEDY}")
+    scale = 2.0 ** np.round(np.log2(variances) / 2)  # powers of two divide exactly
+    cov = cov / scale / scale.mT
+    if abs(cov - cov.mT).max() > _ASYMMETRY:
         raise WeakIVError(f"{name} is not symmetric. Pass the full matrix, with both triangles.")
-    cov = (cov + cov.T) / 2
+    cov = (cov + cov.mT) / 2
     values = np.linalg.eigvalsh(cov)
+    least = (values[..., 0] / values[..., -1]).min()
     try:
-        if values[0] < 5e-16 * values[-1]:
+        if least < _LEAST_EIGENVALUE:
             raise np.linalg.LinAlgError
         lower = np.linalg.cholesky(cov)
-        if values[0] < 1e-4 * values[-1]:
-            high = np.round(lower * 2.0**22) / 2.0**22  # products of these have no rounding error
+        if least < _NEEDS_REFINING:
+            high = np.round(lower / _EXACT_STEP) * _EXACT_STEP
             low = lower - high
-            residual = (cov - high @ high.T) - (high @ low.T + low @ lower.T)
-            relative = np.linalg.solve(lower, np.linalg.solve(lower, residual).T)
-            lower = lower @ np.linalg.cholesky(np.eye(size) + relative)
+            residual = (cov - high @ high.mT) - (high @ low.mT + low @ lower.mT)
+            relative = np.linalg.solve(lower, np.linalg.solve(lower, residual).mT)
+            lower = lower @ np.linalg.cholesky(np.eye(cov.shape[-1]) + relative)
     except np.linalg.LinAlgError:
         raise WeakIVError(
             f"{name} is not positive definite: scaled to unit variances, its smallest eigenvalue "
-            f"is about {values[0]:.1e}. {remedy}"
+            f"is about {values.min():.1e}. {_REMEDY}"
         ) from None
-    return lower.T * scale
+    return lower.mT * scale
 
 
 def invert_triangle(triangle: np.ndarray) -> np.ndarray:

@@ -10,6 +10,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+#: The spacing of floats, in relative terms and next to zero. No bracket can be narrower.
+_EPSILON, _SMALLEST = 2e-16, 1e-300
+#: The first step stays this share of the bracket from its ends, in case one value is huge.
+_FIRST_MARGIN = 0.05
+#: ``solve_decreasing`` stops within this share of its last stride, or at a value this small: its
+#: functions are logs of simulated p-values, whose own error is a hundred times larger.
+_STRIDE_TOLERANCE, _VALUE_TOLERANCE = 1e-10, 2e-6
+
 
 def find_roots(
     function: Callable[[np.ndarray, np.ndarray], np.ndarray],
@@ -17,17 +25,22 @@ def find_roots(
     values: tuple[np.ndarray, np.ndarray],
     xtol: np.ndarray | float,
     ftol: float = 0.0,
+    predict: bool = False,
 ) -> np.ndarray:
     """Solve ``function(x, which) = 0`` in each bracket by Chandrupatla's (1997) method.
 
-    ``which`` indexes the brackets still open. A jump across zero counts as a root.
+    ``which`` indexes the brackets still open. A jump across zero counts as a root. With
+    ``predict``, an interpolated step is a root without being evaluated once the product of the
+    last two values, which is about its error if the function bends on a scale of 1, is below
+    ``ftol``.
     """
     a, b, fa, fb = (np.array(v, dtype=float) for v in (*points, *values))
     roots = np.empty_like(a)
-    tolerance = xtol + 2e-16 * np.maximum(abs(a), abs(b)) + 1e-300
+    tolerance = xtol + _EPSILON * np.maximum(abs(a), abs(b)) + _SMALLEST
     which = np.arange(len(a))
     with np.errstate(all="ignore"):
-        step = np.clip(np.nan_to_num(fa / (fa - fb), nan=0.5), 0.05, 0.95)
+        step = np.clip(np.nan_to_num(fa / (fa - fb), nan=0.5), _FIRST_MARGIN, 1 - _FIRST_MARGIN)
+    before = np.full(len(a), np.nan)
     while len(which):
         x = a + step * (b - a)
         fx = function(x, which)
@@ -44,9 +57,14 @@ def find_roots(
             smooth = (phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi) & np.isfinite(quadratic)
             step = np.minimum(np.maximum(np.where(smooth, quadratic, 0.5), least), 1 - least)
         unsolved = (least < 0.5) & (abs(fa) > ftol)
+        if predict:
+            sure = unsolved & smooth & (abs(fa) < before) & (abs(fa) * before < ftol)
+            roots[which[sure]] = (a + step * (b - a))[sure]
+            unsolved &= ~sure
+        before = abs(fa)
         if not unsolved.all():
-            which, a, b, fa, fb, step, tolerance = (
-                v[unsolved] for v in (which, a, b, fa, fb, step, tolerance)
+            which, a, b, fa, fb, step, tolerance, before = (
+                v[unsolved] for v in (which, a, b, fa, fb, step, tolerance, before)
             )
     return roots
 
@@ -56,14 +74,14 @@ def solve_decreasing(function: Callable[[float], float], start: float, step: flo
     a, fa = start, function(start)
     step = step if fa > 0 else -step
     b, fb = a + step, function(a + step)
-    while (fa > 0) == (fb > 0) and abs(step) < 1e300:
+    while (fa > 0) == (fb > 0) and abs(step) < 1 / _SMALLEST:
         step *= 2
         a, fa, b, fb = b, fb, b + step, function(b + step)
     root = find_roots(
         lambda x, _: np.array([function(float(x[0]))]),
         (np.array([a]), np.array([b])),
         (np.array([fa]), np.array([fb])),
-        xtol=1e-10 * abs(step),
-        ftol=2e-6,
+        xtol=_STRIDE_TOLERANCE * abs(step),
+        ftol=_VALUE_TOLERANCE,
     )
     return float(root[0])

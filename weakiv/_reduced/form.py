@@ -4,76 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from weakiv._checks import check_array, check_instrument_count
-from weakiv._errors import WeakIVError
-from weakiv._numerics.linalg import definite_factor, norms, positive_triangle
-from weakiv._reduced.circle import Circle, Cover
-from weakiv._reduced.moments import Moments, whiten
+from weakiv._numerics.linalg import norms, positive_triangle
+from weakiv._reduced.circle import Cover
+from weakiv._reduced.moments import Moments
+from weakiv._reduced.sigma import Sigma
 from weakiv._storage.state import Stored
-
-#: Σ counts as a Kronecker product when whitening by one leaves a condition number below this.
-#: Rounding leaves about 1e-14, and treating so small a gap as none moves AR by as little.
-KRONECKER_CONDITION = 1 + 1e-9
-#: Whiteners of a singular Σ need only be sensible, and a ridge of this relative size gives some.
-_RIDGE = 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class Sigma(Stored, tag="Sigma"):
-    """The covariance of vec R, as a (rank, 1 + m, k) factor whose Gram matrix it is."""
-
-    factor: np.ndarray
-
-    @property
-    def regular(self) -> bool:
-        rank, columns, k = self.factor.shape
-        return rank >= columns * k
-
-    @property
-    def blocks(self) -> np.ndarray:
-        """Σ indexed as (column, instrument, column, instrument)."""
-        return np.tensordot(self.factor, self.factor, axes=(0, 0))
-
-    @cached_property
-    def circle(self) -> Circle:
-        return Circle(self.factor)
-
-    @cached_property
-    def nearest_kronecker(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """Whiteners of the columns and of the instruments, and the condition number left."""
-        _, columns, k = self.factor.shape
-        factor = self.factor
-        if not self.regular:
-            ridge = _RIDGE * abs(factor).max() * np.eye(columns * k).reshape(-1, columns, k)
-            factor = np.concatenate([factor, ridge])
-        pooled = factor / np.sqrt(np.square(factor).sum(axis=(0, 2)))[:, None]
-        across = np.linalg.inv(positive_triangle(pooled.reshape(-1, k)))
-        white = factor @ across
-        between = np.linalg.inv(positive_triangle(white.mT.reshape(-1, columns))).T * k**0.5
-        values = np.linalg.svd((between @ white).reshape(len(white), -1), compute_uv=False)
-        return between, across, float(values[0] / values[-1]) ** 2 if self.regular else np.inf
-
-    @property
-    def between(self) -> np.ndarray:
-        """The whitener of the columns."""
-        return self.nearest_kronecker[0]
-
-    @property
-    def condition(self) -> float:
-        """How far Σ is from a Kronecker product: 1 for one, and infinite if Σ is singular."""
-        return self.nearest_kronecker[2]
-
-    @property
-    def kronecker(self) -> bool:
-        return self.regular and self.condition < KRONECKER_CONDITION
-
-    def balanced(self, values: np.ndarray) -> np.ndarray:
-        """An R in the coordinates where Σ is closest to the identity."""
-        return self.between @ values @ self.nearest_kronecker[1]
 
 
 @dataclass(frozen=True)
@@ -142,8 +80,14 @@ class ReducedForm(Stored, tag="ReducedForm"):
 
     def moments(self, b: np.ndarray) -> Moments:
         """g and D at each row of b."""
-        turn = rotations(b)
-        return whiten(turn @ self.R, turn[:, None] @ self.sigma.factor)
+        return self.sigma.moments(self.R, rotations(b), lambda: self.x)
+
+    @cached_property
+    def unscaled(self) -> ReducedForm:
+        """R and Σ in the units of y1 and y2."""
+        matrix = self.coordinates.matrix.T
+        plain = Coordinates(np.eye(len(matrix)))
+        return ReducedForm(matrix @ self.R, self.sigma.mapped(matrix), plain)
 
     def original(self) -> tuple[np.ndarray, np.ndarray]:
         """R and the factor of Σ in the units of y1 and y2."""
@@ -153,27 +97,12 @@ class ReducedForm(Stored, tag="ReducedForm"):
     @cached_property
     def x(self) -> np.ndarray:
         """vec R, whitened. Σ must be regular."""
-        factor = self.sigma.factor.reshape(len(self.sigma.factor), -1)
-        scale = norms(factor.T)
-        return np.linalg.solve((factor / scale).T, self.R.ravel() / scale)
+        return self.sigma.whitened(self.R)
 
     @cached_property
     def peaks(self) -> Cover:
         """A fine cover of all angles that matter to min AR, or to CIL's integral at any β0."""
-
-        def allowance(cover: Cover) -> np.ndarray:
-            height = cover.log_weight - cover.ar / 2
-            top = np.unravel_index(height.argmax(), height.shape)
-            scale = cover.widths[top[0]] / (2 + 2 * cover.travel[top[0]])
-            distance = abs(np.sin(cover.spans.mean(axis=1) - cover.angles[top])) + cover.widths
-            # |sin(t - t0)|^(k-2) favours a panel over the peak by at most this, whatever t0 is.
-            favour = (self.k - 1) * np.log1p(distance / scale)
-            most = cover.log_weight.max(axis=1) - cover.floor**2 / 2 + favour
-            matters = (most > height[top] - 22) | (cover.floor**2 <= cover.ar.min() + 1)
-            # With many instruments the travel far overstates how fast the integrand moves.
-            return np.where(matters, 3.0 if self.k <= 40 else 6.0, np.inf)
-
-        return self.sigma.circle.cover(self.x, 3 + self.k**0.5, allowance)
+        return self.sigma.circle.peaks(self.x)
 
     @cached_property
     def minimum(self) -> tuple[float, float]:
@@ -181,13 +110,13 @@ class ReducedForm(Stored, tag="ReducedForm"):
         return self.sigma.circle.minimum(self.peaks, self.x)
 
 
-def standardise(values: np.ndarray, factor: np.ndarray) -> ReducedForm:
+def standardise(values: np.ndarray, factor: np.ndarray, kind: type[Sigma] = Sigma) -> ReducedForm:
     """Choose coordinates from Σ for an R and a factor of its covariance in any units."""
     pooled = factor / norms(factor[:, -1].T)
     matrix = lower_factor(pooled.mT.reshape(-1, len(values))) / values.shape[1] ** 0.5
     scale = np.diag(matrix)
     inverse = (np.linalg.inv(matrix / scale) / scale[:, None]).T
-    return ReducedForm(inverse @ values, Sigma(inverse @ factor), Coordinates(matrix))
+    return ReducedForm(inverse @ values, kind(inverse @ factor), Coordinates(matrix))
 
 
 def lower_factor(columns: np.ndarray) -> np.ndarray:
@@ -195,15 +124,8 @@ def lower_factor(columns: np.ndarray) -> np.ndarray:
     return positive_triangle(columns[:, ::-1])[::-1, ::-1]
 
 
-def read_reduced_form(coef: Any, cov: Any) -> ReducedForm:
-    """Check published estimates and their covariance."""
-    values = np.atleast_2d(check_array("coef", coef))
-    if values.ndim != 2 or values.shape[1] != 2 or not values.size:
-        raise WeakIVError(
-            f"coef has shape {values.shape} and must be k x 2: a row per instrument, with its "
-            "coefficient for y1 and then for y2."
-        )
-    k = len(values)
-    check_instrument_count(k)
-    why = f"coef has {k} instruments, and cov covers its two columns stacked"
-    return standardise(values.T, definite_factor("cov", cov, 2 * k, why).reshape(2 * k, 2, k))
+def read_reduced_form(coef: object, cov: object) -> ReducedForm:
+    """Forwards to ``published``, for the copy of from_reduced_form that is about to go."""
+    from weakiv._reduced import published
+
+    return published.read_reduced_form(coef, cov)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -72,6 +74,63 @@ class Moments:
         """T'T = vec(D)' Σ_D⁻¹ vec(D); Σ_D must be regular."""
         flat = self.D.reshape(len(self.D), -1, 1)
         return norms(np.linalg.solve(self.triangle.mT, flat)[..., 0]) ** 2
+
+    def coupling(self, i: int) -> np.ndarray:
+        """C of one hypothesis; for independent instruments, only its diagonal."""
+        return self.C[i]
+
+    def spread(self, i: int) -> np.ndarray:
+        """``triangle`` of one hypothesis; for independent instruments, only its diagonal."""
+        return self.triangle[i]
+
+    def scoreless(self) -> Moments:
+        """These moments with the part of g along D taken out."""
+        other, rest = copy.copy(self), self.g - np.einsum("bkm,bm->bk", self.span, self.score)
+        vars(other).update(g=rest, score=0 * self.score, K=0 * self.K, J=self.J, ar=self.J)
+        return other
+
+
+class LeanMoments(Moments):
+    """Moments for many instruments, whose k x k parts are found only if someone asks.
+
+    ``full`` gives some of the hypotheses as plain ``Moments``, and ``strength`` gives T'T.
+    """
+
+    _full: Callable[[slice], Moments]
+    _strength: Callable[[], np.ndarray]
+
+    def __init__(
+        self,
+        g: np.ndarray,
+        D: np.ndarray,
+        full: Callable[[slice], Moments],
+        strength: Callable[[], np.ndarray],
+    ) -> None:
+        vars(self).update(g=g, D=D, _full=full, _strength=strength, _latest=(None, None))
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name not in ("C", "noise", "whitener"):
+            raise AttributeError(name)
+        every = self._full(slice(None))
+        vars(self).update(C=every.C, noise=every.noise, whitener=every.whitener)
+        return vars(self)[name]
+
+    @cached_property
+    def strength(self) -> np.ndarray:
+        return self._strength()
+
+    def _only(self, i: int) -> Moments:
+        place, one = vars(self)["_latest"]
+        if place != i:
+            one = self._full(slice(i, i + 1))
+            vars(self)["_latest"] = i, one
+        return one
+
+    def coupling(self, i: int) -> np.ndarray:
+        return self._only(i).C[0]
+
+    def spread(self, i: int) -> np.ndarray:
+        return self._only(i).triangle[0]
 
 
 def whiten(values: np.ndarray, factor: np.ndarray) -> Moments:

@@ -167,6 +167,6 @@ def _df(value: float) -> str:
 
 def batches(source: Source, b: np.ndarray, draws: Draws) -> Iterator[Nulls]:
     """The hypotheses b, in batches of bounded memory."""
-    size = max(1, min(2048, 2**21 // source.form.sigma.factor.size))
+    size = max(1, min(2048, 2**21 // source.form.sigma.size))
     for start in range(0, len(b), size):
         yield source.nulls(b[start : start + size], draws)

@@ -11,7 +11,9 @@ import numpy as np
 
 from weakiv._numerics import lattice
 from weakiv._numerics.linalg import norms, triangle_of
-from weakiv._reduced.form import KRONECKER_CONDITION, ReducedForm, on_circle, standardise
+from weakiv._reduced.circle import FEW_INSTRUMENTS
+from weakiv._reduced.form import ReducedForm, on_circle, standardise
+from weakiv._reduced.sigma import KRONECKER_CONDITION
 
 #: While Σ is this close to a Kronecker product, every basin is wider than the starts are apart.
 MILD_CONDITION = 30.0
@@ -147,5 +149,9 @@ def minimise_within(form: ReducedForm, spans: np.ndarray) -> tuple[np.ndarray, n
 
 def global_minimum(form: ReducedForm) -> tuple[float, np.ndarray]:
     """The least AR over all b, and that b: the continuously updated estimator."""
+    if form.sigma.independent and form.k > FEW_INSTRUMENTS:
+        least, angle = form.minimum
+        b = on_circle(np.array([angle]))[0]
+        return least, -b if b[0] < 0 else b
     minima, b = minimise_within(form, np.eye(form.m + 1)[None])
     return float(minima[0]), b[0]

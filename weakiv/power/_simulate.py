@@ -13,8 +13,8 @@ import pandas as pd
 from weakiv._checks import check_count, check_flag, check_number, check_share, check_vector
 from weakiv._engines import registry
 from weakiv._engines.base import Engine
+from weakiv._engines.clc import CLC
 from weakiv._engines.pi import PI
-from weakiv._engines.pivotal import CLC
 from weakiv._errors import WeakIVError
 from weakiv._inversion.wald import TFTest, WaldTest
 from weakiv._progress import task
@@ -40,13 +40,9 @@ class _KnownMean(PI):
         return self.mean
 
 
-def replications(seed: int, block: int, reps: int) -> tuple[np.random.Generator, int]:
+def _replications(seed: int, block: int, reps: int) -> tuple[np.random.Generator, int]:
     """The generator of one block of replications, and how many it holds."""
     return np.random.default_rng([seed, block]), min(_BLOCK, reps - block * _BLOCK)
-
-
-def blocks(reps: int) -> range:
-    return range(-(-reps // _BLOCK))
 
 
 def _nulls(truth: ReducedForm, noise: np.ndarray, beta0: float, draws: Draws) -> Nulls:
@@ -93,7 +89,7 @@ class _Study:
     def _cases(self, block: int) -> Iterator[tuple[int, ReducedForm, np.ndarray]]:
         """The true reduced form at each β, with the noise of the replications that share it."""
         design, mu = self.design, self.design.mu
-        rng, size = replications(self.seed, block, self.reps)
+        rng, size = _replications(self.seed, block, self.reps)
         noise = rng.standard_normal((size, 2 * len(mu)))
         for some in np.split(noise, size) if design._perturbation else [noise]:
             extra = rng.standard_normal((2 * len(mu),) * 2) if design._perturbation else None
@@ -195,7 +191,7 @@ def simulate(
     show = None if progress is None else check_flag("progress", progress)
 
     counts = np.zeros((len(study.betas), len(columns)), int)
-    every = blocks(study.reps)
+    every = range(-(-study.reps // _BLOCK))
     with task("Simulating", len(every), show) as bar:
         for done in _in_parallel(study.run, every, n_jobs):
             counts += done

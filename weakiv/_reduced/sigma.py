@@ -1,0 +1,237 @@
+"""The covariance of the reduced form, in general and for independent instruments."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from weakiv._checks import MAX_INSTRUMENTS
+from weakiv._errors import WeakIVError
+from weakiv._numerics.linalg import norms, positive_triangle
+from weakiv._reduced.cholesky import Blocks, CholeskyCircle
+from weakiv._reduced.circle import FEW_INSTRUMENTS, Circle
+from weakiv._reduced.diagonal import DiagonalCircle, DiagonalMoments
+from weakiv._reduced.frames import FrameCircle
+from weakiv._reduced.moments import LeanMoments, Moments, whiten
+from weakiv._reduced.smooth import TooRough
+from weakiv._storage.state import State, Stored
+
+#: Σ counts as a Kronecker product when whitening by one leaves a condition number below this.
+#: Rounding leaves about 1e-14, and treating so small a gap as none moves AR by as little.
+KRONECKER_CONDITION = 1 + 1e-9
+#: Whiteners of a singular Σ need only be sensible, and a ridge of this relative size gives some.
+_RIDGE = 1e-6
+
+
+def _whitener(columns: np.ndarray) -> np.ndarray:
+    """The upper triangular matrix that makes the columns orthonormal."""
+    return np.linalg.inv(positive_triangle(columns))
+
+
+@dataclass(frozen=True, eq=False)
+class Sigma(Stored, tag="Sigma"):
+    """The covariance of vec R, as a (rank, 1 + m, k) factor whose Gram matrix it is."""
+
+    factor: np.ndarray
+    #: Whether the blocks are known to be diagonal, as for ``IndependentSigma``.
+    independent: ClassVar[bool] = False
+
+    @property
+    def entries(self) -> np.ndarray:
+        """The array from which this kind of Σ is built."""
+        return self.factor
+
+    @property
+    def size(self) -> int:
+        """How many numbers it takes to turn Σ to one null."""
+        return self.entries.size
+
+    @property
+    def regular(self) -> bool:
+        rank, columns, k = self.factor.shape
+        return rank >= columns * k
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """Σ indexed as (column, instrument, column, instrument)."""
+        return np.tensordot(self.factor, self.factor, axes=(0, 0))
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """The covariance of each instrument's own coefficients, as (1 + m, 1 + m, k)."""
+        return np.einsum("rik,rjk->ijk", self.entries, self.entries)
+
+    def eigenvalues(self, weights: np.ndarray) -> np.ndarray:
+        """The eigenvalues, ascending, of the symmetric part of Σ_ij weights[i, j] (block i, j)."""
+        total = np.einsum("ij,ikjl->kl", weights, self._blocks)
+        return np.linalg.eigvalsh(total + total.T) / 2
+
+    @cached_property
+    def _blocks(self) -> np.ndarray:
+        return self.blocks
+
+    def deviation(self, weights: np.ndarray) -> float:
+        """The standard deviation of the sum of ``weights`` times R."""
+        return float(norms(np.tensordot(self.factor, weights, 2)))
+
+    def mapped(self, matrix: np.ndarray) -> Sigma:
+        """The covariance of ``matrix`` times R."""
+        return type(self)(matrix @ self.entries)
+
+    def whitened(self, R: np.ndarray) -> np.ndarray:
+        """x = F⁻ᵀ vec R. Σ must be regular."""
+        factor = self.factor.reshape(len(self.factor), -1)
+        scale = norms(factor.T)
+        return np.linalg.solve((factor / scale).T, R.ravel() / scale)
+
+    @cached_property
+    def _balanced_blocks(self) -> Blocks | None:
+        _, columns, k = self.factor.shape
+        if columns > 2 or k <= FEW_INSTRUMENTS:
+            return None
+        return Blocks(self.factor, self.nearest_kronecker[1])
+
+    @cached_property
+    def circle(self) -> Circle:
+        if self._balanced_blocks is not None:
+            with suppress(TooRough):
+                return CholeskyCircle(self._balanced_blocks)
+        return FrameCircle(self.factor)
+
+    def _full(self, R: np.ndarray, turn: np.ndarray) -> Callable[[slice], Moments]:
+        return lambda some: whiten(turn[some] @ R, turn[some, None] @ self.factor)
+
+    def moments(self, R: np.ndarray, turn: np.ndarray, x: Callable[[], np.ndarray]) -> Moments:
+        """g and D at each of the rotations ``turn``. ``x`` gives R whitened, if it is needed."""
+        full = self._full(R, turn)
+        if self._balanced_blocks is not None:
+            with suppress(TooRough):
+                g, D, projected = self._balanced_blocks.whiten(R, turn)
+                return LeanMoments(g, D, full, lambda: norms(x() - projected) ** 2)
+        return full(slice(None))
+
+    @cached_property
+    def nearest_kronecker(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """Whiteners of the columns and of the instruments, and the condition number left."""
+        _, columns, k = self.factor.shape
+        factor = self.factor
+        if not self.regular:
+            ridge = _RIDGE * abs(factor).max() * np.eye(columns * k).reshape(-1, columns, k)
+            factor = np.concatenate([factor, ridge])
+        pooled = factor / np.sqrt(np.square(factor).sum(axis=(0, 2)))[:, None]
+        across = _whitener(pooled.reshape(-1, k))
+        white = (factor.reshape(-1, k) @ across).reshape(factor.shape)
+        between = _whitener(white.mT.reshape(-1, columns)).T * k**0.5
+        if not self.regular:
+            return between, across, np.inf
+        values = np.linalg.svd((between @ white).reshape(len(white), -1), compute_uv=False)
+        return between, across, float(values[0] / values[-1]) ** 2
+
+    @property
+    def between(self) -> np.ndarray:
+        """The whitener of the columns."""
+        return self.nearest_kronecker[0]
+
+    @property
+    def condition(self) -> float:
+        """How far Σ is from a Kronecker product: 1 for one, and infinite if Σ is singular."""
+        return self.nearest_kronecker[2]
+
+    @property
+    def kronecker(self) -> bool:
+        return self.regular and self.condition < KRONECKER_CONDITION
+
+    def balanced(self, values: np.ndarray) -> np.ndarray:
+        """An R in the coordinates where Σ is closest to the identity."""
+        return self.between @ values @ self.nearest_kronecker[1]
+
+
+class IndependentSigma(Sigma, tag="IndependentSigma"):
+    """Σ with diagonal blocks, for one regressor, from each instrument's own 2 x 2 factor.
+
+    Time and memory are linear in k, but for ``factor`` and what is made from it.
+    """
+
+    independent = True
+
+    def __init__(self, roots: np.ndarray) -> None:
+        self.roots, self.k = roots, roots.shape[-1]
+
+    def _state(self) -> State:
+        return {"roots": self.roots}
+
+    def __repr__(self) -> str:
+        return f"IndependentSigma(roots={self.roots!r})"
+
+    @cached_property
+    def factor(self) -> np.ndarray:  # type: ignore[override]
+        if self.k > MAX_INSTRUMENTS:
+            raise WeakIVError(
+                f"This needs the covariance as a full matrix, which is limited to "
+                f"{MAX_INSTRUMENTS} instruments, and there are {self.k:,}. Tests, confidence sets, "
+                "plots and summaries do not."
+            )
+        return np.einsum("rck,kl->rkcl", self.roots, np.eye(self.k)).reshape(-1, 2, self.k)
+
+    @property
+    def entries(self) -> np.ndarray:
+        return self.roots
+
+    @property
+    def size(self) -> int:
+        return 4 * self.roots.size  # the moments made from it are no smaller here
+
+    @property
+    def regular(self) -> bool:
+        return True
+
+    def eigenvalues(self, weights: np.ndarray) -> np.ndarray:
+        return np.sort(np.tensordot(weights, self.variances, 2))
+
+    def deviation(self, weights: np.ndarray) -> float:
+        return float(norms((self.roots * weights).sum(axis=1).ravel()))
+
+    def whitened(self, R: np.ndarray) -> np.ndarray:
+        scale = norms(self.roots.T)[..., None]
+        return np.linalg.solve(self.roots.T / scale, R.T[..., None] / scale).T.ravel()
+
+    @cached_property
+    def circle(self) -> Circle:
+        if self.k > FEW_INSTRUMENTS:
+            with suppress(TooRough):
+                return DiagonalCircle(self.roots)
+        if self.k > MAX_INSTRUMENTS:
+            raise WeakIVError(
+                "Too many instruments have two estimates that are almost perfectly correlated, "
+                f"each in its own way. Check cov, or use at most {MAX_INSTRUMENTS} instruments."
+            )
+        return FrameCircle(self.factor)
+
+    def moments(self, R: np.ndarray, turn: np.ndarray, x: Callable[[], np.ndarray]) -> Moments:
+        return DiagonalMoments(R, self.roots, turn, self._full(R, turn))
+
+    @cached_property
+    def _scales(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """``nearest_kronecker``, with only the diagonal of the instruments' whitener."""
+        variances = np.einsum("iik->ik", self.variances)
+        across = (variances / variances.sum(axis=1, keepdims=True)).sum(axis=0) ** -0.5
+        white = self.roots * across
+        between = _whitener(white.mT.reshape(-1, 2)).T * self.k**0.5
+        values = np.linalg.svd((between @ white).T, compute_uv=False)
+        return between, across, float(values.max() / values.min()) ** 2
+
+    @property
+    def between(self) -> np.ndarray:
+        return self._scales[0]
+
+    @property
+    def condition(self) -> float:
+        return self._scales[2]
+
+    def balanced(self, values: np.ndarray) -> np.ndarray:
+        return self.between @ values * self._scales[1]
