@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from weakiv._errors import WeakIVError
+from weakiv._estimation.normal_equations import Inverse, independent_in_order, invert_leading
 from weakiv._progress import tick
 from weakiv._sample.absorb import Span
 from weakiv._sample.blocks import Block, side_by_side
@@ -21,8 +23,8 @@ if TYPE_CHECKING:
 _REDUNDANT = 1e-10
 #: What rounding can add to that share, times the sample's size over the dummy's.
 _ROUNDING = 1e-14
-#: Numbers held at once in a strip of columns (32 MB), and columns in a panel of the factorisation.
-_STRIP, _PANEL = 2**22, 96
+#: Numbers held at once in a strip of columns (32 MB).
+_STRIP = 2**22
 #: Applies a covariance's weights between units to each of some columns.
 Smooth = Callable[[np.ndarray], np.ndarray]
 
@@ -37,7 +39,7 @@ class Dummies:
         The position of each among the controls, and -1 for the intercept, which comes first.
     effects : tuple of Block
         The absorbed effects, weighted.
-    inverse : array
+    inverse : Inverse
         The inverse of D'D, with D net of the effects.
     transform : sparse matrix
         Turns coefficients on D into those on the dummies as the user wrote them.
@@ -46,7 +48,7 @@ class Dummies:
     places: np.ndarray
     blocks: tuple[Block, ...]
     effects: tuple[Block, ...]
-    inverse: np.ndarray
+    inverse: Inverse
     transform: csr_array
 
     def remove(self, columns: np.ndarray) -> np.ndarray:
@@ -54,7 +56,7 @@ class Dummies:
         starts = np.cumsum([block.width for block in self.blocks])[:-1]
         span, total = Span(self.effects) if self.effects else None, 0.0
         for _ in range(2):  # the second pass mends what the normal equations lost
-            step = self.inverse @ _products(self.blocks, columns)
+            step = self.inverse.times(_products(self.blocks, columns))
             for column, coefficients in zip(columns.T, step.T, strict=True):
                 for block, own in zip(self.blocks, np.split(coefficients, starts), strict=True):
                     column -= block.expand(own)
@@ -145,21 +147,6 @@ def _condition(
     return tuple(done[len(effects) :]), transform
 
 
-def _independent_in_order(gram: np.ndarray, floors: np.ndarray) -> np.ndarray:
-    """Which columns add to those before them: Cholesky's factorisation, skipping the rest."""
-    kept = np.zeros(len(gram), bool)
-    for start in range(0, len(gram), _PANEL):
-        stop = start + _PANEL
-        panel = gram[start:, start:stop] - gram[start:, :start] @ gram[start:stop, :start].T
-        for j in range(panel.shape[1]):
-            column = panel[j:, j] - panel[j:, :j] @ panel[j, :j]
-            kept[start + j] = column[0] > floors[start + j]
-            panel[j:, j] = column / np.sqrt(column[0]) if kept[start + j] else 0
-        gram[start:, start:stop] = panel
-        tick()
-    return kept
-
-
 def choose_dummies(
     blocks: Sequence[Block],
     places: np.ndarray,
@@ -172,8 +159,6 @@ def choose_dummies(
 
     ``dense`` are the other controls, made orthonormal in their order, and net of the effects.
     """
-    from scipy.linalg import lapack
-
     settled, transform = _condition(blocks, effects)
     gram, beside = net_form(settled, effects), _products(settled, dense)
     w = np.ones(len(dense)) if weights is None else weights
@@ -181,17 +166,33 @@ def choose_dummies(
     sizes = np.concatenate([block.squares() for block in settled])
     floors = sizes * (_REDUNDANT + _ROUNDING * w.sum() / np.where(mass > 0, mass, 1))
     floors = np.append(np.where(sizes > 0, floors, np.inf), np.full(dense.shape[1], _REDUNDANT))
+    joint = np.block([[gram, beside], [beside.T, np.eye(dense.shape[1])]])
+    del gram
+    inverse = invert_leading(joint, len(places), _diagonal_part(settled, effects), floors)
+    if inverse is not None:
+        return Dummies(places, settled, tuple(effects), inverse, transform)
+
     order = np.argsort(np.append(places, dense_places))
-    joint = np.block([[gram, beside], [beside.T, np.eye(dense.shape[1])]])[np.ix_(order, order)]
-    keep = _independent_in_order(joint, floors[order])[np.argsort(order)][: len(places)]
+    joint = joint[np.ix_(order, order)]
+    keep = independent_in_order(joint, floors[order])[np.argsort(order)][: len(places)]
     del joint
     if not keep.any():
         return None
-    if not keep.all():
-        masks = np.split(keep, np.cumsum([block.width for block in blocks])[:-1])
-        kept = [b.select(mask) for b, mask in zip(blocks, masks, strict=True) if mask.any()]
-        settled, transform = _condition(kept, effects)
-        gram = net_form(settled, effects)
-    lower = np.tril(lapack.dpotri(np.linalg.cholesky(gram), lower=True)[0])
-    inverse = lower + np.tril(lower, -1).T
+    masks = np.split(keep, np.cumsum([block.width for block in blocks])[:-1])
+    kept = [block.select(mask) for block, mask in zip(blocks, masks, strict=True) if mask.any()]
+    settled, transform = _condition(kept, effects)
+    gram = net_form(settled, effects)
+    inverse = invert_leading(gram, len(gram), _diagonal_part(settled, effects), np.zeros(len(gram)))
+    if inverse is None:
+        raise WeakIVError(
+            "The dummies and slopes in X are too nearly collinear to tell which are redundant. "
+            "Centre the variables that they multiply, or pass them as absorb=."
+        )
     return Dummies(places[keep], settled, tuple(effects), inverse, transform)
+
+
+def _diagonal_part(blocks: Sequence[Block], effects: Sequence[Block]) -> slice:
+    """The most dummies that are sure to be orthogonal. Net of effects, none are."""
+    widths = [block.width for block in blocks]
+    start = sum(widths[: np.argmax(widths)])
+    return slice(0, 0) if effects else slice(start, start + max(widths))

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from weakiv._errors import WeakIVError
 from weakiv._estimation.covariances.base import Covariance, repair
-from weakiv._estimation.dummies import net_form
+from weakiv._estimation.dummies import Dummies, net_form
 from weakiv._estimation.leverage import Hat
 from weakiv._estimation.projection import Projection
 from weakiv._numerics.linalg import invert_triangle, norms, positive_qr
@@ -33,12 +35,9 @@ def two_stage(projection: Projection, covariance: Covariance, counted: int) -> T
     names, fitted = projection.regressor_names, counted + p + m
     if projection.sparse is not None:
         sparse = projection.sparse
-        top = np.hstack([sparse.dummies.inverse, -sparse.coefficients[:, chosen] @ inverse])
-        below = np.hstack([np.zeros((p + m, len(top))), inverse])
         order = np.append(np.argsort(sparse.places), len(sparse.places) + np.arange(m))
-        bread = np.vstack([sparse.dummies.transform @ top, below])[order]
+        bread = _Bread(sparse.dummies, sparse.coefficients[:, chosen], inverse, order)
         params = np.append(sparse.dummies.transform @ (sparse.coefficients @ contrast), params)
-        del top, below
         cov, repaired = _sparse_sandwich(projection, covariance, regressors, errors, bread, fitted)
         return TwoStage(names, params[order], cov, repaired)
     if sample.intercept is not None:
@@ -78,10 +77,34 @@ def sandwich(
         # It is repaired only if some standard error would not exist.
         if (np.einsum("ij,jk,ik->i", inverse, meat, inverse) <= 0).any():
             meat, repaired = covariance.matrix(units, fitted)
-    cov = _between(inverse, meat)
+    cov = inverse @ meat @ inverse.T
     if covariance.instruments_only:
         cov[: -projection.m] = cov[:, : -projection.m] = np.nan
-    return cov, repaired
+    return (cov + cov.T) / 2, repaired
+
+
+@dataclass(frozen=True)
+class _Bread:
+    """From the scores of the sparse dummies and of the orthonormal regressors, to ``params``.
+
+    ``explained`` regresses the dense regressors on the dummies, ``inverse`` is their own bread,
+    and ``order`` puts the dummies back among them.
+    """
+
+    dummies: Dummies
+    explained: np.ndarray
+    inverse: np.ndarray
+    order: np.ndarray
+
+    def times(self, scores: np.ndarray) -> np.ndarray:
+        count = len(self.explained)
+        dense, own = self.inverse @ scores[count:], self.dummies.inverse.times(scores[:count])
+        own -= self.explained @ dense
+        return np.vstack([self.dummies.transform @ own, dense])[self.order]
+
+    def around(self, meat: np.ndarray) -> np.ndarray:
+        cov = self.times(np.ascontiguousarray(self.times(meat).T))
+        return (cov + cov.T) / 2
 
 
 def _sparse_sandwich(
@@ -89,21 +112,20 @@ def _sparse_sandwich(
     covariance: Covariance,
     regressors: np.ndarray,
     errors: np.ndarray,
-    bread: np.ndarray,
+    bread: _Bread,
     fitted: int,
 ) -> tuple[np.ndarray, bool]:
     """As ``sandwich``, with the sparse dummies standing before the orthonormal regressors."""
-    assert projection.sparse is not None
-    dummies, m = projection.sparse.dummies, projection.m
+    dummies, size, m = bread.dummies, len(bread.order), projection.m
     if covariance.instruments_only:
-        cov, last = np.full((len(bread),) * 2, np.nan), bread[-m:, -regressors.shape[1] :]
+        cov, last = np.full((size, size), np.nan), bread.inverse[-m:]
         cov[-m:, -m:] = last @ covariance.estimate(errors[:, None], regressors, fitted)[0] @ last.T
         return cov, False
     if covariance.homoskedastic:
-        meat, count = np.eye(len(bread)), len(dummies.places)
+        meat, count = np.eye(size), len(dummies.places)
         meat[:count, :count] = net_form(dummies.blocks, dummies.effects)
         meat *= covariance.estimate(errors[:, None], regressors[:, :1], fitted)[0]
-        return _between(bread, meat), False
+        return bread.around(meat), False
 
     scaled = covariance.rescale(
         errors[:, None], lambda: Hat.of(projection.absorbed_blocks(), regressors)
@@ -111,18 +133,13 @@ def _sparse_sandwich(
     reducer = covariance.reducer(len(errors)).multiply(scaled.T).tocsr()
     if covariance.independent:
         meat = covariance.factor(fitted) * dummies.meat(regressors, reducer)
-        return _between(bread, meat), False
+        return bread.around(meat), False
     meat = dummies.meat(regressors, reducer, lambda units: covariance.smooth(units, fitted))
-    cov = _between(bread, meat)
+    cov = bread.around(meat)
     if (np.diag(cov) > 0).all() or covariance.yardstick(reducer @ regressors, fitted) is None:
         return cov, False
     yardstick = dummies.meat(
         regressors, reducer, lambda units: np.asarray(covariance.yardstick(units, fitted))
     )
     meat, repaired = repair((meat + meat.T) / 2, yardstick)
-    return _between(bread, meat), repaired
-
-
-def _between(bread: np.ndarray, meat: np.ndarray) -> np.ndarray:
-    cov = bread @ meat @ bread.T
-    return (cov + cov.T) / 2
+    return bread.around(meat), repaired
