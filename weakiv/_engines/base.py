@@ -31,6 +31,7 @@ class Outcome:
     error: float = 0.0
     weight: float | None = None
     smallest_pvalue: float | None = None
+    drawn: np.ndarray | None = None  # under sign flips, the statistic of each draw
 
 
 class Engine(ABC):
@@ -147,4 +148,4 @@ def rank_among(
 
     error = 0.0 if flips.exhaustive else (pvalue * (1 - pvalue) / total) ** 0.5
     smallest = (2 if symmetric and flips.exhaustive else 1) / total
-    return Outcome(statistic, pvalue, critical_value, error, smallest_pvalue=smallest)
+    return Outcome(statistic, pvalue, critical_value, error, smallest_pvalue=smallest, drawn=drawn)

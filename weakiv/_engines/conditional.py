@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -269,19 +268,10 @@ class ConditionalEngine(Overidentified):
     def _flip(self, nulls: Nulls, i: int, given: Given, statistic: float, alpha: float) -> Outcome:
         assert nulls.flips is not None
         flips = nulls.flips(i)
-        squares = np.einsum("nk,nk->n", flips.g, flips.g)
-        radius = float(squares.max()) ** 0.5
-        statistics, shift = self.drawn(given, radius), 0.0
+        radius = float(np.einsum("nk,nk->n", flips.g, flips.g).max()) ** 0.5
+        both = self.drawn(given, radius)(np.vstack([given.S, given.in_axes(flips.g)]))
+        drawn = both[1:]
         if given.ar <= (radius + _SAME_LENGTH) ** 2:
             # Measured against the data on the same mesh, a tie stays a tie.
-            shift = np.clip(statistic - statistics(given.S[None])[0], -_MESH_SHIFT, _MESH_SHIFT)
-
-        def rank(least: float) -> Outcome:
-            """Draws with S'S below ``least`` cannot reach the statistic, and are not evaluated."""
-            drawn, long = np.full(len(squares), -np.inf), np.flatnonzero(squares >= least)
-            if len(long):
-                drawn[long] = statistics(given.in_axes(flips.g.take(long, axis=0))) + shift
-            return rank_among(statistic, drawn, flips, alpha, _SINGLE_PRECISION, False)
-
-        outcome = rank(float(self.least_radius(given)) - 4 * _MESH_SHIFT)
-        return replace(outcome, critical_value=lambda: rank(0.0).critical_value())
+            drawn += min(max(statistic - both[0], -_MESH_SHIFT), _MESH_SHIFT)
+        return rank_among(statistic, drawn, flips, alpha, _SINGLE_PRECISION, False)
