@@ -42,9 +42,6 @@ def jackknife(design: Design) -> Jackknife:
     y, x = residuals.T
     left = span.residual(residuals)[:, 1]
     others = {"OLS": _ratio(design, x, y, x), "2SLS": _ratio(design, x - left, y, x)}
-    exact_fits = 0
-    if design.clusters is None:
-        others["UJIVE"], exact_fits = _ujive(design, left)
 
     centre = others["OLS"][0]
     outcomes = np.column_stack([y - centre * x, x])
@@ -56,6 +53,12 @@ def jackknife(design: Design) -> Jackknife:
     trace = sum(np.einsum("g,gii", b.copies, P) for b, P in zip(batches, targets, strict=True))
     if abs(trace - k) > _TRACE_ERROR:
         raise WeakIVError(TOO_COLLINEAR)
+    exact_fits = 0
+    if design.clusters is None:
+        own, added = np.empty((2, n))
+        for batch, P in zip(batches, targets, strict=True):
+            own[batch.clusters], added[batch.clusters] = 1 - batch.slack[:, 0], P[:, 0, 0]
+        others["UJIVE"], exact_fits = _ujive(design, left, own, own + added)
 
     blocks = solve_blocks(span.controls, batches, targets)
     effective = k - sum(
@@ -88,17 +91,18 @@ def _ratio(
     return float(estimate), float(norms(scores))
 
 
-def _ujive(design: Design, left: np.ndarray) -> tuple[tuple[float, float], int]:
+def _ujive(
+    design: Design, left: np.ndarray, own: np.ndarray, whole: np.ndarray
+) -> tuple[tuple[float, float], int]:
     """Kolesár's UJIVE as in his ManyIV package, and the number of rows that it leaves out.
 
-    ``left`` is the first stage's residual. Leaving out rows of leverage one changes neither it nor
-    the others' leverage, so only the controls are factorised again.
+    ``left`` is the first stage's residual and ``whole`` its leverage; ``own`` is the leverage of the
+    controls. Leaving out the rows that the first stage fits exactly changes only the last.
     """
-    span, controls = design.span, design.span.controls
-    own = leverage(controls.columns, controls.inverse()) / design.copies
-    whole = own + leverage(span.columns, span.kernel) / design.copies
-    keep = whole <= 1 - EXACT_FIT
+    controls, keep = design.span.controls, whole <= 1 - EXACT_FIT
     copies, outcomes, whole = design.copies[keep], design.outcomes[keep], whole[keep]
+    if not keep.any():
+        return (np.nan, np.nan), len(keep)
     if not keep.all():
         controls = span_controls(design.controls.on_rows(keep))
         own = leverage(controls.columns, controls.inverse()) / copies

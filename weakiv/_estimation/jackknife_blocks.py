@@ -49,36 +49,50 @@ class Stack:
     def blocks(self, matrix: np.ndarray) -> np.ndarray:
         """Each cluster's X_g K X_g', for a symmetric K."""
         columns, at = self.columns, self.at
-        blocks = self.thin @ matrix[columns[:, :, None], columns[:, None, :]] @ self.thin.mT
+        own = matrix.take(columns[:, :, None] * len(matrix) + columns[:, None])
+        blocks = _product(_product(self.thin, own), self.thin.mT)
         if len(at):
-            half = self.thin @ matrix[columns[:, :, None], at]
-            half += np.tensordot(self.dense, matrix[at[:, None], at] / 2, 1)
-            blocks += 2 * (half @ self.dense.mT)
+            side = matrix.take(at, axis=1)
+            half = 2 * _product(self.thin, side.take(columns, axis=0))
+            blocks += _product(half + np.tensordot(self.dense, side[at], 1), self.dense.mT)
         return (blocks + blocks.mT) / 2  # exactly symmetric, or conjugate gradients diverge
 
     def add_gram(self, blocks: np.ndarray, total: np.ndarray) -> None:
         """Add Σ X_g' B_g X_g to ``total``."""
         flat, size, at = total.reshape(-1), len(total), self.at
-        starts, weighted = self.columns[:, :, None] * size, self.thin.mT @ blocks
-        np.add.at(flat, (starts + self.columns[:, None]).ravel(), (weighted @ self.thin).ravel())
+        places = self.columns[:, :, None] * size + self.columns[:, None]
+        own = _product(self.thin.mT, _product(blocks, self.thin))
+        np.add.at(flat, places.ravel(), own.ravel())
         if len(at):
-            mixed = (weighted @ self.dense).ravel()
-            np.add.at(flat, (starts + at).ravel(), mixed)
-            np.add.at(flat, (self.columns[:, :, None] + at * size).ravel(), mixed)
-            total[at[:, None], at] += np.tensordot(self.dense, blocks @ self.dense, ((0, 1),) * 2)
+            weighted = _product(blocks, self.dense).reshape(-1, len(at))
+            side = self._rows(self.thin, size).T @ weighted
+            total[:, at] += side
+            total[at] += side.T
+            total[at[:, None], at] += self.dense.reshape(-1, len(at)).T @ weighted
 
     def sums(self, vector: np.ndarray, width: int) -> Mixed:
         """Each cluster's v_g' X_g, as a row."""
-        count, touched = self.columns.shape
-        thin, dense = (np.einsum("gi,gij->gj", vector, part) for part in (self.thin, self.dense))
-        parts = (thin.ravel(), self.columns.ravel(), np.arange(count + 1) * touched)
-        return Mixed(sparse.csr_array(parts, (count, width)), dense, self.at)
+        thin, dense = (_product(vector[:, None], part) for part in (self.thin, self.dense))
+        return Mixed(self._rows(thin, width), dense[:, 0], self.at)
+
+    def _rows(self, thin: np.ndarray, width: int) -> sparse.csr_array:
+        """Values in each cluster's sparse columns, as an ordinary matrix."""
+        count, rows, touched = thin.shape
+        columns = np.repeat(self.columns, rows, axis=0).ravel()
+        starts = np.arange(count * rows + 1) * touched
+        return sparse.csr_array((thin.ravel(), columns, starts), (count * rows, width))
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Multiply two stacks of matrices. For vectors, einsum saves a call to BLAS for each."""
+    return np.einsum("gij,gjk->gik", left, right) if 1 in left.shape[1:] else left @ right
 
 
 @dataclass(frozen=True)
 class Batch:
     """Clusters whose rows are rotated so that each block of M is the diagonal matrix ``slack``."""
 
+    clusters: np.ndarray
     everything: Stack
     controls: Stack
     outcomes: np.ndarray
@@ -149,7 +163,8 @@ def build_batches(
         if values.shape[1] > 1:
             slack, axes = np.linalg.eigh(blocks)
             values[...] = axes.mT @ values
-        batches.append(Batch(everything, controls, values[..., end:], slack, copies[chosen]))
+        batch = Batch(chosen, everything, controls, values[..., end:], slack, copies[chosen])
+        batches.append(batch)
     return batches
 
 

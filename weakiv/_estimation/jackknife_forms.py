@@ -16,6 +16,8 @@ from weakiv._estimation.jackknife_blocks import Batch, sandwich
 from weakiv._estimation.jackknife_spans import Controls, Mixed, Span, as_dense, quickest, strips
 
 _PAIRS = list(product(range(2), repeat=2))
+#: Making and storing a number costs about this many multiplications in a sparse product.
+_OVERHEAD = 10
 
 
 @dataclass(frozen=True)
@@ -49,15 +51,13 @@ def compute_forms(
     for batch, block in zip(batches, blocks, strict=True):
         rescale = np.sqrt(batch.inverse_slack() / batch.copies[:, None])
         vectors = np.concatenate([batch.outcomes, rescale[..., None] * batch.outcomes], axis=2)
-        moved = block @ vectors
+        moved, ones = block @ vectors, np.ones(len(block))
         own.append(vectors.mT @ moved)
-        for j in range(4):
-            sums = batch.everything.sums(vectors[..., j], size)
-            sums = sums.beside(batch.controls.sums(moved[..., j], p))
-            if j < 2:
-                totals[j] += sums.against(np.ones(len(block)))
-            else:
-                parts[j - 2].append(sums)
+        for j in range(2):
+            totals[j, :size] += batch.everything.sums(vectors[..., j], size).against(ones)
+            totals[j, size:] += batch.controls.sums(moved[..., j], p).against(ones)
+            sums = batch.everything.sums(vectors[..., 2 + j], size)
+            parts[j].append(sums.beside(batch.controls.sums(moved[..., 2 + j], p)))
     scores, within = [_stacked(part) for part in parts], np.concatenate(own)
     copies = np.concatenate([batch.copies for batch in batches])
 
@@ -79,10 +79,12 @@ def _all_pairs(kernel: _Kernel, scores: list[Mixed]) -> np.ndarray:
     """Σ_gh (S_a K S_b')_gh (S_c K S_d')_gh, by clusters or by columns, whichever is less work."""
     count, width = scores[0].thin.shape
     touched = np.diff(scores[0].thin.indptr).astype(float)
-    filled = min(touched @ touched + 2 * width * len(scores[0].at), width**2)
-    by_clusters = (touched.sum() + count * len(scores[0].at)) * (count + width)
-    by_columns = touched @ touched + 2 * filled * width
-    return (_by_clusters if by_clusters < by_columns else _by_columns)(kernel, scores)
+    by_clusters = (touched.sum() + count * (len(scores[0].at) + _OVERHEAD)) * (count + width)
+    if _OVERHEAD * touched @ touched < by_clusters:  # else even forming a Gram matrix is too slow
+        first = scores[0].cross(scores[0])
+        if (2 * first.nnz + _OVERHEAD * width) * width < by_clusters:
+            return _by_columns(kernel, [first, *(one.cross(scores[1]) for one in scores)])
+    return _by_clusters(kernel, scores)
 
 
 def _by_clusters(kernel: _Kernel, scores: list[Mixed]) -> np.ndarray:
@@ -95,10 +97,9 @@ def _by_clusters(kernel: _Kernel, scores: list[Mixed]) -> np.ndarray:
     return total.reshape(2, 2, 2, 2)
 
 
-def _by_columns(kernel: _Kernel, scores: list[Mixed]) -> np.ndarray:
-    """The same sum as tr(K G_bd K G_ca), with G_ab = S_a'S_b, over strips of K's rows."""
-    width = scores[0].width
-    grams = [scores[a].cross(scores[b]) for a, b in ((0, 0), (0, 1), (1, 1))]
+def _by_columns(kernel: _Kernel, grams: list[sparse.csr_array]) -> np.ndarray:
+    """The same sum as tr(K G_bd K G_ca), given G_ab = S_a'S_b for yy, yx and xx."""
+    width = grams[0].shape[0]
     grams = [quickest(gram) for gram in (*grams[:2], grams[1].T, grams[2])]
     identity, total = sparse.eye_array(width, format="csr"), np.zeros((4, 4))
     for strip in strips(width, width):

@@ -72,7 +72,10 @@ class Mixed:
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """X b."""
-        return self.thin @ coefficients + self.dense @ coefficients[self.at]
+        product = self.thin @ coefficients
+        if len(self.at):
+            product += self.dense @ coefficients[self.at]
+        return product
 
     def against(self, vectors: np.ndarray) -> np.ndarray:
         """X'v."""
