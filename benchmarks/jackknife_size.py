@@ -125,7 +125,9 @@ def size(designs, settings, reps):
 
 def true_null(results, methods):
     # The Wald test does not exist when its variance is negative, and then rejects nothing.
-    return [results.test(0, m).pvalue if m != "Wald" or results.bse.iloc[0] > 0 else 1 for m in methods]
+    return [
+        results.test(0, m).pvalue if m != "Wald" or results.bse.iloc[0] > 0 else 1 for m in methods
+    ]
 
 
 def compare(designs, reps):
@@ -138,7 +140,9 @@ def compare(designs, reps):
         for rep, model in enumerate(design.models(4, 0.7, reps)):
             for inference, method in tests.items():
                 options = {"draws": FLIPS, "rng": rep} if inference == "wild" else {}
-                curve = model.fit(inference=inference).pvalue_curve([0, -reach, reach], method, **options)
+                curve = model.fit(inference=inference).pvalue_curve(
+                    [0, -reach, reach], method, **options
+                )
                 found[inference].append(curve[method])
         cells = [f"{s:.1f} / {(a + b) / 2:.0f}" for s, a, b in map(percent, found.values())]
         print(f"| {design} | {' | '.join(cells)} |", flush=True)

@@ -14,7 +14,7 @@ from weakiv._estimation.jackknife_blocks import (
     leverage,
     solve_blocks,
 )
-from weakiv._estimation.jackknife_design import NO_INFORMATION, Design
+from weakiv._estimation.jackknife_design import NO_INFORMATION, NO_PAIRS, Design
 from weakiv._estimation.jackknife_forms import compute_forms
 from weakiv._estimation.jackknife_spans import span_controls
 from weakiv._numerics.linalg import norms
@@ -67,8 +67,7 @@ def jackknife(design: Design) -> Jackknife:
     )
     if effective < _NOTHING_LEFT * k:
         raise WeakIVError(
-            "Given the controls, each instrument varies in only one row, so the jackknife has no "
-            "information left. It needs judges with two cases or more."
+            f"Given the controls, no instrument links two rows. {NO_PAIRS}"
             if design.clusters is None
             else f"Given the controls, no instrument links two clusters. {NO_INFORMATION}"
         )
@@ -96,7 +95,7 @@ def _ujive(
 ) -> tuple[tuple[float, float], int]:
     """Kolesár's UJIVE as in his ManyIV package, and the number of rows that it leaves out.
 
-    ``left`` is the first stage's residual and ``whole`` its leverage; ``own`` is the leverage of the
+    ``left`` is the first stage's residual and ``whole`` its leverage; ``own`` is that of the
     controls. Leaving out the rows that the first stage fits exactly changes only the last.
     """
     controls, keep = design.span.controls, whole <= 1 - EXACT_FIT

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from weakiv._errors import WeakIVError, counted
-from weakiv._estimation.jackknife_blocks import TOO_COLLINEAR, membership
+from weakiv._estimation.collinearity import COLLINEAR, Basis, Noise
+from weakiv._estimation.jackknife_blocks import membership
 from weakiv._estimation.jackknife_spans import (
     Columns,
     Span,
@@ -17,20 +18,22 @@ from weakiv._estimation.jackknife_spans import (
     span_instruments,
     unit_columns,
 )
-from weakiv._numerics.linalg import norms
+from weakiv._numerics.linalg import norms, triangle_of
 
 #: Instruments, controls and effects together. A square matrix of this side takes 1.2 GB, and a
 #: fit holds two.
 MAX_COLUMNS = 12_000
 #: The numbers in all the clusters' blocks. A fit holds about 2 GB at this many.
 MAX_BLOCK_CELLS = 100_000_000
-#: A column is redundant when others explain all but this share of its spread, as in R's lm.
-_COLLINEAR = 1e-7
-#: The share of a column's raw size that rounding alone can leave behind.
-_ROUNDING = 1e-14
 #: A sparse column with this cosine to an earlier one is a slope on a variable far from zero.
 _PARALLEL = 0.99
+#: What is left of a column of length one that was only a multiple of the earlier one.
+_CANCELLED = 1e-11
 
+NO_PAIRS = (
+    "The jackknife compares different rows, so no information is left. It needs judges with two "
+    "cases or more."
+)
 NO_INFORMATION = (
     "The jackknife compares rows of different clusters, so no information is left. If groups= "
     "names the judge, or a unit that contains whole judges, cluster where cases are assigned "
@@ -44,6 +47,7 @@ class Terms:
 
     sparse: tuple[sparse.csr_array, ...]
     dense: np.ndarray
+    rounded: np.ndarray  # which dense columns were float32
 
     @property
     def width(self) -> int:
@@ -54,8 +58,7 @@ class Terms:
 class Rows:
     """A sample. ``W`` holds every control, the intercept and the absorbed effects included."""
 
-    y: np.ndarray
-    x: np.ndarray
+    outcomes: Terms  # y and x
     W: Terms
     Z: Terms
     weights: np.ndarray | None = None
@@ -71,9 +74,20 @@ class Design:
     span: Span
     controls: Columns
     outcomes: np.ndarray
-    noise: np.ndarray  # for y and x, the length of a residual that counts as zero
+    noise: Noise  # of y and x
     clusters: np.ndarray | None
     copies: np.ndarray
+
+    def bases(self) -> tuple[Basis, Basis]:
+        """The spans of W and of [W, Z], in the six coordinates that x and then y need."""
+        outcomes = self.outcomes[:, ::-1]
+        partial = self.span.controls.residual(outcomes)
+        left = self.span.residual(partial)
+        parts = [triangle_of(part) for part in (outcomes - partial, partial - left, left)]
+        triangle = np.hstack([np.eye(6, 4), np.vstack(parts)])
+        noise = Noise(*(np.pad(one[::-1], (4, 0)) for one in (self.noise.floor, self.noise.blur)))
+        controls = Basis.empty(triangle, noise).extended(0, 1)
+        return controls, controls.extended(2, 3)
 
 
 def too_wide(columns: int) -> str | None:
@@ -85,6 +99,13 @@ def too_wide(columns: int) -> str | None:
         f"jackknife's limit is {MAX_COLUMNS:,}. Leave out judges or cells with very few cases, use "
         "coarser effects, or check that a numeric column is not being read as categories."
     )
+
+
+def unfit_rows(Z: Terms, copies: np.ndarray | None) -> str | None:
+    """Why the jackknife cannot use independent rows, if it cannot."""
+    copies = np.ones(len(Z.dense)) if copies is None else copies
+    shared = any((copies @ (part != 0) > 1).any() for part in (*Z.sparse, Z.dense))
+    return None if shared else f"Every instrument is non-zero in only one row. {NO_PAIRS}"
 
 
 def unfit_clusters(W: Terms, Z: Terms, clusters: np.ndarray) -> str | None:
@@ -112,44 +133,53 @@ def unfit_clusters(W: Terms, Z: Terms, clusters: np.ndarray) -> str | None:
 
 def build_design(rows: Rows) -> Design:
     """Weight the rows, and factorise the controls and then the instruments."""
-    n, count = len(rows.y), len(rows.W.sparse)
+    n, count = len(rows.W.dense), len(rows.W.sparse)
     weights = np.ones(n) if rows.weights is None else rows.weights
     root, terms = np.sqrt(weights), _centre_slopes([*rows.W.sparse, *rows.Z.sparse])
     if rows.weights is not None:
         terms = [sparse.csr_array(sparse.diags_array(root) @ term) for term in terms]
 
-    def weighted(own: Sequence[sparse.csr_array], dense: np.ndarray) -> Columns:
-        spread = norms((dense - weights @ dense / weights.sum()).T * root)
-        dense = dense * root[:, None]
-        return Columns(tuple(own), dense, _COLLINEAR * spread + _ROUNDING * norms(dense.T))
+    def weighted(own: Sequence[sparse.csr_array], given: Terms, outcomes: int = 0) -> Columns:
+        spread = norms((given.dense - weights @ given.dense / weights.sum()).T * root)
+        dense = given.dense * root[:, None]
+        return Columns(tuple(own), dense, Noise.of(spread, norms(dense.T), given.rounded, outcomes))
 
-    controls = weighted(terms[:count], rows.W.dense)
-    span = span_instruments(span_controls(controls), weighted(terms[count:], rows.Z.dense))
+    controls = weighted(terms[:count], rows.W)
+    span = span_instruments(span_controls(controls), weighted(terms[count:], rows.Z))
     # A Gram matrix cannot tell a nearly redundant column from a redundant one, but the rows can.
     given = unit_columns(terms, n)
     mixture = given @ np.cos(np.arange(given.shape[1]))
-    if norms(span.residual(mixture[:, None])[:, 0]) > _COLLINEAR:
+    if norms(span.residual(mixture[:, None])[:, 0]) > COLLINEAR:
         raise WeakIVError(TOO_COLLINEAR)
 
-    outcomes = weighted((), np.column_stack([rows.y, rows.x]))
-    # These may be almost exact functions of the rest: strong instruments are no error.
-    noise = 1e-3 * outcomes.noise + 10 * _ROUNDING * norms(outcomes.dense.T)
+    outcomes = weighted((), rows.outcomes, 2)
     copies = np.ones(n) if rows.copies is None else rows.copies
-    return Design(span, controls, outcomes.dense, noise, rows.clusters, copies)
+    return Design(span, controls, outcomes.dense, outcomes.noise, rows.clusters, copies)
 
 
 def _centre_slopes(terms: Sequence[sparse.csr_array]) -> list[sparse.csr_array]:
     """Take from each slope the dummy that it nearly repeats, which leaves the span as it is."""
     done: list[sparse.csr_array] = []
+    dummies: list[sparse.csr_array] = []
     for term in terms:
-        if (term.data != 1).any():
-            for earlier in done:
+        if (term.data == 1).all():
+            dummies.append(term)
+        else:
+            for earlier in _with_reference_levels(dummies):
                 term, earlier = (unit_columns([one], one.shape[0]) for one in (term, earlier))
                 cosines = sparse.csr_array(earlier.T @ term)
                 cosines.data[abs(cosines.data) < _PARALLEL] = 0
                 cosines.eliminate_zeros()
                 term = sparse.csr_array(term - earlier @ cosines)
                 left = np.bincount(term.indices, term.data**2)[term.indices] ** 0.5
-                term.data[left < 1e3 * _ROUNDING] = 0
+                term.data[left < _CANCELLED] = 0
         done.append(term)
     return done
+
+
+def _with_reference_levels(dummies: list[sparse.csr_array]) -> list[sparse.csr_array]:
+    """The dummies and, if they span a constant, the level that each term left out."""
+    absent = [1 - term.sum(axis=1)[:, None] for term in dummies]
+    if all(rows.any() for rows in absent):
+        return dummies
+    return dummies + [sparse.csr_array(rows) for rows in absent if rows.any()]

@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg, sparse
 
-from weakiv._numerics.linalg import norms
+from weakiv._estimation.collinearity import Basis, Noise
 from weakiv._progress import tick
 
 #: A sparse column is redundant when others leave less than this share of its sum of squares.
@@ -104,7 +104,7 @@ class Columns:
 
     terms: tuple[sparse.csr_array, ...]
     dense: np.ndarray
-    noise: np.ndarray  # for each dense column, the length of a residual that counts as zero
+    noise: Noise  # of the dense columns
 
     def on_rows(self, keep: np.ndarray) -> Columns:
         return Columns(tuple(term[keep] for term in self.terms), self.dense[keep], self.noise)
@@ -292,11 +292,7 @@ def _orthonormal(
     if not len(used):
         return given.dense, used
     basis, triangle = np.linalg.qr(residual(given.dense))
-    axes = np.zeros((0, len(triangle)))
-    for j, column in enumerate(triangle.T):
-        for _ in range(2):
-            column = column - (axes @ column) @ axes
-        if norms(column) > given.noise[j]:
-            used[j], axes = True, np.vstack([axes, column / norms(column)])
+    axes = Basis.empty(triangle, given.noise).extended(*range(len(used)))
+    used[list(axes.kept)] = True
     # Nearly collinear columns magnify what rounding left of the earlier ones.
-    return residual(basis @ axes.T), used
+    return residual(basis @ axes.vectors.T), used

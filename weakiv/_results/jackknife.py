@@ -12,10 +12,9 @@ import pandas as pd
 
 from weakiv._checks import choose
 from weakiv._engines import registry
-from weakiv._engines.base import Engine
 from weakiv._errors import WeakIVError, listing
 from weakiv._inversion.jackknife import JackknifeAR, JackknifeLM
-from weakiv._inversion.procedure import Procedure
+from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._inversion.wald import WaldTest
 from weakiv._reduced.estimators import TwoStage
 from weakiv._reduced.jackknife import JackknifeForms
@@ -147,24 +146,25 @@ class JackknifeResults(IVResults, tag="JackknifeResults"):
 
     def _look_up(self, method: Method) -> Method:
         elsewhere = {*registry.ENGINES, *self._other_methods} - set(_METHODS)
-        if isinstance(method, Engine) or str(method).lower() in map(str.lower, elsewhere):
-            name = method.label if isinstance(method, Engine) else repr(method)
-            _refuse(name, f"one of {listing(_METHODS)}")
+        if not isinstance(method, str) or method.lower() in map(str.lower, elsewhere):
+            return super()._look_up(method)  # refused only when it is run, so a table shows n/a
         return choose("method", method, _METHODS)
 
     def _identity(self, request: Request) -> object:
         return request.label
 
     def _procedure(self, request: Request) -> Procedure:
-        if request.method == "AR":
+        if request.label not in _METHODS:
+            _refuse(request.label, f"one of {listing(_METHODS)}")
+        if request.label == "AR":
             return JackknifeAR(self._forms)
-        if request.method != "Wald":
-            return JackknifeLM(self._forms, heterogeneous=request.method == "LM-het")
+        if request.label != "Wald":
+            return JackknifeLM(self._forms, heterogeneous=request.label == "LM-het")
         if not self.bse.iloc[0] > 0:
             raise WeakIVError(f"{notes.NO_ERROR} Use 'LM'.")
         return WaldTest(self._table.params, self._table.cov, None)
 
-    def _neighbourhood(self, target: object) -> tuple[float, float]:
+    def _neighbourhood(self, target: Combination) -> tuple[float, float]:
         centre, error = self._estimates["JIVE"]
         if not error < self._forms.scale:  # JIVE is lost, so use the scale of the errors
             centre, error = self._forms.centre, self._forms.scale
