@@ -21,7 +21,7 @@ FLIPS = 199
 
 @dataclass(frozen=True)
 class Design:
-    """Each judge hears ``cases`` clusters of ``rows`` rows, unless ``crossed`` clusters mix them."""
+    """Each judge hears ``cases`` clusters of ``rows`` rows; ``crossed`` clusters mix judges."""
 
     judges: int
     cases: int

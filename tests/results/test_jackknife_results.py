@@ -50,7 +50,7 @@ def test_every_report_names_the_estimator(results):
     assert f"{results.first_stage.f_tilde:.2f}" in words(summary)
     assert "JIVE estimates" in words(weakiv.table([results]))
     usual = IVModel("y", "x", "w", "z", courts()).fit()
-    mixed = words(weakiv.table([usual, results], ["AR", "LM-het", "CLR"], stats=["UJIVE"]))
+    mixed = words(weakiv.table([usual, results], ["AR", "LM", "CLR"], stats=["UJIVE"]))
     assert "Estimator 2SLS JIVE" in mixed
     assert f"{results.estimates['UJIVE']['x']:.4f}" in mixed
 
@@ -134,7 +134,8 @@ def test_several_regressors_and_use_t_are_refused():
         IVModel("y", "x", None, "C(judge)", courts()).fit(inference="jackknife", use_t=True)
 
 
-def test_auto_serves_wide_designs_and_says_what_it_set_aside(wide):
+def test_auto_serves_wide_designs_and_says_what_it_set_aside():
+    wide = courts(2500, 700)
     chosen = IVModel("y", "x", "w", "C(judge)", wide, cov_type="HC3").fit(inference="auto")
     assert fingerprint(chosen) == fingerprint(fit(wide))
     assert "chose the jackknife" in words(chosen.summary())

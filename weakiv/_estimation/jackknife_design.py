@@ -10,7 +10,7 @@ from scipy import sparse
 
 from weakiv._errors import WeakIVError, counted
 from weakiv._estimation.collinearity import COLLINEAR, Basis, Noise
-from weakiv._estimation.jackknife_blocks import membership
+from weakiv._estimation.jackknife_blocks import TOO_COLLINEAR, membership
 from weakiv._estimation.jackknife_spans import (
     Columns,
     Span,
