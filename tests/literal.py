@@ -19,7 +19,7 @@ class Literal:
         self.AR = self.S @ self.S
         self.LM = (self.S @ self.D) ** 2 / (self.D @ self.D)
 
-    def _on_grid(self, S, points=1501):
+    def on_grid(self, S, points=1501):
         """LR and log IL for each row of S, with T fixed, on a fine even grid of angles."""
         r = self.r + (S - self.S) @ self.shift.T
         betas = np.tan((np.arange(points) + 0.5) / points * np.pi - np.pi / 2)
@@ -36,7 +36,7 @@ class Literal:
 
     def conditional(self, draws):
         """{method: (statistic, p-value)} by counting the given draws of S."""
-        values = self._on_grid(np.vstack([self.S, draws]))
+        values = self.on_grid(np.vstack([self.S, draws]))
         return {name: (v[0], (v[1:] >= v[0] - 1e-9).mean()) for name, v in values.items()}
 
     def max_regret(self, noncentrality, weights, alpha=0.05):

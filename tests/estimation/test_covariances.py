@@ -184,13 +184,14 @@ def test_too_few_clusters():
         model(data, Z=many, groups="firm").fit()
     for inference in ("asymptotic", "null-imposed", "wild"):
         results = model(data, Z="z1 + z2 + z3 + z4 + z1:z2", groups="firm").fit(inference=inference)
-        for method in ("AR", "LM"):
+        served = ["AR", "LM", *["CQLR", "PI"] * (inference == "wild")]
+        for method in served:
             assert (0.5 in results.conf_set(method)) != results.test(0.5, method).reject
-        for method in ("CQLR", "CLR", "CIL", "PI"):
-            with pytest.raises(weakiv.SingularCovarianceError, match="Use 'AR' or 'LM'"):
+        for method in {"CQLR", "CLR", "CIL", "PI"} - set(served):
+            with pytest.raises(weakiv.SingularCovarianceError, match="inference='auto'"):
                 results.test(0, method)
-        text = str(results.summary())
-        assert "AR *" in text and "n/a" in text
+        assert results.recommended == ("CQLR" if inference == "wild" else "AR")
+        assert "n/a" in str(results.summary())
 
 
 @pytest.mark.parametrize("inference", ["asymptotic", "wild"])

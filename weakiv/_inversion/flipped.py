@@ -17,7 +17,7 @@ from weakiv._numerics.linalg import norms
 from weakiv._progress import tick
 from weakiv._reduced.circle import EDGES
 from weakiv._reduced.form import on_circle
-from weakiv._reduced.nulls import Draws, FixedSigma
+from weakiv._reduced.nulls import Draws, FixedSigma, Nulls
 from weakiv._reduced.sphere import global_minimum, minimise_within
 from weakiv._reduced.wild import Wild
 
@@ -32,6 +32,8 @@ _SHORT_RUN, _CLEAR = 511, 4.5
 _BATCH = 32
 #: Statistics this close, in relative terms, are ties.
 _TIE = 1e-9
+#: The same, in absolute terms, for draws that may be in single precision.
+_SINGLE_TIE = 5e-5
 
 
 class Flipping:
@@ -71,6 +73,12 @@ class Flipping:
         return np.zeros(len(b)) if check is None else AR().pvalues(check.nulls(b, Draws()), 0.05)
 
 
+def _pvalues_among(drawn: np.ndarray, observed: float) -> np.ndarray:
+    """Each draw's p-value among all the draws and the data."""
+    ordered = np.sort(np.append(drawn, observed))
+    return 1 - np.searchsorted(ordered, drawn - _SINGLE_TIE) / len(ordered)
+
+
 def _vetoed(outcome: Outcome, pvalue: float, alpha: float) -> Outcome:
     """The outcome once a second test, with this p-value, must reject as well."""
     if pvalue > outcome.pvalue:
@@ -87,33 +95,48 @@ class FlipTest(JointTest):
         self.counted, self.effort = True, scan.COUNTED
         self.share = wild.ar_share if engine.name in _GUARDED else 0.0
 
+    def _evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
+        """The engine's test, joined with AR's so that the two together have the level α."""
+        tick()
+        outcome, share = self.engine.evaluate(nulls, i, alpha), self.share
+        if not share:
+            return outcome
+        assert nulls.flips is not None and outcome.drawn is not None
+        flips, drawn = nulls.flips(i), outcome.drawn
+        ar = float(self.shared.relative_ar(nulls.b[i : i + 1], nulls.draws)[0])
+        # Each pattern is judged as the data are: by the smaller of its two weighted p-values.
+        own = _pvalues_among(drawn, outcome.statistic) / (1 - share)
+        least = np.minimum(own, _pvalues_among(norms(flips.g) ** 2, nulls.moments.ar[i]) / share)
+        observed = min(outcome.pvalue / (1 - share), ar / share)
+        joined = rank_among(-observed, -least, flips, alpha, _TIE, False)
+
+        def critical_value() -> float:
+            threshold = -joined.critical_value()
+            if ar / share < threshold:
+                return -np.inf
+            allowed = int(threshold * (1 - share) * (len(drawn) + 1)) if threshold > 0 else 0
+            return float(np.sort(drawn)[-allowed]) + _SINGLE_TIE if allowed else np.inf
+
+        return replace(
+            outcome, pvalue=joined.pvalue, error=joined.error, critical_value=critical_value
+        )
+
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
         b, wild = self.form.coordinates.vectors(beta0[None]), self.shared.source
         nulls = (wild.plain_nulls if isinstance(self.engine, AR) else wild.nulls)(b, self.draws)
-        own = 1 - self.share
-        outcome = self.engine.evaluate(nulls, 0, alpha * own)
-        if self.share:
-            other = float(self.shared.relative_ar(b, self.draws)[0]) / self.share
-            assert outcome.smallest_pvalue is not None
-            outcome = replace(
-                outcome,
-                pvalue=min(outcome.pvalue / own, other, 1.0),
-                error=outcome.error / own,
-                smallest_pvalue=outcome.smallest_pvalue / own,
-                critical_value=outcome.critical_value if other > alpha else lambda: -np.inf,
-            )
+        outcome = self._evaluate(nulls, 0, alpha)
         return _vetoed(outcome, float(self.shared.second_opinion(b)[0]), alpha)
 
     def _counted(self, b: np.ndarray, alpha: float, draws: Draws, rough: bool) -> np.ndarray:
         if isinstance(self.engine, AR):
             return self.shared.ar(b, draws)
-        own, values = 1 - self.share, np.ones(len(b))
-        if self.share:
-            values = np.minimum(self.shared.relative_ar(b, draws) / self.share, 1)
-        wanted = values > alpha / 2 if rough else np.ones(len(b), bool)
-        if wanted.any():
-            pvalues = self.engine.pvalues(self.shared.source.nulls(b[wanted], draws), alpha * own)
-            values[wanted] = np.minimum(values[wanted], pvalues / own)
+        # Bonferroni's bound spares the engine where AR alone rejects clearly.
+        values = np.ones(len(b))
+        if self.share and rough:
+            values = self.shared.relative_ar(b, draws) / self.share
+        if (wanted := values > alpha / 2).any():
+            nulls = self.shared.source.nulls(b[wanted], draws)
+            values[wanted] = [self._evaluate(nulls, i, alpha).pvalue for i in range(len(nulls))]
         return values
 
     def _pvalues(self, b: np.ndarray, alpha: float, rough: bool) -> np.ndarray:

@@ -11,7 +11,7 @@ from weakiv._numerics.linalg import group_sums, norms, triangle_of
 from weakiv._reduced.flips import SignFlips
 from weakiv._reduced.form import ReducedForm, Sigma, rotations
 from weakiv._reduced.moments import Moments, whiten
-from weakiv._reduced.nulls import Draws, FixedSigma, Nulls, Setting
+from weakiv._reduced.nulls import Draws, FixedSigma, Flips, Nulls, Setting
 from weakiv._reduced.singular import floored, regular, restrict
 from weakiv._storage.format1 import upgrade_wild
 from weakiv._storage.state import State, Stored
@@ -183,11 +183,8 @@ class Wild(Stored, tag="Wild"):
         def form_at(i: int) -> ReducedForm:
             return replace(self.form, sigma=Sigma(factors[i]))
 
-        return Nulls(
-            self.setting,
-            b,
-            moments,
-            draws,
-            form_at,
-            lambda i: self.flips.at(b[i], moments, i, draws),
-        )
+        @lru_cache(maxsize=1)
+        def flips_at(i: int) -> Flips:
+            return self.flips.at(b[i], moments, i, draws)
+
+        return Nulls(self.setting, b, moments, draws, form_at, flips_at)
