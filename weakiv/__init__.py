@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from weakiv import power
     from weakiv._models.nonlinear import DistanceModel, MomentModel, MomentResults
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CIL",

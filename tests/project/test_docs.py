@@ -28,19 +28,22 @@ def test_pages_print_what_they_show(page, tmp_path, monkeypatch):
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(code, scope)
         assert printed.getvalue() == shown
-    for link in re.findall(r"\]\(([^)#]+)", text):
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
 
 
 def test_the_api_page_lists_every_public_name():
-    text = "".join(
-        (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "power.md")
-    )
-    assert [name for name in weakiv.__all__ + weakiv.power.__all__ if name not in text] == []
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    listed = {name.rpartition(".")[2] for name in re.findall(r"\.\. \w+:: (\S+)", text)}
+    assert set(weakiv.__all__ + weakiv.power.__all__) - {"power"} <= listed
 
 
 def run(*command, **options):
-    done = subprocess.run(list(map(str, command)), capture_output=True, encoding="utf-8", **options)
+    """On the console that Windows gives a pipe, which cannot print Greek."""
+    environment = options.pop("env", os.environ) | {"PYTHONIOENCODING": "cp1252"}
+    done = subprocess.run(
+        list(map(str, command)), capture_output=True, encoding="cp1252", env=environment, **options
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -108,3 +111,32 @@ def test_the_wheel_runs_the_readme_outside_the_checkout(tmp_path):
     path = os.pathsep.join([str(target), sysconfig.get_path("purelib")])
     environment = {**os.environ, "PYTHONPATH": path}
     assert run(sys.executable, "-S", "-c", code, cwd=tmp_path, env=environment) == shown
+
+
+def test_the_source_distribution_runs_its_tests(tmp_path):
+    source, skipped = tmp_path / "source", shutil.ignore_patterns(".*", "_build", "*.egg-info")
+    shutil.copytree(ROOT, source, ignore=skipped)
+    run(sys.executable, "-m", "build", "--sdist", "--no-isolation", source)
+    shutil.unpack_archive(next((source / "dist").glob("*.tar.gz")), tmp_path / "out", filter="data")
+    (unpacked,) = (tmp_path / "out").iterdir()
+    pytest_there = (sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider")
+    environment = {**os.environ, "PYTHONPATH": str(unpacked)}
+    run(*pytest_there, "--collect-only", cwd=unpacked, env=environment)
+    chosen = ("tests/storage/test_files.py", "tests/project", "-k", "files or README")
+    assert " passed" in run(*pytest_there, *chosen, cwd=unpacked, env=environment)
+
+
+def test_a_type_checker_sees_slips(tmp_path):
+    lines = [
+        "import weakiv",
+        "res = weakiv.IVModel('y', 'd', None, 'z', cov_type='CR2').fit(inference='auto')",
+        "text: str = res.summary().as_text()",
+        "weakiv.IVmodel",
+        "weakiv.IVModel('y', 'd', cov_type='HC9')",
+        "res.conf_set('CLRR')",
+        "number: int = res.summary()",
+    ]
+    (tmp_path / "user.py").write_text("\n".join(lines))
+    command = [sys.executable, "-m", "mypy", tmp_path / "user.py"]
+    report = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    assert sorted(set(re.findall(r"user.py:(\d): error", report))) == list("4567"), report

@@ -91,7 +91,12 @@ def restore(text: str, parts: Sequence[object]) -> object:
             if item["object"] not in _CLASSES:
                 raise _newer()
             state = {key: decode(entry) for key, entry in item["state"].items()}
-            return _CLASSES[item["object"]]._from_state(state)
+            try:
+                return _CLASSES[item["object"]]._from_state(state)
+            except TypeError as error:
+                if "unexpected keyword" in str(error):  # a key that a later release added
+                    raise _newer() from error
+                raise
         ((kind, content),) = item.items()
         if kind == "float":
             return float(content)

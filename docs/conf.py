@@ -1,0 +1,40 @@
+"""Build the site with: sphinx-build -W docs docs/_build"""
+
+from docutils import nodes
+from latex2mathml.converter import convert
+
+import weakiv
+
+project, release = "weakiv", weakiv.__version__
+author = "the weakiv developers"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
+exclude_patterns = ["_build"]
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+
+add_module_names = False
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+autosummary_generate = False
+numpydoc_show_class_members = False
+
+html_theme = "furo"
+html_title = f"weakiv {release}"
+html_show_copyright = False
+html_math_renderer = "mathml"
+
+
+def _formula(display):
+    def visit(writer, node):
+        markup = convert(node.astext(), display=display)
+        wide = f'<div class="math-wrapper">{markup}</div>'
+        writer.body.append(wide if display == "block" else markup)
+        raise nodes.SkipNode
+
+    return visit, None
+
+
+def setup(app):
+    """Formulas become MathML when the site is built, so that it needs no script and no network."""
+    app.add_html_math_renderer("mathml", _formula("inline"), _formula("block"))
