@@ -19,6 +19,7 @@ from weakiv._errors import (
 )
 from weakiv._models.imported import from_linearmodels, from_reduced_form
 from weakiv._models.iv import IVModel
+from weakiv._models.local_projection import LocalProjection
 from weakiv._models.saved import load
 from weakiv._results.iv import IVResults
 from weakiv._results.region import ConfidenceRegion
@@ -46,6 +47,7 @@ __all__ = [
     "GridWarning",
     "IVModel",
     "IVResults",
+    "LocalProjection",
     "MomentModel",
     "MomentResults",
     "SingularCovarianceError",

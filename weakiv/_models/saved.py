@@ -7,10 +7,11 @@ import os
 from weakiv._errors import WeakIVError
 from weakiv._results import jackknife  # noqa: F401  (a stored class must have been imported)
 from weakiv._results.iv import IVResults
+from weakiv._results.local_projection import LocalProjectionResults
 from weakiv._storage import files
 
 
-def load(path: str | os.PathLike[str]) -> IVResults:
+def load(path: str | os.PathLike[str]) -> IVResults | LocalProjectionResults:
     """Open results that ``save`` wrote, in this or any earlier release. No code in the file runs.
 
     Parameters
@@ -19,10 +20,10 @@ def load(path: str | os.PathLike[str]) -> IVResults:
 
     Returns
     -------
-    IVResults
-        Its ``model`` has only ``endog_names`` and ``exog_names``, since the file holds no data.
+    IVResults or LocalProjectionResults
+        A ``model`` has only ``endog_names`` and ``exog_names``, since the file holds no data.
     """
     found = files.read(path)
-    if not isinstance(found, IVResults):
+    if not isinstance(found, IVResults | LocalProjectionResults):
         raise WeakIVError(f"{os.fspath(path)!r} does not hold weakiv's results.")
     return found

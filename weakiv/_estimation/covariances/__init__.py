@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from weakiv._checks import choose
@@ -37,6 +37,13 @@ IMPLIED: Mapping[str, str] = {
 }
 
 
+def kind_of(cov_type: object, asked: Collection[str], default: str) -> type[Covariance]:
+    """The kind that ``cov_type`` names, or else that the options ``asked`` for imply."""
+    if cov_type is None:
+        cov_type = next((name for option, name in IMPLIED.items() if option in asked), default)
+    return choose("cov_type", cov_type, _BY_NAME)
+
+
 def build_covariance(
     cov_type: object, given: Given, *, default: str = "HC1", time_has_a_use: bool = False
 ) -> Covariance:
@@ -50,14 +57,12 @@ def build_covariance(
     present = [*options, *["groups"] * bool(given.dependence.groups)]
     present += ["time"] * (given.dependence.time is not None)
     asked = [name for name in present if name != "time" or not time_has_a_use]
-    if cov_type is None:
-        if "groups" in asked and {"time", "maxlags"} & set(asked):
-            raise WeakIVError(
-                "groups together with time or maxlags could mean several covariances. Set cov_type "
-                "to 'cluster', 'hac-panel' or 'hac-groupsum', and pass only what it needs."
-            )
-        cov_type = next((name for option, name in IMPLIED.items() if option in asked), default)
-    kind = choose("cov_type", cov_type, _BY_NAME)
+    if cov_type is None and "groups" in asked and {"time", "maxlags"} & set(asked):
+        raise WeakIVError(
+            "groups together with time or maxlags could mean several covariances. Set cov_type to "
+            "'cluster', 'hac-panel' or 'hac-groupsum', and pass only what it needs."
+        )
+    kind = kind_of(cov_type, asked, default)
     for option in asked:
         if option not in kind.takes:
             users = " or ".join(repr(other.name) for other in KINDS if option in other.takes)

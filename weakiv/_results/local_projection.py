@@ -1,0 +1,240 @@
+"""The results of a local projection."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from weakiv._checks import check_flag, check_share
+from weakiv._errors import WeakIVError, listing, unknown
+from weakiv._progress import task
+from weakiv._reduced.estimators import TwoStage
+from weakiv._report import horizons
+from weakiv._report.horizons import runs
+from weakiv._results.arguments import Method, Options
+from weakiv._results.facts import ModelNames
+from weakiv._results.iv import IVResults
+from weakiv._results.linear import LinearResults
+from weakiv._results.values import ConfidenceSet
+from weakiv._storage import files
+from weakiv._storage.state import State, Stored
+from weakiv._types import Nuisance, Seed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from weakiv._report.summary import Summary
+
+
+class Identity(IVResults, tag="Identity"):
+    """A horizon whose outcome is a regressor. Its coefficient is exactly 1, and any other is 0."""
+
+    def __init__(self, outcome: str, names: tuple[str, ...], index: int) -> None:
+        table = TwoStage(names, np.eye(len(names))[index], np.zeros((len(names),) * 2))
+        LinearResults.__init__(self, ModelNames(outcome, list(names)), table, len(names), None)
+
+    def _state(self) -> State:
+        index = int(self._table.params.argmax())
+        return {"outcome": self.model.endog_names, "names": self._names, "index": index}
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name not in ("_source", "_plug_in"):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        raise WeakIVError(
+            "At this horizon the outcome is the regressor itself, so the response is exactly 1 and "
+            "there is nothing to test or to diagnose."
+        )
+
+    def conf_set(  # type: ignore[override]
+        self,
+        method: Method | None = None,
+        alpha: float = 0.05,
+        *,
+        param: str | None = None,
+        **_: object,
+    ) -> ConfidenceSet:
+        """The one point, whatever the test."""
+        name = param or self._names[0]
+        return ConfidenceSet(((float(self.params[name]),) * 2,), "exact", alpha, name)
+
+    def __repr__(self) -> str:
+        return f"<IVResults: {self.model.endog_names} is a regressor, so its response is exactly 1>"
+
+    def _repr_html_(self) -> None:  # type: ignore[override]
+        return None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LocalProjectionResults(Stored, Mapping[int, IVResults], tag="LocalProjection"):
+    """A fitted ``LocalProjection``. It maps each horizon to its own ``IVResults``: ``res[h]``."""
+
+    _fits: dict[int, IVResults]
+    _outcome: str
+    _cumulative: str | None
+    _lags: int
+    _lagged: tuple[str, ...]
+
+    def __getitem__(self, horizon: int) -> IVResults:
+        if horizon not in self._fits:
+            raise KeyError(f"Horizon {horizon!r} was not fitted. There are {runs(self._fits)}.")
+        return self._fits[horizon]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return next(iter(self.values()))._names
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.Index(list(self), name="horizon")
+
+    @property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """The 2SLS response by horizon: a Series, or with several regressors a column for each."""
+        rows = [fit.params.to_numpy()[-len(self._names) :] for fit in self.values()]
+        return pd.DataFrame(rows, self._index, self._names).squeeze(axis="columns")
+
+    def _regressor(self, param: str | None) -> str:
+        if param is None and len(self._names) > 1:
+            raise WeakIVError(f"Pass param= as one of the regressors {listing(self._names)}.")
+        if param is not None and param not in self._names:
+            raise unknown("coefficient", param, self._names)
+        return param or self._names[0]
+
+    def conf_sets(
+        self,
+        method: Method | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        *,
+        param: str | None = None,
+        draws: int | None = None,
+        rng: Seed = None,
+        nuisance: Nuisance = "weak",
+    ) -> pd.Series:
+        """Find the confidence set of the response at each horizon.
+
+        Parameters
+        ----------
+        method : str or method object, optional
+            By default each horizon's recommended test.
+        alpha : float
+            One less the coverage.
+        simultaneous : bool
+            Cover the whole path at once, by dividing ``alpha`` among the horizons.
+        param, draws, rng, nuisance
+            As in ``IVResults.conf_set``.
+
+        Returns
+        -------
+        Series of ConfidenceSet
+            Indexed by horizon.
+        """
+        level = check_share("alpha", alpha) / len(self) ** check_flag("simultaneous", simultaneous)
+        name, options = self._regressor(param), Options(draws=draws, rng=rng, nuisance=nuisance)
+
+        def one(fit: IVResults) -> ConfidenceSet:
+            chosen = fit.recommended if method is None and not isinstance(fit, Identity) else method
+            return fit.conf_set(chosen, level, param=name, **options)
+
+        with task("Confidence sets"):
+            return pd.Series([one(fit) for fit in self.values()], self._index, object, name)
+
+    def _path(
+        self, method: Method | None, alpha: float, simultaneous: bool, name: str, options: Options
+    ) -> horizons.Path:
+        sets, steps = self.conf_sets(method, alpha, simultaneous, param=name, **options), []
+        for h, fit in self.items():
+            if isinstance(fit, Identity):
+                steps.append(horizons.Step(h, float(fit.params[name]), 0.0, sets[h]))
+                continue
+            at, strength = self._names.index(name), fit._strength().columns
+            heading = next(
+                (key for key in horizons.STRENGTHS if key in strength), next(iter(strength))
+            )
+            critical = strength["critical value"][at] if heading == "effective F" else np.nan
+            estimate = float(fit.params[name]), float(fit.bse[name])
+            first_stage = heading, strength[heading][at], critical
+            steps.append(horizons.Step(h, *estimate, sets[h], fit._facts, *first_stage))
+        about = self._outcome, name, self._cumulative, self._lags, self._lagged
+        return horizons.Path(*about, alpha, simultaneous, steps)
+
+    def summary(
+        self,
+        method: Method | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        *,
+        draws: int | None = None,
+        rng: Seed = None,
+        nuisance: Nuisance = "weak",
+    ) -> Summary:
+        """Report each horizon's estimate, confidence set and first stage.
+
+        Parameters
+        ----------
+        method, alpha, simultaneous, draws, rng, nuisance
+            As in ``conf_sets``.
+
+        Returns
+        -------
+        statsmodels Summary
+        """
+        options = Options(draws=draws, rng=rng, nuisance=nuisance)
+        paths = [self._path(method, alpha, simultaneous, name, options) for name in self._names]
+        return horizons.summary(paths)
+
+    def plot(
+        self,
+        method: Method | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        ax: Axes | None = None,
+        *,
+        param: str | None = None,
+        draws: int | None = None,
+        rng: Seed = None,
+        nuisance: Nuisance = "weak",
+    ) -> Axes:
+        """Plot the response with every piece of its sets, above the strength of the first stage.
+
+        Parameters
+        ----------
+        method, alpha, simultaneous, param, draws, rng, nuisance
+            As in ``conf_sets``.
+        ax : matplotlib Axes, optional
+            It gives up its lowest quarter to the first stage.
+
+        Returns
+        -------
+        matplotlib Axes
+            Those of the response.
+        """
+        options = Options(draws=draws, rng=rng, nuisance=nuisance)
+        path = self._path(method, alpha, simultaneous, self._regressor(param), options)
+        return horizons.draw(path, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write every horizon to one file, which ``weakiv.load`` opens.
+
+        Parameters
+        ----------
+        path : str or path-like
+        """
+        files.write(self, path)
+
+    def __repr__(self) -> str:
+        return f"<LocalProjectionResults: {self._outcome} at horizons {runs(self)}. See .summary()>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
