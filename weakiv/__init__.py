@@ -17,9 +17,10 @@ from weakiv._errors import (
     WeakIVError,
     WeakIVWarning,
 )
-from weakiv._models.imported import from_linearmodels, from_reduced_form
+from weakiv._models.imported import from_linearmodels
 from weakiv._models.iv import IVModel
 from weakiv._models.local_projection import LocalProjection
+from weakiv._models.reduced import from_reduced_form
 from weakiv._models.saved import load
 from weakiv._results.iv import IVResults
 from weakiv._results.region import ConfidenceRegion

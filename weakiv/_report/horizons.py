@@ -99,15 +99,17 @@ def _across(path: Path, read: Callable[[Sample], str]) -> str:
 
 def _grid(path: Path) -> Grid:
     header = ["h", "2SLS", "std err", f"{path.coverage} set", path.measure, "rows"]
-    rows: list[list[Cell]] = [
-        [str(s.horizon), number(s.estimate)]
-        + (
-            [number(s.error), s.accepted, statistic(s.strength), f"{s.sample.nobs:,}"]
-            if s.sample
-            else ["", "exact", "", ""]
-        )
-        for s in path.steps
-    ]
+    rows: list[list[Cell]] = []
+    for step in path.steps:
+        rest: list[Cell] = ["", "exact", "", ""]
+        if step.sample:
+            rest = [
+                number(step.error),
+                step.accepted,
+                statistic(step.strength),
+                f"{step.sample.nobs:,}",
+            ]
+        rows.append([str(step.horizon), number(step.estimate), *rest])
     return Grid(header, rows, "rrrlrr")
 
 
@@ -167,16 +169,12 @@ def draw(path: Path, ax: Axes | None) -> Axes:
         below = figure.add_subplot(split[1], sharex=ax)
     (bottom, top), horizons = _window(path), [step.horizon for step in path.steps]
     inset = 0.025 * (top - bottom)
-    edges, labelled = (bottom + inset, top - inset), set()
-
-    def once(label: str) -> str | None:
-        return None if label in labelled else (labelled.add(label) or label)
-
+    edges = (bottom + inset, top - inset)
     for step in path.steps:
         h = step.horizon
         for piece in step.accepted.intervals:
             low, high = np.clip(piece, *edges)
-            ax.vlines(h, low, high, color=_BAND, alpha=0.45, linewidth=5, label=once("accepted"))
+            ax.vlines(h, low, high, color=_BAND, alpha=0.45, linewidth=5, label="accepted")
             for end in {end for end in piece if not edges[0] <= end <= edges[1]}:
                 ax.scatter(
                     h,
@@ -185,10 +183,10 @@ def draw(path: Path, ax: Axes | None) -> Axes:
                     facecolors=_BAND if math.isinf(end) else "white",
                     edgecolors=_BAND,
                     zorder=4 if math.isinf(end) else 3,
-                    label=once("unbounded" if math.isinf(end) else "ends off the scale"),
+                    label="unbounded" if math.isinf(end) else "ends off the scale",
                 )
         if not step.accepted.intervals:
-            ax.scatter(h, edges[0], marker="x", color=_BAND, label=once("empty set"))
+            ax.scatter(h, edges[0], marker="x", color=_BAND, label="empty set")
     estimates = [step.estimate for step in path.steps]
     ax.plot(horizons, estimates, color="black", marker="o", markersize=3, linewidth=1, label="2SLS")
     ax.axhline(0, color="0.55", linewidth=0.8, zorder=0)
@@ -201,9 +199,9 @@ def draw(path: Path, ax: Axes | None) -> Axes:
     )
     ax.set(ylim=(bottom, top), ylabel=f"{what} of {plots.literal(path.outcome)}")
     ax.set_title(f"{what} to {plots.literal(path.regressor)}, with {path.coverage} sets", pad=24)
-    ax.legend(
-        frameon=False, ncols=5, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 0.99)
-    )
+    marks = {label: mark for mark, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 0.99), "fontsize": "small"}
+    ax.legend(marks.values(), marks, frameon=False, ncols=len(marks), **above)
     ax.tick_params(labelbottom=False)
 
     strengths = [step.strength if math.isfinite(step.strength) else math.nan for step in path.steps]

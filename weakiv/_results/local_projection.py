@@ -163,9 +163,8 @@ class LocalProjectionResults(Stored, Mapping[int, IVResults], tag="LocalProjecti
                 (key for key in horizons.STRENGTHS if key in strength), next(iter(strength))
             )
             critical = strength["critical value"][at] if heading == "effective F" else np.nan
-            estimate = float(fit.params[name]), float(fit.bse[name])
-            first_stage = heading, strength[heading][at], critical
-            steps.append(horizons.Step(h, *estimate, sets[h], fit._facts, *first_stage))
+            value, error, F = fit.params[name], fit.bse[name], strength[heading][at]
+            steps.append(horizons.Step(h, value, error, sets[h], fit._facts, heading, F, critical))
         about = self._outcome, name, self._cumulative, self._lags, self._lagged
         return horizons.Path(*about, alpha, simultaneous, steps)
 

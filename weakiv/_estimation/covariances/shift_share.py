@@ -69,7 +69,9 @@ def _read_sector_groups(value: object, names: Sequence[object]) -> np.ndarray:
         )
     codes = col.codes(columns[0])
     if (codes < 0).any():
-        raise WeakIVError(f"sector_groups is missing for sector {names[(codes < 0).argmax()]!r}.")
+        raise WeakIVError(
+            f"sector_groups is missing for sector {names[int((codes < 0).argmax())]!r}."
+        )
     return codes
 
 
