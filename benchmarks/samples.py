@@ -94,6 +94,14 @@ def lognormal(n, k, sigma=1.5):
     return design
 
 
+def outlier(n):
+    """The largest of a lognormal instrument's values holds most of its variance."""
+    Z = np.exp(1.5 * np.random.default_rng(0).standard_normal((n, 1)))
+    Z[Z.argmax()] = 2.5 * np.linalg.norm(np.delete(Z, Z.argmax()))
+    frame = Frame(None, Z, independent(n))
+    return lambda rng: frame
+
+
 def treated_states(treated, states=40, years=10):
     state, year = np.divmod(np.arange(states * years), years)
     Z = ((state < treated) & (year >= years // 2))[:, None] * 1.0
@@ -199,6 +207,7 @@ HARD = REAL | {
     "8 of 40 states treated": treated_states(8),
     "4 of 40 states treated": treated_states(4),
     "a lognormal instrument, 200 rows": lognormal(200, 1),
+    "the same, one row dominant": outlier(200),
     "4 lognormal instruments, 200 rows": lognormal(200, 4),
     "60 controls, 200 rows, k = 2": drawn(independent(200), 2, controls=60),
     "100 unit effects, 3 periods, k = 2": drawn(independent(300), 2, absorb=UNITS),

@@ -37,7 +37,6 @@ DESIGNS = [[0, 0.3, 0], [0, 0, 0, 0.02, 0.05], [0, 0.5, 1], [0, 0, 0.4, 1, 1], [
 def test_every_test_answers_and_no_piece_is_rounding(take_up, inference):
     data = trial(take_up)
     first, second = (fit(rows, inference) for rows in (data, data.sample(frac=1, random_state=0)))
-    assert first.first_stage.f_statistic < 1e5 or np.isinf(first.first_stage.f_statistic)
     for method in SIX:
         found = ends(first.conf_set(method, draws=255))
         # Simulated p-values move a little with the basis that rounding picks.
@@ -53,6 +52,8 @@ def test_every_test_answers_and_no_piece_is_rounding(take_up, inference):
 @pytest.mark.parametrize("take_up", DESIGNS, ids=str)
 def test_ar_is_still_the_wald_statistic(take_up):
     data = trial(take_up)
+    F = fit(data).first_stage.f_statistic
+    assert F < 1e5 or np.isinf(F)
     for beta0 in (0.0, 2.0):
         assert fit(data).test(beta0, "AR").statistic == pytest.approx(wald(data, beta0), rel=1e-8)
 

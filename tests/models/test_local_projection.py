@@ -99,7 +99,9 @@ def test_shared_shocks_are_clustered_by_period():
 @pytest.fixture(scope="module")
 def own():
     """The response of the regressor itself, under an instrument so weak that sets are rays."""
-    return LocalProjection("y", "y", None, "z", economy(strength=0.2), horizons=6, lags=1).fit()
+    data = economy(strength=0.2)
+    data["y"] += data.z.shift(2)
+    return LocalProjection("y", "y", None, "z", data, horizons=6, lags=1).fit()
 
 
 def test_the_impact_on_the_regressor_is_exactly_one(own):

@@ -47,8 +47,9 @@ def test_no_released_name_parameter_or_default_has_gone():
     now = surface()
     for name, released in reference("surface").items():
         assert name in now
-        positional = [p for p in released or () if p[1] == "POSITIONAL_OR_KEYWORD"]
-        assert (now[name] or [])[: len(positional)] == positional, name
-        assert all(parameter in now[name] for parameter in released or ()), name
-        added = [p for p in now[name] or () if p not in (released or ())]
+        before, after = released or [], now[name] or []
+        for place, (parameter, kind, default) in enumerate(before):
+            same = [p for p in after if p[:2] == [parameter, kind] and default in (None, p[2])]
+            assert same and (kind != "POSITIONAL_OR_KEYWORD" or same == [after[place]]), name
+        added = [p for p in after if p[0] not in [old[0] for old in before]]
         assert all(default or kind.startswith("VAR") for _, kind, default in added), name

@@ -190,15 +190,13 @@ def draw(path: Path, ax: Axes | None) -> Axes:
     estimates = [step.estimate for step in path.steps]
     ax.plot(horizons, estimates, color="black", marker="o", markersize=3, linewidth=1, label="2SLS")
     ax.axhline(0, color="0.55", linewidth=0.8, zorder=0)
-    what = (
-        "Multiplier"
-        if path.cumulative == "both"
-        else "Cumulative response"
-        if path.cumulative
-        else "Response"
+    y1, y2 = plots.literal(path.outcome), plots.literal(path.regressor)
+    what = "Cumulative response" if path.cumulative else "Response"
+    what, of = (
+        ("Multiplier", f"{y2} on {y1}") if path.cumulative == "both" else (what, f"{y1} to {y2}")
     )
-    ax.set(ylim=(bottom, top), ylabel=f"{what} of {plots.literal(path.outcome)}")
-    ax.set_title(f"{what} to {plots.literal(path.regressor)}, with {path.coverage} sets", pad=24)
+    ax.set(ylim=(bottom, top), ylabel=what)
+    ax.set_title(f"{what} of {of}, with {path.coverage} sets", pad=24)
     marks = {label: mark for mark, label in zip(*ax.get_legend_handles_labels(), strict=True)}
     above = {"loc": "lower center", "bbox_to_anchor": (0.5, 0.99), "fontsize": "small"}
     ax.legend(marks.values(), marks, frameon=False, ncols=len(marks), **above)

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from weakiv._checks import check_count, choose
+from weakiv._checks import check_count, check_number, choose
 from weakiv._errors import WeakIVError
 from weakiv._estimation.covariances.base import Blocks, Covariance, Factor, Given
 
@@ -22,7 +22,7 @@ _PERIODS_USED = 0.7
 _MOST_PERSISTENCE = 0.97
 
 
-def pseudo_cluster_count(periods: int, k: int, lags: int) -> int:
+def pseudo_cluster_count(periods: int, k: int, lags: float) -> int:
     """How many cosine pseudo-clusters stand in for a kernel with this many lags."""
     lags = max(lags, automatic_lags(periods))  # more pseudo-clusters than that over-reject
     return min(periods, max(round(periods / (lags + 1)), 2 * k + 6, 12))
@@ -40,7 +40,7 @@ def automatic_lags(periods: int) -> int:
     return int(4 * (periods / 100) ** (2 / 9))
 
 
-def kernel_weights(kernel: str, lags: int, distances: np.ndarray) -> np.ndarray:
+def kernel_weights(kernel: str, lags: float, distances: np.ndarray) -> np.ndarray:
     """The weight of each distance in time, as in linearmodels with ``bandwidth=lags``."""
     if kernel == "qs" and lags:
         z = 6 * np.pi / 5 * np.maximum(distances, 1) / lags
@@ -56,7 +56,7 @@ class Lags:
     """Kernel weights between the periods of each series."""
 
     kernel: str
-    lags: int
+    lags: float
     order: np.ndarray  # sorts the units by series and then by period
     clock: np.ndarray  # their periods, with the series laid end to end and out of reach
     reach: int
@@ -88,18 +88,22 @@ def _lags(given: Given, periods: np.ndarray, series: np.ndarray) -> tuple[Lags, 
     """The weights for units in these periods and series, and their description."""
     kernel = choose("kernel", given.options.get("kernel", "bartlett"), {n: n for n in _KERNELS})
     distinct, chosen = np.unique(periods), given.options.get("maxlags")
-    lags = automatic_lags(len(distinct)) if chosen is None else check_count("maxlags", chosen, 0)
+    lags: float = automatic_lags(len(distinct))
+    if chosen is not None:
+        # The quadratic spectral kernel has a bandwidth, which need not be a count.
+        real = kernel == "qs" and (lags := check_number("maxlags", chosen)) > 0
+        lags = lags if real else check_count("maxlags", chosen, 0)
     if len(distinct) < 2 or lags > distinct[-1]:
         raise WeakIVError(
-            f"maxlags={lags} needs more periods than the {distinct[-1] + 1} that the data span. "
+            f"maxlags={lags:g} needs more periods than the {distinct[-1] + 1} that the data span. "
             "Use fewer lags, or cluster."
         )
     order = np.lexsort((periods, series))
     steps, restart = np.diff(periods[order]), np.diff(series[order]) != 0
     check_one_row_a_period(given, order, (steps == 0) & ~restart)
-    reach = int(distinct[-1]) if kernel == "qs" and lags else lags
+    reach = int(distinct[-1]) if kernel == "qs" and lags else int(lags)
     clock = np.concatenate([[0], np.cumsum(np.where(restart | (steps > reach), reach + 1, steps))])
-    how = f"{_KERNELS[kernel]} kernel, {lags} lags{', automatic' if chosen is None else ''}"
+    how = f"{_KERNELS[kernel]} kernel, {lags:g} lags{', automatic' if chosen is None else ''}"
     return Lags(kernel, lags, order, clock, reach), how
 
 
