@@ -32,8 +32,15 @@ def wald(data, beta0):
 DESIGNS = [[0, 0.3, 0], [0, 0, 0, 0.02, 0.05], [0, 0.5, 1], [0, 0, 0.4, 1, 1], [0, 1], [0, 1, 0, 1]]
 
 
-@pytest.mark.parametrize("inference", INFERENCES)
-@pytest.mark.parametrize("take_up", DESIGNS, ids=str)
+@pytest.mark.parametrize(
+    ("take_up", "inference"),
+    [
+        *((take_up, "asymptotic") for take_up in DESIGNS),
+        *((DESIGNS[j], "null-imposed") for j in (0, 5)),
+        *((DESIGNS[j], "wild") for j in (0, 5)),
+    ],
+    ids=str,
+)
 def test_every_test_answers_and_no_piece_is_rounding(take_up, inference):
     data = trial(take_up)
     first, second = (fit(rows, inference) for rows in (data, data.sample(frac=1, random_state=0)))

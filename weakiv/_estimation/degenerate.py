@@ -32,7 +32,8 @@ def settle(source: _Source, enough_units: bool, cause: str | None) -> _Source:
             f"The estimated covariance of the instruments is singular, so no "
             f"test can be computed. {cause} Drop or merge such instruments. {USE_AUTO}"
         )
-    if isinstance(source, FixedSigma) and enough_units and not source.form.sigma.regular:
+    flat = not source.form.sigma.regular or singular.is_exact(source.form)
+    if isinstance(source, FixedSigma) and enough_units and flat:
         return replace(source, structural=True)
     return source
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from weakiv._engines.base import Outcome
@@ -74,8 +76,9 @@ class AroundPoles(JointTest):
         jumps = np.outer([-1, 1], _UNRELIABLE + np.array([-1e-9, 1e-9])).ravel()
         edges = [np.arctan(np.tan(pole.angle + jumps)) for pole in self.poles]
 
-        def curve(angles: np.ndarray) -> np.ndarray:
-            return scan.margin(self._pvalues(on_circle(angles), alpha, rough=True), alpha)
+        def curve(angles: np.ndarray, rough: bool = True) -> np.ndarray:
+            return scan.margin(self._pvalues(on_circle(angles), alpha, rough), alpha)
 
-        runs = scan.positive_runs(curve, np.concatenate([points, *edges, EDGES]), self.effort)
+        points = np.concatenate([points, *edges, EDGES])
+        runs = scan.positive_runs(curve, points, self.effort, partial(curve, rough=False))
         return scan.as_intervals(self.form.coordinates.beta_at(runs.ravel()))

@@ -117,9 +117,16 @@ def is_singular_everywhere(form: ReducedForm) -> bool:
     return bool(values[-1] <= FLOOR * values[0])
 
 
+def is_exact(form: ReducedForm) -> bool:
+    """Whether the one regressor has only the trace of error that stands in for none."""
+    return form.m == 1 and float(norms(form.R[1])) > 1 / FLOOR
+
+
 def poles(form: ReducedForm) -> list[Pole]:
     """The real roots of det Ω, for one regressor. Ω must be regular somewhere."""
     factor, (cos, sin) = form.sigma.factor, (np.cos(1.0), np.sin(1.0))
+    if is_exact(form):
+        return [Pole(np.pi / 2, np.zeros((form.k, 0)))]
     if form.sigma.regular or form.m > 1 or len(factor) == form.k:
         return []
     # F (b ⊗ z) = 0 is an eigenproblem, set up from an angle at which nothing special happens.

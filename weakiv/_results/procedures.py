@@ -98,7 +98,9 @@ class Procedures:
         test = self._whole.test(method, draws)
         if not self._poles:
             return test
-        if test.engine.needs_regular:
+        # Pooling leaves the score as it was, but for the rounding that would mark its set.
+        same = method.name in ("LM", "LM1") and all(pole.at_infinity for pole in self._poles)
+        if test.engine.needs_regular or same:
             pooled = self._pooled.test(method, draws)
             left = [replace(pole, silent=np.zeros((0, 0))) for pole in self._poles]
             return AroundPoles(pooled, pooled, [p for p in left if p.at_infinity])
