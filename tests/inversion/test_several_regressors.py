@@ -231,8 +231,7 @@ def test_the_wald_region_is_an_ellipse():
         (lambda r: r.test({"dd2": 0}), "Did you mean 'd2'"),
         (lambda r: r.test({"d": 0}, nuisance="strng"), "Did you mean 'strong'"),
         (lambda r: r.conf_set(), "Pass param="),
-        (lambda r: r.first_stage.critical_value(), "conditional_f"),
-        (lambda r: r.model.fit(inference="wild").test({"d": 0}), "joint tests only"),
+        (lambda r: r.first_stage.critical_value(estimator="LIML"), "one endogenous"),
     ],
 )
 def test_bad_calls(call, message):

@@ -192,7 +192,10 @@ def test_results_stored_by_the_first_release_still_open():
     stored = pickle.loads((ROOT / "tests/reference/results-format-1.pickle").read_bytes())
     for old, new in zip(stored, stored_results(), strict=True):
         pd.testing.assert_frame_equal(old.estimates, new.estimates)
-        assert str(old.summary(methods=["AR", "CQLR"])) == str(new.summary(methods=["AR", "CQLR"]))
+        # The sample, the estimates, the first stage and the tests. Wild inference was corrected.
+        shown = slice(1, 3) if old.inference == "wild" else slice(4)
+        tables = [fit.summary(methods=["AR", "CQLR"]).tables[shown] for fit in (old, new)]
+        assert [table.data for table in tables[0]] == [table.data for table in tables[1]]
 
 
 @pytest.mark.parametrize(("terminal", "delay"), [(True, 0), (False, 0), (True, 1e9)])

@@ -9,6 +9,7 @@ from weakiv._errors import SmallSampleWarning, warn
 from weakiv._estimation import automatic, degenerate
 from weakiv._estimation.adequacy import USE_AUTO, Adequacy
 from weakiv._estimation.covariances.base import Covariance
+from weakiv._estimation.diagnostics import Diagnostics
 from weakiv._estimation.prepared import Prepared
 from weakiv._estimation.projection import Projection
 from weakiv._estimation.scores import Scores, build_scores, outcome_factors, reduced_form
@@ -111,6 +112,7 @@ def _fit(
         choice=None if choice is None else choice.sentence,
         notes=(*notes, *(source.notes if isinstance(source, Wild) else ())),
         only_ar=only_ar,
+        diagnostics=Diagnostics(projection, covariance, counted, plug_in),
     )
     return IVResults(model, source, plug_in, table, facts)
 

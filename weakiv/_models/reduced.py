@@ -70,4 +70,4 @@ def from_reduced_form(
     _check_paired(coef, se)
     form = read_reduced_form(coef, cov) if se is None else read_summary_data(coef, se)
     names = ModelNames("y1", ["y2"])
-    return IVResults(names, FixedSigma(form), form, two_stage_from(form), None)
+    return IVResults(names, FixedSigma(form), form, two_stage_from(form), None, ivw=se is not None)

@@ -6,10 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakiv._numerics.linalg import invert_triangle
+from weakiv._numerics.linalg import invert_triangle, norms
 from weakiv._reduced.form import Coordinates, ReducedForm, lower_factor
 from weakiv._reduced.sphere import global_minimum
 from weakiv._storage.state import Stored
+
+#: A direction with less than this share of the largest standard deviation has none. The factor
+#: of Σ comes from eigenvalues, so rounding leaves about 1e-8.
+_NO_VARIANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -24,18 +28,54 @@ class TwoStage(Stored, tag="TwoStage"):
 
 def two_stage_from(form: ReducedForm) -> TwoStage:
     """2SLS by the delta method on (R, Σ), as in MSR (2.8) and (2.10)."""
-    (outcome, regressor), factor = form.original()
+    unscaled = form.unscaled
+    outcome, regressor = unscaled.R
     size = float(regressor @ regressor)
     if size == 0:
         return TwoStage(("y2",), np.full(1, np.nan), np.full((1, 1), np.nan))
     beta = float(regressor @ outcome) / size
-    error = (factor[:, 0] - beta * factor[:, 1]) @ regressor / size
-    return TwoStage(("y2",), np.array([beta]), np.array([[error @ error]]))
+    error = unscaled.sigma.deviation(np.outer([1, -beta], regressor) / size)
+    return TwoStage(("y2",), np.array([beta]), np.array([[error**2]]))
+
+
+def wald_statistic(form: ReducedForm, values: np.ndarray, c: np.ndarray) -> tuple[float, int]:
+    """v' Var(R c)⁻¹ v on the range of that variance, and its rank.
+
+    It is NaN if v is not in the range: some direction then has a mean, but no estimated variance.
+    """
+    if form.sigma.independent:
+        return float((values**2 / (c @ (c @ form.sigma.variances.swapaxes(0, 1)))).sum()), form.k
+    factor, regular = c @ form.sigma.factor, form.sigma.regular
+    # A singular Σ is of orthonormal instruments. Only a regular one can be in any units.
+    scale = norms(factor.T) if regular else 1.0
+    _, singular, axes = np.linalg.svd(factor / scale, full_matrices=False)
+    kept = singular > (0 if regular else _NO_VARIANCE * singular.max(initial=0))
+    along = axes[kept] @ (values / scale)
+    outside = norms(values / scale - along @ axes[kept]) > _NO_VARIANCE * norms(values / scale)
+    if outside or not kept.any():
+        return np.nan, form.k
+    return float(np.square(along / singular[kept]).sum()), int(kept.sum())
 
 
 def continuously_updated(form: ReducedForm) -> np.ndarray:
     """The coefficients at which AR is least."""
     return form.coordinates.betas(global_minimum(form)[1][None])[0]
+
+
+def cue_error(form: ReducedForm, beta: float) -> float:
+    """The usual standard error of efficient GMM, with its weights at ``beta``."""
+    if not np.isfinite(beta):
+        return np.nan
+    precision = wald_statistic(form.unscaled, form.unscaled.R[1], np.array([1, -beta]))[0]
+    return precision**-0.5 if precision > 0 else np.nan
+
+
+def inverse_variance_weighted(form: ReducedForm) -> tuple[float, float]:
+    """For independent instruments: IVW and its fixed-effect error, which ignores y2's noise."""
+    outcome, regressor = form.unscaled.R
+    weights = regressor / form.unscaled.sigma.variances[0, 0]
+    precision = float(weights @ regressor)
+    return (float(weights @ outcome) / precision, precision**-0.5) if precision else (np.nan,) * 2
 
 
 def k_class_excesses(fitted: np.ndarray, left: np.ndarray, df: int) -> dict[str, float]:

@@ -77,7 +77,7 @@ def mathematics(text: str) -> str:
 def fitted(tabular: str) -> str:
     """A tabular in the largest of the usual sizes that fits the line, or else in the smallest."""
     lines = [r"\begingroup\def\weakivtable{%", tabular + "}%", r"\sbox0{\weakivtable}%"]
-    for size, gap in (("small", 4), ("footnotesize", 3), ("scriptsize", 2)):
+    for size, gap in (("small", 4), ("footnotesize", 3), ("scriptsize", 2), ("tiny", 2)):
         smaller = rf"\sbox0{{\{size}\tabcolsep={gap}pt\weakivtable}}"
         lines.append(rf"\ifdim\wd0>\linewidth{smaller}\fi")
     return "\n".join([*lines, r"\noindent\usebox0\endgroup"])

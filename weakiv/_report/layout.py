@@ -18,8 +18,8 @@ from weakiv._storage.state import State, Stored
 
 _NUMBER = re.compile(r"[-(]*\d[\d.]*(e[-+]\d+)?\)?")
 
-#: The characters of 11-point type that a line of LaTeX's article class holds, digits mostly.
-_LATEX_WIDTH = 72
+#: So many characters fit a line of LaTeX's article class, with the space between columns.
+_LATEX_SAFE = 55
 
 Cell: TypeAlias = str | Accepted
 
@@ -174,8 +174,10 @@ class Document(Stored, tag="Document"):
         parts = [rf"\textbf{{{latex.escape(self.title)}}}"] if self.title else []
         parts += _minipage(self.alerts, r"\small\bfseries")
         for grid in self.grids:
-            fits = self.width is not None
-            parts.append(latex.fitted(grid.tabular(_LATEX_WIDTH)) if fits else grid.tabular(None))
+            tabular = grid.tabular(self.width)
+            # A table that surely fits is left as a bare tabular, which is easier to edit.
+            wide = max(len(line or "") for line in grid.text_lines(None)) > _LATEX_SAFE
+            parts.append(latex.fitted(tabular) if wide or self.width else tabular)
         parts += _minipage(self.notes, r"\footnotesize")
         body = "\n\n\\medskip\n".join(parts)
         return f"\\begin{{center}}\n{body}\n\\end{{center}}\n" if self.title else body + "\n"

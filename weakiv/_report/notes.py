@@ -17,10 +17,14 @@ MIXED_SIGNS = (
     "The score diagnostic has mixed signs at this null: LM and CQLR can lose all power for some "
     "first stages, while AR and CLR do not."
 )
-_TOO_PRECISE = (
-    "The tests and sets assume the model, so a narrow or empty set may look too precise, and is "
-    "not evidence about the coefficient."
+SCALE = (
+    "2SLS is left out, since from published coefficients it depends on the instruments' scale. "
+    "The CUE and the robust tests do not."
 )
+IVW = "IVW ignores the noise in the first stage, so weak instruments bias it."
+REFIT = "These results were stored before weakiv computed Hansen's J. Refit the model to get it."
+#: Twice the usual rule of thumb, since vouching wrongly for a coefficient costs a test its size.
+LARGE_F = 20
 
 
 def _is_bounded(accepted: Accepted) -> bool:
@@ -52,11 +56,11 @@ def set_notes(sets: Sequence[Accepted], weak: bool = False) -> list[str]:
 
 def cannot_reject(tests: Tests) -> bool:
     """Whether there are too few sign patterns for some test to reject anything."""
-    return _smallest_pvalue(tests) > tests.alpha
+    return max(_smallest_pvalues(tests), default=0.0) > tests.alpha
 
 
-def _smallest_pvalue(tests: Tests) -> float:
-    return max((row.test.smallest_pvalue or 0.0 for row in tests.rows if row.test), default=0.0)
+def _smallest_pvalues(tests: Tests) -> list[float]:
+    return list(filter(None, (row.test.smallest_pvalue for row in tests.rows if row.test)))
 
 
 def test_notes(tests: Tests, weak: bool = False) -> list[str]:
@@ -65,15 +69,18 @@ def test_notes(tests: Tests, weak: bool = False) -> list[str]:
     notes = ["* Recommended test."] * any(row.starred for row in tests.rows)
     for row in tests.rows:
         if row.same:
+            where = "Tested jointly," if tests.single and row in tests.joint else "In this model"
             verb = "are" if len(row.same) > 1 else "is"
-            notes.append(f"In this model {joined(row.same)} {verb} the same test as {row.label}.")
+            notes.append(f"{where} {joined(row.same)} {verb} the same test as {row.label}.")
     if error := max((test.pvalue_error for test in done), default=0.0):
         bound = f"of about {number(error, 1)} at most" if error >= 1e-4 else "below 0.0001"
         notes.append(f"Simulated p-values have standard errors {bound}.")
-    if smallest := _smallest_pvalue(tests):
+    if smallest := _smallest_pvalues(tests):
+        least, most = number(min(smallest), 2), number(max(smallest), 2)
+        which = "they" if min(smallest) > tests.alpha else f"the tests that stop at {most}"
         notes.append(
-            f"The smallest p-value that the sign flips allow is {number(smallest, 2)}"
-            + (", so they cannot reject at this level." if cannot_reject(tests) else ".")
+            f"The smallest p-value that the sign flips allow is {least}"
+            + (f", so {which} cannot reject at this level." if cannot_reject(tests) else ".")
         )
     notes += [f"{t.method} for one coefficient: {t.assumption}." for t in done if t.assumption]
     notes += [NOT_HANSEN for test in done if test.method == "J"]
@@ -91,20 +98,15 @@ def rejections(checks: Mapping[str, Check], alpha: float) -> dict[str, float]:
 
 def rejected_by(pvalues: Mapping[str, float]) -> str:
     """The tests that reject, as in "Hansen J (p = 0.0100)"."""
-    shown = {name: probability(pvalue) for name, pvalue in pvalues.items()}
-    return joined([f"{name} (p {'' if '<' in p else '= '}{p})" for name, p in shown.items()])
+    shown = {name: f"= {probability(p)}".replace("= <", "< ") for name, p in pvalues.items()}
+    return joined([f"{name} (p {pvalue})" for name, pvalue in shown.items()])
 
 
 def rejection(by: str) -> str:
     """What a summary opens with when the model is rejected."""
-    return f"The model is rejected: the overidentifying restrictions fail {by}. {_TOO_PRECISE}"
-
-
-def doubt(by: str) -> str:
-    """What it opens with when only a test that needs strong instruments rejects."""
     return (
-        f"The model is in doubt: the overidentifying restrictions are rejected by {by}, although "
-        f"that test needs stronger instruments than these. {_TOO_PRECISE}"
+        f"The overidentifying restrictions are rejected by {by}. Doubt the model: the tests and "
+        "sets assume it, so the sets may look too precise."
     )
 
 
@@ -119,6 +121,26 @@ def verdict(name: str, strong: bool) -> str:
         f"The {name} is below its 5% critical value for 10% bias: the instruments may be weak, so "
         "report a robust set and not the 2SLS interval."
     )
+
+
+def strong_nuisance(names: Sequence[str]) -> list[str]:
+    """Point to the sharper tests, for the coefficients whose companions look strong."""
+    if not names:
+        return []
+    return [
+        f"For {joined(names)}, every other regressor has a conditional F above {LARGE_F}. If you "
+        "can vouch for their strength, nuisance='strong' gives sharper tests."
+    ]
+
+
+def doubtful_nuisance(names: Sequence[str]) -> list[str]:
+    """Warn of the coefficients whose companions were vouched for, and do not look strong."""
+    if not names:
+        return []
+    return [
+        f"For {joined(names)}, another regressor has a conditional F under {LARGE_F}, so the tests "
+        "that rest on nuisance='strong' may over-reject."
+    ]
 
 
 def sample_notes(sample: Sample) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from math import isnan
 
 from weakiv._errors import counted
@@ -22,20 +23,20 @@ def linear_summary(
     """The summary of a linear model. ``inference`` describes it, and ``remarks`` are notes."""
     grids = [
         described(_about(fit, inference)),
-        _estimates(fit.headline, tests.alpha),
+        *(_estimates(headline, tests.alpha) for headline in fit.headlines),
         _first_stage(fit.regressors, strength),
         *_test_grids(tests),
         *_overidentification(fit.checks),
     ]
-    alerts, rejected = _alerts(fit, strength, tests)
-    sample = fit.sample
+    sample, (alerts, rejected) = fit.sample, _alerts(fit, strength, tests)
+    if sample is not None and sample.small_sample:
+        alerts.append(sample.small_sample)
     weak = strength.strong is False and not rejected and not notes.cannot_reject(tests)
     text = notes.test_notes(tests, weak)
-    if sample is not None:
-        text += filter(None, [sample.choice, sample.small_sample])
-    # Too few clusters inflate the F as they do the tests, so it then deserves no praise.
-    flattering = strength.strong and sample is not None and sample.small_sample
-    if strength.verdict and not rejected and not flattering:
+    if sample is not None and sample.choice:
+        text.append(sample.choice)
+    # A strong first stage does not mend a rejected model, and a small sample inflates the F.
+    if strength.verdict and not (alerts if strength.strong else rejected):
         text.append(strength.verdict)
     text += [*remarks, *(notes.sample_notes(sample) if sample else [])]
     return Summary("Weak-instrument-robust inference", grids, list(dict.fromkeys(text)), alerts)
@@ -74,11 +75,16 @@ def _empty(tests: Tests) -> str:
 def _alerts(fit: Fit, strength: Strength, tests: Tests) -> tuple[list[str], bool]:
     """What to say first, and whether the model is rejected by a test that applies to it."""
     pvalues, empty = notes.rejections(fit.checks, tests.alpha), _empty(tests)
-    if "Minimum AR" in pvalues or (pvalues and (empty or strength.strong is not False)):
-        return [notes.rejection(notes.rejected_by(pvalues))], True
-    if empty:
-        return [notes.rejection(f"{empty} at every value of the coefficient")], True
-    return [notes.doubt(notes.rejected_by(pvalues))] if pvalues else [], False
+    if not pvalues and not empty:
+        return [], False
+    by = notes.rejected_by(pvalues) if pvalues else f"{empty} at every value of the coefficient"
+    # Fits are resampled, or warned about, exactly where a χ² cannot be taken at its word.
+    sample = fit.sample
+    if sample is not None and (sample.small_sample or (sample.inference == "wild" and not empty)):
+        by += ", although such tests may over-reject in this sample"
+    elif not empty and "Minimum AR" not in pvalues and strength.strong is False:
+        return [notes.rejection(f"{by}, although that test needs strong instruments")], False
+    return [notes.rejection(by)], True
 
 
 def _about(fit: Fit, inference: str) -> dict[str, str]:
@@ -123,7 +129,7 @@ def _first_stage(regressors: Sequence[str], strength: Strength) -> Grid:
         [number(value, 3) if "R2" in heading else statistic(value) for value in values]
         for heading, values in strength.columns.items()
     ]
-    rows = [list(row) for row in zip(regressors, *columns, strict=True)]
+    rows = [list(row) for row in zip_longest(regressors, *columns, fillvalue="")]
     return Grid(["First stage", *strength.columns], rows, "l" + "r" * len(columns))
 
 

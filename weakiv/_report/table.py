@@ -57,14 +57,24 @@ class _Writer:
         self.columns, self.labels = columns, labels
 
     def shown(self, name: str) -> str:
-        return self.labels.get(name, name)
+        return self.labels.get(name, name) if name else name
 
-    def estimates(self, name: str, columns: Sequence[Sequence[Estimate]], title: str = "") -> Rows:
+    def estimates(
+        self,
+        name: str,
+        columns: Sequence[Sequence[Estimate]],
+        title: str = "",
+        equation: str | None = None,
+    ) -> Rows:
         """A coefficient, and its standard error beneath it."""
-        found = [next((e for e in column if e.name == name), None) for column in columns]
-        label = f"{self.shown(title)}: {self.shown(name)}" if title else self.shown(name)
+        key = name, equation
+        found = [next((e for e in one if (e.name, e.equation) == key), None) for one in columns]
+        title = self.shown(title) + (f" of {self.shown(equation)}" if equation else "")
         return [
-            [label, *(number(e.value) if e else "" for e in found)],
+            [
+                f"{title}: " * bool(title) + self.shown(name),
+                *(number(e.value) if e else "" for e in found),
+            ],
             ["", *(f"({number(e.error)})" if e else "" for e in found)],
         ]
 
@@ -84,8 +94,8 @@ class _Writer:
         for title in stats:
             values = [column.statistics.get(title) for column in self.columns]
             columns = [value if isinstance(value, list) else [] for value in values]
-            for name in _union([estimate.name for estimate in column] for column in columns):
-                rows += self.estimates(name, columns, title)
+            for name, equation in dict.fromkeys((e.name, e.equation) for c in columns for e in c):
+                rows += self.estimates(name, columns, title, equation)
         return rows
 
     def numbers(self, stats: Sequence[str]) -> Rows:
@@ -158,7 +168,7 @@ def _notes(columns: Sequence[tuple[str, Column]], alpha: float) -> list[str]:
         listed = [f"n/a: {reason}" for reason in found if isinstance(reason, str)]
         if pvalues := notes.rejections(column.fit.checks, alpha):
             listed.append(
-                f"the overidentifying restrictions fail {joined(list(pvalues))} at the "
+                f"the overidentifying restrictions are rejected by {joined(list(pvalues))} at the "
                 f"{percent(alpha)} level, so the sets may look too precise."
             )
         if column.fit.sample and column.fit.sample.small_sample:

@@ -64,6 +64,7 @@ class Estimate:
     name: str
     value: float
     error: float
+    equation: str | None = None  # whose first stage it is in, if there are several
 
 
 @dataclass(frozen=True)
@@ -114,8 +115,9 @@ class Tests:
 
 @dataclass(frozen=True)
 class Strength:
-    """The first stage: a value per regressor under each heading, and what to make of them.
+    """The first stage, and what to make of it.
 
+    Each heading has a value per regressor, or one for them all.
     ``strong`` is None where there is no critical value. ``verdict`` is in whole sentences.
     """
 
@@ -142,8 +144,12 @@ class Fit:
     outcome: str
     instruments: int
     sample: Sample | None
-    headline: Headline
+    headlines: Sequence[Headline]
     checks: Mapping[str, Check]
+
+    @property
+    def headline(self) -> Headline:
+        return self.headlines[0]
 
     @property
     def regressors(self) -> list[str]:

@@ -136,9 +136,9 @@ class Results(ABC):
             restriction on the endogenous coefficients, such as ``"d1 = d2"``.
         method : str or method object, optional
             "AR", "LM", "CQLR", "CLR", "CIL", "PI", "J", "JK", "CIL0", "LM1", "LC", "GKM", "Wald"
-            or "tF", in any letter case, or a method object such as ``PI`` or ``CLC``. After
-            ``fit(inference="auto")`` the default is the recommended test. Otherwise it is CIL for
-            one regressor with several instruments, and AR in any other model.
+            or "tF", in any letter case, or a ``PI``, ``CLC``, ``LM1``, ``CIL`` or ``POIS`` object.
+            After ``fit(inference="auto")`` the default is the recommended test. Otherwise it is CIL
+            for one regressor with several instruments, and AR in any other model.
         alpha : float
             The level of the test.
         draws : int, optional
@@ -401,7 +401,8 @@ class Results(ABC):
             groups.setdefault(self._identity(request), []).append(label)
         rows = []
         for identity, labels in groups.items():
-            label = best.label if best and best.label in labels else labels[0]
+            # The others become AR when they are the same as it, and show its statistic.
+            label = next(n for n in ("AR", best and best.label, *labels) if n and n in labels)
             method, same = requests[label].method, tuple(n for n in labels if n != label)
             try:
                 test = self.test(null, method, alpha=alpha, **options)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from weakiv._engines import registry
 from weakiv._engines.base import Engine
 from weakiv._engines.cqlr import CQLR
@@ -12,10 +14,17 @@ from weakiv._inversion.plug_in import PlugInCQLR, PlugInLM
 from weakiv._inversion.procedure import Procedure
 from weakiv._inversion.refined import MOST_REGRESSORS, GKMTest, LCTest
 from weakiv._inversion.subvector import ProfileTest
+from weakiv._reduced import singular
+from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.nulls import FixedSigma, Source
 from weakiv._results.arguments import Method, Request
 from weakiv._results.procedures import Procedures
 from weakiv._types import MethodName
+
+
+def settled(source: Source) -> ReducedForm:
+    """The source's reduced form. A Σ that is singular by design is made regular, for searches."""
+    return singular.regular(source.form) if source.structural else source.form
 
 
 class Coefficients:
@@ -68,9 +77,11 @@ class Coefficients:
         if not isinstance(source, FixedSigma):
             if isinstance(method, str):
                 raise WeakIVError(
-                    f"{method} has no sign-flip version for one coefficient. Use 'AR'."
+                    f"Under inference='wild', {method} does not serve one coefficient of several. "
+                    "Use 'AR'."
                 )
-            raise WeakIVError("inference='wild' serves joint tests only.")
+            return self.procedures.one_coefficient(method, target, request.draws, request.nuisance)
+        source = replace(source, form=settled(source), structural=False)
         if method == "GKM":
             self._need_homoskedastic()
         if isinstance(method, str):

@@ -1,28 +1,75 @@
-"""The strength of the first stage, and whether LM and CQLR can lose their power."""
+"""The first stage and the reduced form, and whether LM and CQLR can lose their power."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NoReturn
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from weakiv._checks import check_share, choose
 from weakiv._errors import WeakIVError
+from weakiv._estimation.diagnostics import Diagnostics
 from weakiv._numerics.linalg import norms
-from weakiv._reduced.form import ReducedForm, on_circle
+from weakiv._reduced import bias
+from weakiv._reduced.estimators import wald_statistic
+from weakiv._reduced.form import ReducedForm
 from weakiv._report.text import number
 from weakiv._storage.state import State, Stored
 
+#: A regressor with less error than this, relative to what the instruments explain, has none: it
+#: is only the trace that was lent to keep Σ regular. Its F is infinite.
+_NO_ERROR = 2e-6
+#: An eigenvalue under this share of the largest that there could be has no sign.
+_ROUNDING = 1e-12
 
-def _wald(values: np.ndarray, factor: np.ndarray) -> float:
-    """v' Var(v)⁻¹ v from a factor of the variance."""
-    scale = norms(factor.T) + 1e-300
-    _, singular, axes = np.linalg.svd(factor / scale, full_matrices=False)
-    return float(np.square(axes @ (values / scale) / np.maximum(singular, 1e-150)).sum())
+
+def needs_refit(what: str) -> WeakIVError:
+    """The error for results that were stored before weakiv computed something."""
+    return WeakIVError(
+        f"These results were stored before weakiv computed {what}, which needs the rows. Refit "
+        "the model to get it; the tests and sets need no refit."
+    )
+
+
+def regression(
+    form: ReducedForm, stored: Diagnostics | None
+) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
+    """The instruments, their coefficients and standard errors. Without rows, those were given."""
+    if stored:
+        return stored.coefficients
+    errors = np.sqrt(np.diagonal(form.unscaled.sigma.variances))
+    return tuple(f"z{j}" for j in range(1, form.k + 1)), form.unscaled.R.T, errors
+
+
+class Regression(Stored, tag="Regression"):
+    """The instruments' coefficients in the regression of the outcome on them and the controls."""
+
+    def __init__(
+        self, outcome: str, instruments: tuple[str, ...], params: np.ndarray, bse: np.ndarray
+    ) -> None:
+        self._outcome, self._instruments = outcome, instruments
+        self._params, self._bse = params, bse
+
+    def _state(self) -> State:
+        names = {"outcome": self._outcome, "instruments": self._instruments}
+        return names | {"params": self._params, "bse": self._bse}
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, in the data's units."""
+        return pd.Series(self._params, self._instruments, name=self._outcome, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors, under the fit's covariance."""
+        return pd.Series(self._bse, self._instruments, name=self._outcome, copy=True)
+
+    def __repr__(self) -> str:
+        table = pd.DataFrame({"coef": self.params, "std err": self.bse})
+        return f"Reduced form of {self._outcome}:\n{table.map(number)}"
 
 
 class FirstStage(Stored, tag="FirstStage"):
@@ -32,29 +79,81 @@ class FirstStage(Stored, tag="FirstStage"):
     there are several.
     """
 
-    def __init__(self, form: ReducedForm, names: tuple[str, ...], rows: tuple | None) -> None:
-        self._form, self._names, self._rows = form, names, rows
-        values, factor = form.original()
-        self._values, self._factor = values[1:], factor[:, 1:]
+    _stored: Diagnostics | None = None  # pickles of format 1 have none
+
+    def __init__(
+        self,
+        form: ReducedForm,
+        names: tuple[str, ...],
+        rows: tuple[np.ndarray, np.ndarray] | None,
+        stored: Diagnostics | None = None,
+    ) -> None:
+        self._form, self._names, self._rows, self._stored = form, names, rows, stored
 
     def _state(self) -> State:
-        return {"form": self._form, "names": self._names, "rows": self._rows}
+        return {
+            "form": self._form,
+            "names": self._names,
+            "rows": self._rows,
+            "stored": self._stored,
+        }
 
     def _by_regressor(self, values: Sequence[float] | np.ndarray) -> float | pd.Series:
         return float(values[0]) if len(values) == 1 else pd.Series(values, self._names)
 
+    def _is_exact(self, c: np.ndarray) -> bool:
+        """Whether the instruments fit this sum of y1 and y2 exactly."""
+        if self._rows is None:
+            return False
+        return bool(norms(self._rows[1] @ c) < _NO_ERROR * norms(self._rows[0] @ c))
+
+    def _f(self, c: np.ndarray, spent: int = 0) -> float:
+        """The F of a sum of y1 and y2, whose weights used up ``spent`` degrees of freedom."""
+        form, b = self._form, self._form.coordinates.matrix @ c
+        statistic, rank = wald_statistic(form, b @ form.R, b)
+        return (
+            np.inf if self._is_exact(c) else statistic / (rank - spent) if rank > spent else np.nan
+        )
+
+    def _coefficients(self, what: str) -> pd.Series | pd.DataFrame:
+        if self._rows is not None and self._stored is None:
+            raise needs_refit(f"first_stage.{what}")
+        instruments, params, errors = regression(self._form, self._stored)
+        values = params if what == "params" else errors
+        table = pd.DataFrame(values[:, 1:], instruments, self._names, copy=True)
+        return table if len(self._names) > 1 else table.iloc[:, 0]
+
+    @property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """The instruments' coefficients in the data's units; with several regressors, by column."""
+        return self._coefficients("params")
+
+    @property
+    def bse(self) -> pd.Series | pd.DataFrame:
+        """The standard errors of ``params``, under the fit's covariance."""
+        return self._coefficients("bse")
+
     @property
     def f_statistic(self) -> float | pd.Series:
-        """The Wald statistic for the instruments under the chosen covariance, over k."""
-        pairs = zip(self._values, self._factor.swapaxes(0, 1), strict=True)
-        return self._by_regressor([_wald(*pair) / self._form.k for pair in pairs])
+        """The Wald statistic for the instruments under the chosen covariance, over k.
+
+        If that covariance is singular, its rank replaces k. The F is NaN if the instruments then
+        move the regressor in a direction with no estimated variance.
+        """
+        return self._by_regressor([self._f(c) for c in np.eye(self._form.m + 1)[1:]])
 
     @property
     def effective_f(self) -> float | pd.Series:
         """The effective F of Montiel Olea and Pflueger (2013)."""
-        return self._by_regressor(
-            norms(self._values) ** 2 / np.square(self._factor).sum(axis=(0, 2))
-        )
+        unscaled = self._form.unscaled
+        ratios = norms(unscaled.R[1:]) ** 2 / np.diagonal(unscaled.sigma.variances).sum(axis=0)[1:]
+        exact = [self._is_exact(c) for c in np.eye(self._form.m + 1)[1:]]
+        return self._by_regressor(np.where(exact, np.inf, ratios))
+
+    @property
+    def generalised_f(self) -> float:
+        """Lewis and Mertens' statistic for all the regressors. With one, it is the effective F."""
+        return bias.generalised_f(self._form) if self._form.m > 1 else float(self.effective_f)
 
     @property
     def partial_r2(self) -> float | pd.Series:
@@ -65,18 +164,27 @@ class FirstStage(Stored, tag="FirstStage"):
     @property
     def conditional_f(self) -> pd.Series:
         """The conditional F of Sanderson and Windmeijer (2016) for each regressor."""
-        k, m = self._form.k, self._form.m
-        scale = norms(self._values)[:, None] + 1e-300
-        values, factor = self._values / scale, self._factor / scale
+        m, values = self._form.m, self._form.unscaled.R[1:]
+        scale = np.where(values.any(axis=1), norms(values), 1.0)
+        values = values / scale[:, None]
         statistics = []
         for j in range(m):
-            contrast = np.ones(m)
-            others = np.arange(m) != j
+            contrast, others = np.ones(m), np.arange(m) != j
             contrast[others] = -np.linalg.lstsq(values[others].T, values[j], rcond=None)[0]
-            statistics.append(_wald(contrast @ values, contrast @ factor) / (k - m + 1))
+            statistics.append(self._f(np.append(0.0, contrast / scale), m - 1))
         return pd.Series(statistics, self._names, name="conditional F")
 
-    def _need_rows(self, what: str) -> tuple:
+    @property
+    def f_tilde(self) -> float:
+        """The pretest for many instruments. It needs ``fit(inference="jackknife")``."""
+        return _needs_jackknife("f_tilde")
+
+    @property
+    def effective_instruments(self) -> float:
+        """How many instruments the jackknife is left with. It needs that inference too."""
+        return _needs_jackknife("effective_instruments")
+
+    def _need_rows(self, what: str) -> tuple[np.ndarray, np.ndarray]:
         if self._rows is None:
             raise WeakIVError(f"{what} needs the raw data, which from_reduced_form does not have.")
         return self._rows
@@ -87,14 +195,16 @@ class FirstStage(Stored, tag="FirstStage"):
         estimator: Literal["2SLS", "LIML", "simplified"] = "2SLS",
         alpha: float = 0.05,
     ) -> float:
-        """The effective F above which the instruments count as strong.
+        """The ``generalised_f`` above which the instruments count as strong.
+
+        It is Montiel Olea and Pflueger's for one regressor, and Lewis and Mertens' for several.
 
         Parameters
         ----------
         tau : float
             The largest bias to tolerate, as a share of the worst-case benchmark.
         estimator : {"2SLS", "LIML", "simplified"}
-            Whose bias. "simplified" is conservative for both.
+            Whose bias. "simplified" is a conservative bound. "LIML" is for one regressor only.
         alpha : float
             The level of the test that the instruments are weak.
 
@@ -104,19 +214,16 @@ class FirstStage(Stored, tag="FirstStage"):
         """
         tau, alpha = check_share("tau", tau), check_share("alpha", alpha)
         whose = choose("estimator", estimator, {n: n for n in ("2SLS", "LIML", "simplified")})
-        if self._form.m > 1:
-            raise WeakIVError(
-                "The effective F has critical values for one endogenous regressor only. With "
-                "several, look at conditional_f."
-            )
         if whose == "LIML":
             self._need_rows("LIML's critical value")
-        blocks = self._form.sigma.blocks
-        x = (1.0 if whose == "simplified" else _worst_bias(blocks, whose == "LIML")) / tau
-        roots = np.linalg.eigvalsh(blocks[1, :, 1])
-        roots /= roots.sum()
-        df = (1 + 2 * x) / (roots @ roots + 2 * x * roots[-1])
-        return float(special.chndtrix(1 - alpha, df, df * x) / df)
+        if self._form.m == 1:
+            return bias.effective_critical_value(self._form.sigma, tau, whose, alpha)
+        if whose == "LIML":
+            raise WeakIVError(
+                "LIML has a critical value for one endogenous regressor only. With several, use "
+                "estimator='2SLS' or 'simplified'."
+            )
+        return bias.generalised_critical_value(self._form, tau, whose == "2SLS", alpha)
 
     def __repr__(self) -> str:
         if self._form.m > 1:
@@ -125,24 +232,8 @@ class FirstStage(Stored, tag="FirstStage"):
         return f"First stage: F {number(self.f_statistic)}, effective F {number(self.effective_f)}."
 
 
-def _worst_bias(blocks: np.ndarray, liml: bool) -> float:
-    """B of Montiel Olea and Pflueger. The residuals have unit covariance in these coordinates."""
-
-    def bias(angle: float) -> float:
-        b = on_circle(np.array([angle]))[0]
-        turned = np.tensordot(b, blocks, 1)
-        own, cross = b @ turned, turned[:, 1]
-        g = b[1] if liml else 0.0
-        roots = np.linalg.eigvalsh(cross + cross.T - g * own)[[0, -1]]
-        worst = abs(np.trace(cross) - g * np.trace(own) - roots).max()
-        return float(worst / np.sqrt(np.trace(own) * np.trace(blocks[1, :, 1])))
-
-    angles = np.linspace(-np.pi / 2, np.pi / 2, 129)
-    for _ in range(6):
-        values = [bias(angle) for angle in angles]
-        best, step = angles[np.argmax(values)], angles[1] - angles[0]
-        angles = np.linspace(best - step, best + step, 11)
-    return max(values)
+def _needs_jackknife(name: str) -> NoReturn:
+    raise WeakIVError(f"first_stage.{name} needs fit(inference='jackknife').")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -172,13 +263,17 @@ class ScoreDiagnostic(Stored, tag="ScoreDiagnostic"):
 
 def score_diagnostic(form: ReducedForm, beta0: float) -> ScoreDiagnostic:
     """Compute the diagnostic for one regressor."""
-    factor = form.original()[1]
-    errors, regressor = factor[:, 0] - beta0 * factor[:, 1], factor[:, 1]
-    cross = regressor.T @ errors
-    values = np.linalg.eigvalsh(cross + cross.T)
+    errors, regressor = np.array([1.0, -beta0]), np.array([0.0, 1.0])
+    sigma, weights = form.unscaled.sigma, 2 * np.outer(errors, regressor)
+    values = sigma.eigenvalues(weights)
     # Signs are read in unit-free coordinates, where rounding is the same size everywhere.
-    scaled = cross / norms(regressor.T) / norms(regressor.T)[:, None]
-    noise = 1e-12 * (norms(errors.T) / norms(regressor.T)).max()
-    low, high = np.linalg.eigvalsh(scaled + scaled.T)[[0, -1]]
+    variances = np.maximum(sigma.variances[1, 1], _ROUNDING**2 * sigma.variances[1, 1].max())
+    own = np.einsum("i,ijk,j->k", errors, sigma.variances, errors)
+    if sigma.independent:
+        signs = np.einsum("ij,ijk->k", weights, sigma.variances) / variances
+    else:
+        cross = sigma.factor[:, 1].T @ (errors @ sigma.factor) / np.sqrt(np.outer(*[variances] * 2))
+        signs = np.linalg.eigvalsh(cross + cross.T)
+    noise = _ROUNDING * np.sqrt(abs(own) / variances).max()
     values.flags.writeable = False
-    return ScoreDiagnostic(beta0, values, bool(low < -noise and high > noise))
+    return ScoreDiagnostic(beta0, values, bool(signs.min() < -noise and signs.max() > noise))

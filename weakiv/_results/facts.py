@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from weakiv._estimation.diagnostics import Diagnostics
 from weakiv._storage.state import Stored
 
 
@@ -46,3 +47,5 @@ class Facts(Stored, tag="Facts"):
     notes: tuple[str, ...] = ()
     #: Whether "auto" found AR, referred to F, the only test to rely on.
     only_ar: bool = False
+    #: What else needs the rows. Results stored by weakiv 0.1 have none.
+    diagnostics: Diagnostics | None = None

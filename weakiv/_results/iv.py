@@ -3,31 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import cached_property
-from typing import TypedDict, Unpack, cast
+from typing import TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from weakiv._checks import check_number
-from weakiv._engines.pivotal import wald_tail
+from weakiv._checks import check_number, check_share
 from weakiv._engines.registry import ENGINES
 from weakiv._errors import WeakIVError
+from weakiv._inversion.distortion import distortion_cutoff
 from weakiv._inversion.linear import JointTest
 from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._inversion.subvector import Pencil, ProfileTest
 from weakiv._inversion.wald import TFTest, WaldTest
-from weakiv._reduced.estimators import TwoStage, k_class
+from weakiv._reduced.estimators import TwoStage, inverse_variance_weighted
 from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.nulls import Draws, FixedSigma, Setting, Source
-from weakiv._reduced.sphere import global_minimum
 from weakiv._report import notes
-from weakiv._report.values import Check, Statistic, Strength, Tests
-from weakiv._results import diagnostics, procedures
+from weakiv._report.values import Check, Estimate, Headline, Statistic, Strength, Tests
+from weakiv._results import procedures
 from weakiv._results.arguments import Method, Methods, Options, Request
-from weakiv._results.coefficient import Coefficients
+from weakiv._results.coefficient import Coefficients, settled
+from weakiv._results.diagnostics import (
+    FirstStage,
+    Regression,
+    ScoreDiagnostic,
+    needs_refit,
+    score_diagnostic,
+)
+from weakiv._results.evidence import Evidence
 from weakiv._results.facts import Facts, ModelNames
 from weakiv._results.linear import LinearResults, Named
 from weakiv._results.region import Axes, accepted_on
@@ -59,7 +66,7 @@ class IVResults(LinearResults, tag="IVResults"):
         After pickling, only its ``endog_names`` and ``exog_names``: a pickle holds no data.
     """
 
-    _other_methods = ("Wald", "tF", "LC", "GKM")
+    _other_methods = ("Wald", "tF", "LC", "GKM", "LM-het")
 
     def __init__(
         self,
@@ -68,9 +75,11 @@ class IVResults(LinearResults, tag="IVResults"):
         plug_in: ReducedForm,
         table: TwoStage,
         facts: Facts | None,
+        ivw: bool = False,
     ) -> None:
         super().__init__(model, table, plug_in.m, facts)
         self._source, self._plug_in = source, plug_in
+        self._ivw = ivw
 
     def _state(self) -> State:
         return {
@@ -79,6 +88,7 @@ class IVResults(LinearResults, tag="IVResults"):
             "plug_in": self._plug_in,
             "table": self._table,
             "facts": self._facts,
+            "ivw": self._ivw,
         }
 
     def __setstate__(self, state: State) -> None:
@@ -88,29 +98,80 @@ class IVResults(LinearResults, tag="IVResults"):
     @property
     def recommended(self) -> MethodName:
         """The name of the test to report."""
-        if len(self._names) > 1:
+        if len(self._names) > 1 and not (self._facts and self._facts.only_ar):
             return self._coefficients.recommended
-        return cast(MethodName, procedures.recommended(self._source, self._facts))
+        return procedures.recommended(self._source, self._facts)
 
-    @cached_property
-    def first_stage(self) -> diagnostics.FirstStage:
-        """The strength of the instruments."""
-        rows = self._facts.outcome_factors if self._facts else None
-        return diagnostics.FirstStage(self._plug_in, self._names, rows)
+    @property
+    def first_stage(self) -> FirstStage:
+        """The strength of the instruments, and their coefficients."""
+        return self._evidence.first_stage
+
+    @property
+    def reduced_form(self) -> Regression:
+        """The instruments' ``params`` and ``bse`` in the regression of the outcome on them."""
+        return self._evidence.reduced_form(self.model.endog_names)
 
     @property
     def estimates(self) -> pd.DataFrame:
         """OLS, 2SLS, LIML, Fuller(1) and the global CUE: a row per endogenous regressor.
 
-        After ``from_reduced_form`` there are only 2SLS and the CUE.
+        After ``from_reduced_form`` there are only 2SLS and the CUE, and with ``se=`` IVW.
         """
-        columns = {"2SLS": self._table.params[-len(self._names) :]}
-        if self._facts:
-            columns = k_class(*self._facts.outcome_factors, self._facts.df_first_stage) | columns
-        columns["CUE"] = self._plug_in.coordinates.betas(global_minimum(self._plug_in)[1][None])[0]
-        return pd.DataFrame(columns, self._names)
+        return self._evidence.estimates.copy()
 
-    def score_diagnostic(self, beta0: float = 0.0) -> diagnostics.ScoreDiagnostic:
+    @property
+    def estimates_bse(self) -> pd.DataFrame:
+        """The usual standard errors of ``estimates``, with the small-sample factor of ``bse``."""
+        return self._evidence.errors.copy()
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """The tests of identification, overidentification and endogeneity, as in Stata's ivreg2.
+
+        The columns are ``statistic``, ``df`` and ``pvalue``. The rows are "Cragg-Donald F",
+        "Kleibergen-Paap F", "Kleibergen-Paap LM", "Hansen J", "Minimum AR", "Endogeneity C" and
+        "Wu-Hausman F". One that is not defined for the model is absent. They follow ivreg2's
+        small-sample conventions whatever ``use_correction`` says, but for the least AR, which is
+        that of ``test``. J and the endogeneity tests need strong instruments, and it does not.
+        """
+        if self._evidence.predates:
+            raise needs_refit("the diagnostics")
+        checks = self._evidence.checks
+        rows = [astuple(check) for check in checks.values()]
+        return pd.DataFrame(rows, list(checks), ["statistic", "df", "pvalue"], dtype=float)
+
+    def distortion_cutoff(self, alpha: float = 0.05) -> float:
+        """The least loss of coverage that a reader must accept to rely on the Wald interval.
+
+        In the two-step procedure of I. Andrews (2018), a reader who tolerates this much may use
+        the Wald interval, and any other should use a robust set. As in Stata's twostepweakiv, the
+        interval is that of 2SLS with its standard error from the reduced form.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the nominal coverage.
+
+        Returns
+        -------
+        float
+            A share, such as 0.33, and never under 0.05.
+        """
+        alpha, form = check_share("alpha", alpha), self._plug_in
+        if form.m > 1:
+            raise WeakIVError(
+                "distortion_cutoff is defined for one endogenous regressor. With several, look at "
+                "first_stage.generalised_f."
+            )
+        if self._facts is None and form.k > 1:
+            raise WeakIVError(
+                "distortion_cutoff is about 2SLS, which after from_reduced_form depends on the "
+                "instruments' scale. Fit the model on the raw data."
+            )
+        return distortion_cutoff(form, alpha)
+
+    def score_diagnostic(self, beta0: float = 0.0) -> ScoreDiagnostic:
         """Check whether LM and CQLR can lose all power against a null value.
 
         Parameters
@@ -124,7 +185,7 @@ class IVResults(LinearResults, tag="IVResults"):
         """
         if len(self._names) > 1:
             raise WeakIVError("score_diagnostic is defined for one endogenous regressor only.")
-        return diagnostics.score_diagnostic(self._plug_in, check_number("beta0", beta0))
+        return score_diagnostic(self._plug_in, check_number("beta0", beta0))
 
     def power(
         self, betas: ArrayLike, methods: Methods, **keywords: Unpack[_PowerOptions]
@@ -153,6 +214,10 @@ class IVResults(LinearResults, tag="IVResults"):
         return estimated_power(self._plug_in, betas, methods, dict(keywords))
 
     @cached_property
+    def _evidence(self) -> Evidence:
+        return Evidence(self._source, self._plug_in, self._table, self._facts, self._ivw)
+
+    @cached_property
     def _setting(self) -> Setting:
         return self._source.setting
 
@@ -160,7 +225,15 @@ class IVResults(LinearResults, tag="IVResults"):
     def _default_method(self) -> MethodName:
         if self._facts is not None and self._facts.choice is not None:
             return self.recommended
-        return cast(MethodName, procedures.default(self._source, self._facts))
+        return procedures.default(self._source, self._facts)
+
+    def _look_up(self, method: Method) -> Method:
+        if isinstance(method, str) and method.lower().startswith(("hansen", "sargan")):
+            raise WeakIVError(
+                f"{method!r} is not a test of a null value. Hansen's J, which is Sargan's under "
+                "cov_type='nonrobust', is in .diagnostics."
+            )
+        return super()._look_up(method)
 
     @cached_property
     def _procedures(self) -> procedures.Procedures:
@@ -173,13 +246,15 @@ class IVResults(LinearResults, tag="IVResults"):
     def _procedure(self, request: Request) -> Procedure:
         if request.method in ("Wald", "tF"):
             return self._t_ratio(request)
+        if request.method == "LM-het":
+            raise WeakIVError("LM-het needs fit(inference='jackknife').")
         if request.target is not None:
             return self._coefficients.procedure(request)
         engine = self._coefficients.joint_engine(request.method)
         return self._procedures.joint(engine, request.draws)
 
     def _identity(self, request: Request) -> object:
-        if request.method in ("Wald", "tF"):
+        if request.method in ("Wald", "tF", "LM-het"):
             return request.label
         if request.target is not None and isinstance(request.method, str):
             return request.label
@@ -214,7 +289,7 @@ class IVResults(LinearResults, tag="IVResults"):
 
     def _survey(self, procedure: Procedure, alpha: float) -> tuple[Axes, np.ndarray]:
         # The frame is the shadow of the AR region, widened to hold the usual neighbourhood.
-        source, axes = FixedSigma(self._source.form), []
+        source, axes = FixedSigma(settled(self._source)), []
         slow = isinstance(procedure, JointTest) and (procedure.counted or procedure.engine.costly)
         for target in (coefficient(name, self._names) for name in self._names):
             shadow = np.ravel(ProfileTest(source, target.weights, "weak", False).intervals(alpha))
@@ -236,41 +311,48 @@ class IVResults(LinearResults, tag="IVResults"):
         return served or [best]
 
     def _describe_inference(self, draws: Draws) -> str:
-        describe = getattr(self._source, "describe", None)
-        return ", ".join(filter(None, [self.inference, describe(draws) if describe else ""]))
+        return ", ".join(filter(None, [self.inference, self._source.describe(draws)]))
 
     def _strength(self) -> Strength:
-        first = self.first_stage
-        columns = {"F": first.f_statistic}
-        if len(self._names) > 1:
-            columns["conditional F"] = first.conditional_f
-        if self._facts is None or len(self._names) > 1:
-            return Strength({name: np.atleast_1d(v).tolist() for name, v in columns.items()})
-        value, critical = float(first.effective_f), first.critical_value()
-        columns |= {"effective F": value, "critical value": critical}
-        columns["partial R2"] = first.partial_r2
-        listed = {name: np.atleast_1d(v).tolist() for name, v in columns.items()}
-        return Strength(listed, value > critical, notes.verdict("effective F", value > critical))
-
-    def _remarks(self, tests: Tests, options: Options) -> list[str]:
-        shown = {row.test.method for row in tests.joint if row.test}
-        if len(self._names) == 1 < self._setting.k and shown & {"LM", "CQLR"}:
-            return [notes.MIXED_SIGNS] * self.score_diagnostic(*tests.null.values()).mixed_signs
-        return []
+        return self._evidence.strength()
 
     def _checks(self) -> dict[str, Check]:
-        setting = self._setting
-        if setting.k == setting.m or not setting.regular:
-            return {}
-        least = global_minimum(self._source.form)[0]
-        pvalue = float(wald_tail(np.array(least * setting.scale), setting.k, setting.df))
-        return {"Minimum AR": Check(least, setting.k, pvalue)}
+        return self._evidence.overidentification
 
     def _statistics(self) -> dict[str, Callable[[], Statistic]]:
-        first = self.first_stage
-        if len(self._names) > 1:
-            return {"Conditional F": first.conditional_f.to_dict} | super()._statistics()
-        return {"Effective F": lambda: first.effective_f} | super()._statistics()
+        return self._evidence.statistics() | super()._statistics()
 
     def _default_statistics(self) -> list[str]:
         return ["Effective F", "Conditional F"] if self._facts else []
+
+    def _headlines(self, alpha: float) -> list[Headline]:
+        if self._facts is not None or self._setting.k == 1:
+            return super()._headlines(alpha)
+        # Here 2SLS would depend on the instruments' scale, and these do not.
+        found = [self._usual("CUE", self._evidence.estimator("CUE"), alpha)]
+        if self._plug_in.sigma.independent:
+            ivw = Estimate(self._names[0], *inverse_variance_weighted(self._plug_in))
+            found.append(self._usual("IVW", [ivw], alpha))
+        return found
+
+    def _remarks(self, tests: Tests, options: Options) -> list[str]:
+        setting, remarks = self._setting, []
+        if setting.m > 1:
+            remarks += self._on_nuisance(tests, options["nuisance"].lower() == "strong")
+        elif setting.k > 1 and {"LM", "CQLR"} & {row.test.method for row in tests.rows if row.test}:
+            remarks += [notes.MIXED_SIGNS] * self.score_diagnostic(*tests.null.values()).mixed_signs
+        if self._facts is None and setting.k > 1:
+            remarks += [notes.SCALE, *[notes.IVW] * self._plug_in.sigma.independent]
+        return remarks + [notes.REFIT] * (self._evidence.predates and setting.k > setting.m)
+
+    def _on_nuisance(self, tests: Tests, vouched: bool) -> list[str]:
+        """Whether the other coefficients look strong enough for ``nuisance="strong"``."""
+        large = self.first_stage.conditional_f > notes.LARGE_F
+        shown = [name for name in tests.single if any(row.test for row in tests.single[name])]
+        backed = [name for name in shown if large[large.index != name].all()]
+        if vouched:
+            return notes.doubtful_nuisance([name for name in shown if name not in backed])
+        setting, flawed = self._setting, self._facts is not None and self._facts.small_sample
+        no_gain = self.cov_type == "nonrobust" and setting.k == setting.m
+        rejected = notes.rejections(self._checks(), tests.alpha)
+        return [] if flawed or no_gain or rejected else notes.strong_nuisance(backed)

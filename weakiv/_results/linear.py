@@ -240,9 +240,9 @@ class LinearResults(Results, Stored):
         errors = self.bse.where(self.bse > 0)
         return [Estimate(*row) for row in zip(self._table.names, self.params, errors, strict=True)]
 
-    def _headline(self, alpha: float) -> Headline:
-        """The estimates that a summary and a table lead with."""
-        return self._usual(self._estimator, self._all_estimates()[-len(self._names) :], alpha)
+    def _headlines(self, alpha: float) -> list[Headline]:
+        """The estimates that a summary leads with. A table shows the first."""
+        return [self._usual(self._estimator, self._all_estimates()[-len(self._names) :], alpha)]
 
     def _usual(self, estimator: str, estimates: Sequence[Estimate], alpha: float) -> Headline:
         """Estimates with the p-values and intervals of their t-ratios."""
@@ -258,7 +258,7 @@ class LinearResults(Results, Stored):
 
     def _fit(self, alpha: float) -> Fit:
         outcome, k = self.model.endog_names, self._setting.k
-        return Fit(outcome, k, self._facts, self._headline(alpha), self._checks())
+        return Fit(outcome, k, self._facts, self._headlines(alpha), self._checks())
 
     def _column(
         self, methods: Methods | None, alpha: float, stats: Sequence[str] | None, options: Options

@@ -16,6 +16,7 @@ from weakiv._report.table import Table, journal_table
 from weakiv._report.text import number
 from weakiv._report.values import Column
 from weakiv._results.arguments import Methods, Options
+from weakiv._results.evidence import DIAGNOSTICS
 from weakiv._results.linear import LinearResults
 from weakiv._types import Nuisance, Seed
 
@@ -23,9 +24,7 @@ Entry: TypeAlias = str | float | bool | None
 #: The statistics that are on offer for some model or other, in the order of the default rows.
 _STATISTICS = (
     "OLS", "2SLS", "LIML", "Fuller", "CUE", "First stage", "Reduced form", "F", "Effective F",
-    "Conditional F", "Generalised F", "Critical value", "Partial R2", "Cragg-Donald F",
-    "Kleibergen-Paap F", "Kleibergen-Paap LM", "Hansen J", "Minimum AR", "Endogeneity C",
-    "Wu-Hausman F",
+    "Conditional F", "Generalised F", "Critical value", "Partial R2", *DIAGNOSTICS,
 )  # fmt: skip
 _DESCRIPTIONS = ("Instruments", "Absorbed", "Covariance", "Inference", "Observations", "Clusters")
 

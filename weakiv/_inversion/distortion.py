@@ -1,0 +1,65 @@
+"""The coverage that must be given up to report the Wald interval (I. Andrews 2018)."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from weakiv._inversion import scan
+from weakiv._inversion.linear import Landmarks
+from weakiv._numerics.chisq import combination_tail
+from weakiv._numerics.linalg import norms
+from weakiv._reduced.circle import EDGES
+from weakiv._reduced.estimators import two_stage_from
+from weakiv._reduced.form import ReducedForm, angle_of, on_circle, rotations
+from weakiv._reduced.nulls import FixedSigma
+
+#: The least distortion that the procedure allows for, as in the paper and in twostepweakiv.
+LEAST_DISTORTION = 0.05
+#: Even angles on the arc outside the interval, and rounds that each zoom in on the best of them.
+_ANGLES, _ZOOMS = 513, 8
+
+
+def _score_and_ar(form: ReducedForm, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The signed root of K with the weights of 2SLS, and AR."""
+    found = np.empty((2, len(angles)))
+    for j, turn in enumerate(rotations(on_circle(angles))):
+        (moment, slope), factor = turn @ form.R, turn @ form.sigma.factor
+        g = np.linalg.lstsq(factor[:, 0].T, moment, rcond=None)[0]
+        D = slope - g @ factor[:, 1]
+        found[:, j] = D @ moment / max(float(norms(factor[:, 0] @ D)), 1e-300), g @ g
+    return found[0], found[1]
+
+
+def distortion_cutoff(form: ReducedForm, alpha: float) -> float:
+    """The least distortion at which the preliminary robust set lies within the Wald interval.
+
+    That set is where K + a AR is under χ²(1)'s critical value, and it shrinks as a grows.
+    """
+    critical = special.chdtri(1, alpha)
+    table = two_stage_from(form)
+    ends = table.params + np.sqrt(critical * table.cov[0]) * np.array([[-1], [1]])
+    if not np.isfinite(ends).all():  # there is no interval, and so no coverage
+        return 1 - alpha
+    low, high = angle_of(form.coordinates.vectors(ends))
+    outside = np.append(Landmarks(FixedSigma(form)).mesh, np.linspace(*EDGES, _ANGLES))
+    outside = (outside - high) % np.pi + high
+    points = np.append(outside[outside < low + np.pi], [high, low + np.pi])
+
+    def curve(angles: np.ndarray) -> np.ndarray:
+        return _score_and_ar(form, (angles + np.pi / 2) % np.pi - np.pi / 2)[0]
+
+    # K has narrow zeros, and they are where the weight needed is greatest.
+    angles, weight = np.unique(np.concatenate(scan.roots(curve, points, scan.SIMULATED))), 0.0
+    for _ in range(_ZOOMS):
+        score, ar = _score_and_ar(form, (angles + np.pi / 2) % np.pi - np.pi / 2)
+        needed = (critical - score**2) / np.maximum(ar, 1e-300)
+        best = int(needed.argmax())
+        weight = max(weight, float(needed[best]))
+        angles = np.linspace(angles[max(best - 1, 0)], angles[min(best + 1, len(angles) - 1)], 11)
+    level = critical / (1 + weight)
+    if form.k == 1:
+        missed = special.chdtrc(1, level)
+    else:
+        missed = combination_tail(level, weight / (1 + weight), 1, form.k - 1)
+    return max(LEAST_DISTORTION, float(missed) - alpha)

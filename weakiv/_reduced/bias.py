@@ -1,0 +1,121 @@
+"""Critical values that bound the bias of 2SLS, for the effective F and its generalisation."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from weakiv._numerics import lattice
+from weakiv._reduced.form import ReducedForm, Sigma, on_circle
+
+#: The bound has local maxima, and a miss makes the critical value too low. So this many
+#: directions are screened, and the best few are climbed until they gain less than ``_GAIN``.
+_SCREENED, _CLIMBED, _MOST_STEPS, _GAIN = 1024, 12, 500, 1e-10
+#: With one regressor: even angles, and then rounds that each zoom in five times on the best.
+_ANGLES, _ZOOMS = 129, 6
+
+
+def _worst_bias(sigma: Sigma, liml: bool) -> float:
+    """B of Montiel Olea and Pflueger. The residuals have unit covariance in these coordinates."""
+    traces, regressor = sigma.variances.sum(axis=2), np.array([0.0, 1.0])
+
+    def bias(b: np.ndarray) -> float:
+        own, cross, g = np.outer(b, b), np.outer(b, regressor), b[1] if liml else 0.0
+        roots = sigma.eigenvalues(2 * cross - g * own)[[0, -1]]
+        worst = abs((traces * (cross - g * own)).sum() - roots).max()
+        return float(worst / np.sqrt(max(b @ traces @ b, 1e-300) * traces[1, 1]))
+
+    angles = np.linspace(-np.pi / 2, np.pi / 2, _ANGLES)
+    for _ in range(_ZOOMS):
+        values = [bias(b) for b in on_circle(angles)]
+        best, step = angles[np.argmax(values)], angles[1] - angles[0]
+        angles = np.linspace(best - step, best + step, 11)
+    return max(values)
+
+
+def effective_critical_value(sigma: Sigma, tau: float, estimator: str, alpha: float) -> float:
+    """Montiel Olea and Pflueger (2013), for one regressor."""
+    x = (1.0 if estimator == "simplified" else _worst_bias(sigma, estimator == "LIML")) / tau
+    roots = sigma.eigenvalues(np.diag([0.0, 1.0]))
+    roots = roots / roots.sum()
+    df = (1 + 2 * x) / (roots @ roots + 2 * x * roots[-1])
+    return float(special.chndtrix(1 - alpha, df, df * x) / df)
+
+
+def _inverse_root(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors / np.sqrt(values) @ vectors.T
+
+
+def generalised_f(form: ReducedForm) -> float:
+    """g_min of Lewis and Mertens. No choice of basis for the regressors changes it."""
+    whitener = _inverse_root(form.sigma.variances.sum(axis=2)[1:, 1:])
+    return float(np.linalg.svd(whitener @ form.R[1:], compute_uv=False)[-1] ** 2)
+
+
+def _polar(matrices: np.ndarray) -> np.ndarray:
+    """The nearest matrices with orthonormal columns. Unlike QR's, they reach the whole set."""
+    left, _, right = np.linalg.svd(matrices, full_matrices=False)
+    return left @ right
+
+
+def _sharp_bound(N: np.ndarray) -> float:
+    """The most that |B(U)| can be over k x m matrices U with orthonormal columns."""
+    m, columns, k, _ = N.shape
+    flat = N.reshape(-1, k)
+
+    def heights(U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """|B(U)|, and the matrix of rank one along which B(U) is that large."""
+        forms = U.mT[:, None, None] @ (flat @ U).reshape(len(U), m, columns, k, m)
+        B = np.einsum("nabii->nab", forms) + np.einsum("nibai->nab", forms)
+        left, values, right = np.linalg.svd(B, full_matrices=False)
+        return values[:, 0], left[:, :, :1] * right[:, :1]
+
+    def slopes(U: np.ndarray, top: np.ndarray) -> np.ndarray:
+        """The gradient of |B(U)| among the matrices with orthonormal columns."""
+        weights = top[..., None, None] * np.eye(m) + np.einsum("nib,aj->nabij", top, np.eye(m))
+        each = U[:, None, None]
+        gradient = (N @ each @ weights.mT + N.mT @ each @ weights).sum(axis=(1, 2))
+        inner = U.mT @ gradient
+        return gradient - U @ (inner + inner.mT) / 2
+
+    U = _polar(lattice.normals(_SCREENED, k * m, 0).reshape(-1, k, m))
+    screened = np.concatenate([heights(part)[0] for part in np.array_split(U, 16)])
+    U = U[np.argsort(-screened)[:_CLIMBED]]
+    best, top = heights(U)
+    gradient, steps = slopes(U, top), 0.1 / (best + 1e-300)
+    for _ in range(_MOST_STEPS):
+        if (np.square(gradient).sum(axis=(1, 2)) <= _GAIN * best.max() ** 2).all():
+            break
+        moved = _polar(U + steps[:, None, None] * gradient)
+        found, top = heights(moved)
+        turned = slopes(moved, top)
+        # Barzilai and Borwein's step. It need not gain every time, so the best height is kept.
+        change = (turned - gradient).reshape(len(U), -1)
+        along = abs(np.vecdot((moved - U).reshape(len(U), -1), change))
+        steps = along / (np.vecdot(change, change) + 1e-300)
+        U, gradient, best = moved, turned, np.maximum(best, found)
+    return float(best.max()) / k**0.5
+
+
+def generalised_critical_value(form: ReducedForm, tau: float, sharp: bool, alpha: float) -> float:
+    """Lewis and Mertens' critical value for relative bias, by Imhof's three cumulants."""
+    k, m, blocks = form.k, form.m, form.sigma.blocks
+    traces = np.einsum("ikjk->ij", blocks)
+    H, E = _inverse_root(traces[1:, 1:] / k), _inverse_root(traces)
+    psi = np.einsum("ai,ikjl,jb->abkl", H, blocks[1:], E, optimize=True)
+    N = np.einsum("abkk->ab", psi)[..., None, None] * np.eye(k) / (m + 1) - psi
+    size_n, size_psi = (np.linalg.norm(x.swapaxes(0, 1).reshape(m + 1, -1), 2) for x in (N, psi))
+    simple = (2 * (m + 1) / k) ** 0.5 * size_n, size_psi
+    # With so few instruments Nagar's approximation is poor, and they take the larger bound.
+    bound = max(simple) if k <= m + 1 else _sharp_bound(N) if sharp else min(simple)
+
+    W = np.einsum("ai,ikjl,jb->akbl", H, blocks[1:, :, 1:], H, optimize=True).reshape(m * k, -1)
+    top, cumulants = np.linalg.eigvalsh(W)[-1], []
+    for j, constant in enumerate((1, 2, 8), 1):
+        power = np.einsum("akbk->ab", np.linalg.matrix_power(W, j).reshape(m, k, m, k))
+        central = np.linalg.eigvalsh(power)[-1]
+        cumulants.append(constant * (central + j * k * bound / tau * top ** (j - 1)))
+    first, second, third = cumulants
+    nu = 8 * second**3 / third**2
+    return float(first + (special.chdtri(nu, alpha) - nu) * third / (4 * second)) / k
