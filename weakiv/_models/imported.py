@@ -1,49 +1,37 @@
-"""Results from what the user already has: a linearmodels fit, or published estimates."""
+"""Results from a fit that the user already has, made by linearmodels or by pyfixest."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from weakiv._errors import WeakIVError
+from weakiv._checks import MAX_INSTRUMENTS
+from weakiv._errors import CovarianceWarning, WeakIVError, warn
 from weakiv._models.iv import IVModel
-from weakiv._reduced.estimators import two_stage_from
-from weakiv._reduced.form import read_reduced_form
-from weakiv._reduced.nulls import FixedSigma
-from weakiv._results.facts import ModelNames
-from weakiv._results.iv import IVResults
+from weakiv._models.reduced import from_reduced_form  # noqa: F401
 from weakiv._types import Inference
 
+if TYPE_CHECKING:
+    from weakiv._results.iv import IVResults
+
+#: Keyword arguments of ``IVModel``.
+_Options = dict[str, Any]
+#: linearmodels' estimators of one equation with instruments. Older releases lack the last.
+_ESTIMATORS = {"IV2SLS", "IVLIML", "IVGMM", "IVGMMCUE", "IVJIVE"}
+#: Its names for each covariance and each kernel, in lower case.
+_ROBUST = ("robust", "heteroskedastic", "heteroskedasticcovariance", "hccm")
+_UNADJUSTED = ("unadjusted", "homoskedastic", "homoskedasticcovariance", "homo")
+_CLUSTERED = ("clustered", "one-way", "onewayclusteredcovariance")
+_KERNEL = ("kernel", "kernelcovariance")
 _KERNELS = {
-    "bartlett": "bartlett",
-    "newey-west": "bartlett",
-    "parzen": "parzen",
-    "gallant": "parzen",
-    "qs": "qs",
-    "quadratic-spectral": "qs",
-    "andrews": "qs",
+    **dict.fromkeys(("bartlett", "newey-west"), "bartlett"),
+    **dict.fromkeys(("parzen", "gallant"), "parzen"),
+    **dict.fromkeys(("qs", "quadratic-spectral", "andrews"), "qs"),
 }
-
-
-def from_reduced_form(coef: Any, cov: Any) -> IVResults:
-    """Run the tests on reduced-form estimates, with no raw data.
-
-    Parameters
-    ----------
-    coef : array_like, k x 2
-        The coefficients on the instruments in the regressions of y1 and of y2.
-    cov : array_like, 2k x 2k
-        The covariance of the two columns of ``coef``, stacked.
-
-    Returns
-    -------
-    IVResults
-        2SLS, Wald and the effective F take the instruments as orthonormal. The robust tests are
-        the same in any basis.
-    """
-    form = read_reduced_form(coef, cov)
-    return IVResults(ModelNames("y1", ["y2"]), FixedSigma(form), form, two_stage_from(form), None)
+#: pyfixest stops demeaning at about 1e-6. A larger gap in a standard error has another cause.
+_SAME_ERROR = 1e-4
 
 
 def from_linearmodels(fitted: Any, *, inference: Inference = "asymptotic") -> IVResults:
@@ -53,7 +41,7 @@ def from_linearmodels(fitted: Any, *, inference: Inference = "asymptotic") -> IV
     ----------
     fitted
         The results of ``IV2SLS``, ``IVLIML``, ``IVGMM`` or ``IVGMMCUE``.
-    inference : {"asymptotic", "null-imposed", "wild"}
+    inference : {"asymptotic", "auto", "wild", "null-imposed", "jackknife"}
         As in ``IVModel.fit``.
 
     Returns
@@ -62,10 +50,9 @@ def from_linearmodels(fitted: Any, *, inference: Inference = "asymptotic") -> IV
         Its ``params`` are 2SLS, whichever estimator was fitted.
     """
     model: Any = getattr(fitted, "model", None)
-    if not hasattr(model, "instruments") or not hasattr(fitted, "cov_config"):
-        raise TypeError(
-            "from_linearmodels takes the result of .fit() on IV2SLS, IVLIML or IVGMM, not "
-            f"{type(fitted).__name__}."
+    if not _is_from("linearmodels", model, _ESTIMATORS):
+        raise _wrong_type(
+            "from_linearmodels takes the result of .fit() on IV2SLS, IVLIML or IVGMM", fitted
         )
     # Its frames share rows by position; their indexes may be duplicated or differ.
     y1, y2, X, Z = (
@@ -73,32 +60,132 @@ def from_linearmodels(fitted: Any, *, inference: Inference = "asymptotic") -> IV
         for part in (model.dependent, model.endog, model.exog, model.instruments)
     )
     weights = np.asarray(model.weights.ndarray).ravel()
-    built = IVModel(
-        y1,
-        y2,
-        X,
-        Z,
-        weights=None if (weights == weights[0]).all() else weights,
-        intercept=False,
-        **_covariance(fitted),
-    )
-    return built.fit(use_t=bool(fitted.debiased), inference=inference)
+    options = _linearmodels_covariance(fitted)
+    options["weights"] = None if (weights == weights[0]).all() else weights
+    built = IVModel(y1, y2, X, Z, intercept=False, **options)
+    return _fit(built, Z.shape[1], bool(fitted.debiased), inference)
 
 
-def _covariance(fitted: Any) -> dict[str, Any]:
+def _linearmodels_covariance(fitted: Any) -> _Options:
     kind, config, debiased = str(fitted.cov_type).lower(), fitted.cov_config, bool(fitted.debiased)
-    if kind in ("robust", "heteroskedastic"):
+    if kind in _ROBUST:
         return {"cov_type": "HC1" if debiased else "HC0"}
-    if kind in ("unadjusted", "homoskedastic"):
+    if kind in _UNADJUSTED:
         return {"cov_type": "nonrobust", "use_correction": debiased}
-    if kind in ("clustered", "one-way"):
+    if kind in _CLUSTERED:
         clusters = config.get("clusters")
-        groups = np.arange(fitted.nobs) if clusters is None else np.asarray(clusters)
+        ids = pd.DataFrame(np.arange(fitted.nobs) if clusters is None else np.asarray(clusters))
+        groups = _numbered(ids).to_numpy()
         return {"cov_type": "cluster", "groups": groups, "use_correction": debiased}
-    if kind != "kernel":
+    if kind not in _KERNEL:
         raise WeakIVError(f"linearmodels' cov_type={kind!r} has no match. Use IVModel directly.")
     if config.get("bandwidth") is None:
         raise WeakIVError("This fit does not record its bandwidth. Refit it with bandwidth=.")
     kernel = _KERNELS[config.get("kernel", "bartlett").lower()]
-    lags = config["bandwidth"] if kernel == "qs" else int(config["bandwidth"])
+    lags = config["bandwidth"] if kernel == "qs" else int(config["bandwidth"])  # as it rounds
     return {"cov_type": "HAC", "kernel": kernel, "maxlags": lags, "use_correction": debiased}
+
+
+def from_pyfixest(fitted: Any, *, inference: Inference = "asymptotic") -> IVResults:
+    """Get robust inference for a pyfixest fit, on its rows, weights, effects and covariance.
+
+    Singletons that pyfixest dropped stay dropped. If its small-sample factor is not one that
+    weakiv has, as with two-way clusters, a warning gives both standard errors.
+
+    Parameters
+    ----------
+    fitted
+        The result of ``feols`` for one model with instruments, without ``lean=True``.
+    inference : {"asymptotic", "auto", "wild", "null-imposed", "jackknife"}
+        As in ``IVModel.fit``.
+
+    Returns
+    -------
+    IVResults
+    """
+    if not _is_from("pyfixest", fitted, {"Feiv"}):
+        raise _wrong_type(
+            "from_pyfixest takes the result of feols for one model with instruments, such as "
+            "'y ~ x | fe | d ~ z'",
+            fitted,
+        )
+    try:
+        # pyfixest has no public way to its columns. It keeps them net of the effects, which
+        # changes nothing once those are absorbed again.
+        regressors, exogenous = fitted._Xd[fitted._coefnames], fitted._Zd[fitted._coefnames_z]
+        endogenous = [name for name in regressors if name in fitted._endogvard]
+        excluded = [name for name in exogenous if name not in fitted._Xd]
+        y1, options = fitted._Y_untransformed, _pyfixest_covariance(fitted)
+        if fitted._has_fixef:
+            names = [name.strip() for name in fitted._fixef.split("+")]
+            options["absorb"] = _numbered(fitted._fe).set_axis(names, axis=1).set_axis(y1.index)
+        if fitted._has_weights:
+            options["weights"] = fitted._weights_df
+            options["weights_type"] = fitted._weights_type
+    except AttributeError as error:
+        raise WeakIVError(
+            "This pyfixest fit does not hold its data as expected. Refit it without lean=True or "
+            "store_data=False, or pass its formula to IVModel.from_formula."
+        ) from error
+    y2, X, Z = regressors[endogenous], regressors.drop(columns=endogenous), exogenous[excluded]
+    built = IVModel(y1, y2, X, Z, intercept=False, **options)
+    results = _fit(built, len(excluded), True, inference)
+    if results.inference != "jackknife":
+        ours, theirs = results.bse.iloc[-1], fitted.se()[endogenous[-1]]
+        if abs(ours - theirs) > _SAME_ERROR * theirs:
+            warn(
+                f"The standard error of {endogenous[-1]} is {ours:.5g} here and {theirs:.5g} in "
+                "pyfixest, whose small-sample factor or repair for this covariance is not weakiv's."
+                " The tests use weakiv's.",
+                CovarianceWarning,
+            )
+    return results
+
+
+def _pyfixest_covariance(fitted: Any) -> _Options:
+    kind, factors = fitted._vcov_type_detail, fitted._ssc_dict
+    corrected = bool(factors["k_adj"])
+    if kind == "iid":
+        return {"cov_type": "nonrobust", "use_correction": corrected}
+    if kind in ("hetero", "HC1"):
+        return {"cov_type": "HC1" if corrected else "HC0"}
+    corrected = corrected or bool(factors["G_adj"])
+    if kind == "CRV1":
+        ids = _numbered(fitted._cluster_df[fitted._clustervar])
+        groups = ids.set_axis(fitted._Y_untransformed.index)
+        return {"cov_type": "cluster", "groups": groups, "use_correction": corrected}
+    if kind not in ("NW", "DK"):
+        raise WeakIVError(f"pyfixest's vcov={kind!r} has no match. Use IVModel directly.")
+    # Its lags count the rows or periods that are there, and skip gaps.
+    time, panel = fitted._data[fitted._time_id], fitted._panel_id
+    lags = int(time.nunique() ** 0.25) if fitted._lag is None else fitted._lag
+    options = {"maxlags": lags, "use_correction": corrected, "time": time.rank(method="dense")}
+    if kind == "DK" or panel is None:
+        return options | {"cov_type": "hac-groupsum" if kind == "DK" else "HAC"}
+    units = _numbered(fitted._data[[panel]]).set_axis(time.index)
+    time = time.groupby(units[panel]).rank()
+    return options | {"cov_type": "hac-panel", "groups": units, "time": time}
+
+
+def _is_from(package: str, value: object, classes: set[str]) -> bool:
+    """Whether a value is of one of a package's classes, without importing the package."""
+    return any(
+        kind.__module__.partition(".")[0] == package and kind.__name__ in classes
+        for kind in type(value).__mro__
+    )
+
+
+def _wrong_type(takes: str, fitted: object) -> TypeError:
+    return TypeError(f"{takes}, not {type(fitted).__name__}.")
+
+
+def _numbered(ids: pd.DataFrame) -> pd.DataFrame:
+    """Ids as integers, so that a blank stays the cluster that it was to the other library."""
+    return pd.DataFrame({name: pd.factorize(ids[name], use_na_sentinel=False)[0] for name in ids})
+
+
+def _fit(model: IVModel, instruments: int, use_t: bool, inference: Inference) -> IVResults:
+    """Fit with the other library's t distribution, unless the jackknife must serve."""
+    asked = str(inference).lower()
+    jackknife = asked == "jackknife" or (asked == "auto" and instruments > MAX_INSTRUMENTS)
+    return model.fit(use_t=use_t and not jackknife, inference=inference)

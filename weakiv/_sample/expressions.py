@@ -23,6 +23,7 @@ from weakiv._sample.vocabulary import LAGS, Context, Vocabulary, learning_from
 
 #: The caller's own functions come first, but for these: patsy's namesakes would not work here.
 _RESERVED = ("C", "I", "Treatment", "Sum", "Helmert", "Diff", "Poly")
+_SLOPE = re.compile(r"(\w+)\[+(\w+)\]+")
 
 
 class Expression:
@@ -48,6 +49,12 @@ class Expression:
             for alias, name in code.variables.items()
             if col.is_name(name, context.data)
         }
+        if (sloped := _SLOPE.fullmatch(code.source)) and {*sloped.groups()} <= {*self._given}:
+            ids, slope = (code.variables[alias] for alias in sloped.groups())
+            raise WeakIVError(
+                f"{text} is a slope for each level only among absorbed effects. In {role}, write "
+                f"C({ids}):{slope}."
+            )
         self._columns = {k: arithmetic.widen(col.clean(v)) for k, v in self._given.items()}
         self._own = self._vocabulary.functions()
         self._functions = {name: self._function(name) for name in code.functions}
@@ -202,7 +209,10 @@ def read_value(name: str, value: Any, vocabulary: Vocabulary) -> Factor:
         fields = getattr(about, "column_names", None) or range(value.shape[1])
         value = dict(zip(fields, value.T, strict=True))
     if not isinstance(value, Mapping):
-        return read_factor(name, vocabulary.column(name, value), check_text=False)
+        values = vocabulary.column(name, value)
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind == "m":  # a time trend
+            values = values.astype(np.int64).mask(values.isna())
+        return read_factor(name, values, check_text=False)
     columns, rounded = {}, False
     for field, part in value.items():
         values = vocabulary.column(name, part)

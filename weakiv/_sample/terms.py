@@ -38,16 +38,24 @@ class Expansion:
 
 def unreadable(role: str, text: str, error: Exception) -> WeakIVError:
     """The error for a formula that fails for a reason of its own."""
-    reason = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
-    return WeakIVError(
-        f"Could not evaluate {role}={text!r}: {reason}. Wrap Python expressions in I(...) and odd "
-        "names in `backticks`, or compute the columns first and list them."
+    said = error.msg if isinstance(error, SyntaxError) else str(error)
+    reason = said.partition("\n")[0].rstrip(".") or type(error).__name__
+    remedy = (
+        "Wrap Python expressions in I(...) and odd names in `backticks`, or compute the columns "
+        "first and list them."
     )
+    if reason.startswith("The truth value of a"):
+        reason = "it asks whether a whole column is true"
+        remedy = (
+            "Join conditions as in (a > 0) & (b < 1), with | for 'or' and ~ for 'not', and use "
+            "np.where, np.maximum and np.minimum for if, max and min."
+        )
+    return WeakIVError(f"Could not evaluate {role}={text!r}: {reason}. {remedy}")
 
 
 def expand(role: str, text: str) -> Expansion:
     """Parse with formulaic, keeping the terms in the order written."""
-    names = [name.strip() for name in text.split("+") if name.strip()]
+    names = [name.strip() for name in text.split("+") if text.strip()]
     if all(name.isidentifier() for name in names):  # importing formulaic costs more than a fit
         return Expansion([(Source(name, True),) for name in dict.fromkeys(names)], True)
     from formulaic import Formula

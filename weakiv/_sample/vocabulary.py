@@ -74,7 +74,7 @@ class Vocabulary:
 
     def functions(self) -> dict[str, Callable[..., object]]:
         lags = {name: functools.partial(self._lags, name) for name in LAGS}
-        return {"C": self._categories, "I": lambda value: value, "i": self._interaction, **lags}
+        return {"C": self._categories, "I": _as_it_is, "i": self._interaction, **lags}
 
     def column(self, source: str, value: Any) -> pd.Series:
         """One value for each row, as assigning it to a column of the data would place it."""
@@ -168,6 +168,10 @@ class Vocabulary:
                 raise WeakIVError(f"{spelled[0]} holds categories. Write a term for each lag.")
             columns[f"{function}({spelled[0]}, {distance})"] = numbers
         return Numbers(spelled[0], columns, rounded)
+
+
+def _as_it_is(data: object) -> object:
+    return data
 
 
 def _titled(factor: Categories, ref: Any) -> Categories:

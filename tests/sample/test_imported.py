@@ -1,0 +1,111 @@
+"""A fit from another library keeps its rows, its estimates and its standard errors."""
+
+import numpy as np
+import pytest
+from support import assert_same, model, simulated
+
+import weakiv
+from weakiv._models.imported import from_pyfixest
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pyfixest", "ignore::FutureWarning")
+DATA = simulated().assign(
+    y=lambda d: d.y.mask(d.index % 50 == 7),
+    t=np.arange(360)[::-1],
+    count=lambda d: np.ceil(d.w).astype(int),
+    lone=lambda d: d.firm.mask(d.index < 3, 100 + d.index),
+    text=lambda d: d.firm.map(lambda firm: {0: "", 1: ".", 2: "nan"}.get(firm, f"c{firm}")),
+)
+FULL = DATA.dropna()
+
+
+def assert_agrees(results, params, errors, nobs):
+    assert results.nobs == nobs
+    # pyfixest stops demeaning at about 1e-6.
+    np.testing.assert_allclose(results.params, params[results.params.index], rtol=1e-5)
+    np.testing.assert_allclose(results.bse, errors[results.bse.index], rtol=1e-5)
+
+
+@pytest.mark.parametrize("debiased", [False, True])
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"cov_type": name} for name in ("hccm", "HeteroskedasticCovariance", "homo")),
+        {"cov_type": "HomoskedasticCovariance"},
+        {"cov_type": "OneWayClusteredCovariance", "clusters": FULL.text},
+        {"cov_type": "clustered", "clusters": FULL[["firm", "region"]]},
+        {"cov_type": "KernelCovariance"},
+        *({"cov_type": "kernel", "kernel": k, "bandwidth": 2.5} for k in ("andrews", "gallant")),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The covariance of the reduced form")
+def test_linearmodels_covariances(options, debiased):
+    from linearmodels import IV2SLS
+
+    peer = IV2SLS.from_formula("y ~ 1 + x1 + [d ~ z1 + z2]", FULL, weights=FULL.w)
+    peer = peer.fit(debiased=debiased, **options)
+    assert_agrees(weakiv.from_linearmodels(peer), peer.params, peer.std_errors, peer.nobs)
+
+
+def test_other_models_are_a_type_error():
+    import pyfixest
+    from linearmodels import IV2SLS, IV3SLS, PanelOLS
+    from linearmodels.iv import AbsorbingLS
+
+    formula = "y ~ 1 + [d ~ z1]"
+    others = [
+        IV2SLS.from_formula(formula, FULL),
+        IV3SLS.from_formula({"a": formula}, FULL).fit(),
+        PanelOLS.from_formula("y ~ d", FULL.set_index(["firm", "year"])).fit(),
+        AbsorbingLS(FULL.y, FULL[["d"]], absorb=FULL[["firm"]].astype("category")).fit(),
+        pyfixest.feols("y ~ d", FULL),
+        None,
+    ]
+    for other in others:
+        for convert in (weakiv.from_linearmodels, from_pyfixest):
+            with pytest.raises(TypeError, match=f"not {type(other).__name__}"):
+                convert(other)
+
+
+@pytest.mark.parametrize(
+    ("effects", "options"),
+    [
+        ("", {"vcov": "iid"}),
+        ("", {"vcov": "hetero", "weights": "count", "weights_type": "fweights"}),
+        ("| lone + year", {"vcov": {"CRV1": "text"}, "weights": "w"}),
+        ("| year^region", {"vcov": "hetero"}),
+        ("| firm", {"vcov": {"CRV1": "firm"}}),
+        ("", {"vcov": "NW", "vcov_kwargs": {"time_id": "t", "lag": 3}}),
+        ("| firm", {"vcov": "DK", "vcov_kwargs": {"time_id": "year", "panel_id": "firm"}}),
+    ],
+)
+def test_pyfixest_fits(effects, options):
+    import pyfixest
+
+    weights = {key: value for key, value in options.items() if key.startswith("weights")}
+    peer = pyfixest.feols(f"y ~ x1 + i(count, x2) {effects} | d ~ z1 + z2", DATA, **weights)
+    peer.vcov(options["vcov"], options.get("vcov_kwargs"))
+    results = from_pyfixest(peer)
+    assert_agrees(results, peer.coef(), peer.se(), peer._N)
+    if options["vcov"] != "NW":  # where its t has T − 1 degrees of freedom, and ours n − K
+        assert results.pvalues["d"] == pytest.approx(peer.pvalue()["d"], rel=1e-3)
+
+
+def test_pyfixest_gives_the_same_tests_as_the_data():
+    import pyfixest
+
+    formula = "y ~ x1 + x2 | firm + year | d ~ z1 + z2 + z3"
+    results = from_pyfixest(pyfixest.feols(formula, DATA, {"CRV1": "firm"}))
+    assert_same(results, model(DATA, absorb="firm + year", groups="firm").fit())
+    with pytest.raises(weakiv.WeakIVError, match="lean=True"):
+        from_pyfixest(pyfixest.feols(formula, DATA, lean=True))
+
+
+def test_a_factor_that_we_lack_is_reported():
+    import pyfixest
+
+    arguments = {"vcov": "NW", "vcov_kwargs": {"time_id": "year", "panel_id": "firm", "lag": 2}}
+    with pytest.warns(weakiv.CovarianceWarning, match="here and .* in pyfixest"):
+        from_pyfixest(pyfixest.feols("y ~ x1 | d ~ z1", DATA).vcov(**arguments))
+    bare = pyfixest.ssc(k_adj=False, G_adj=False)
+    peer = pyfixest.feols("y ~ x1 | d ~ z1", DATA, ssc=bare).vcov(**arguments)
+    assert_agrees(from_pyfixest(peer), peer.coef(), peer.se(), peer._N)
