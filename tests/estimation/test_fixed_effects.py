@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,3 +93,50 @@ def test_whole_weights_are_repeated_rows_in_one_cluster():
     repeated = model(data.loc[data.index.repeat(data["count"])], **options).fit()
     pd.testing.assert_series_equal(weighted.bse, repeated.bse, rtol=1e-9)
     assert weighted.test(0, "CLR").statistic == pytest.approx(repeated.test(0, "CLR").statistic)
+
+
+@pytest.mark.parametrize("options", [{"weights": "w"}, {"cov_type": "HC2"}, {"groups": "region"}])
+@pytest.mark.parametrize(
+    ("effects", "dummies"),
+    [
+        ("state[date]", "C(state) * year"),
+        ("state[[x2]]", "C(state):x2"),
+        ("firm + year + state[date]", "C(firm) + C(year) + C(state):year"),
+        ("year + state[date, date**2]", "C(year) + C(state) + C(state):(year + I(year**2))"),
+        ("firm[date] + state[date]", "C(firm) * year"),
+        ("firm[state]", "C(firm)"),
+        ("firm[late] + year", "C(firm) + C(year) + C(firm):late"),
+        ("state^late[x2]", "C(state):C(late) + C(state):C(late):x2"),
+    ],
+)
+def test_absorbed_slopes_equal_dummies(effects, dummies, options):
+    data = DATA.assign(state=DATA.firm // 5, date=DATA.year + 2000, late=DATA.year > DATA.firm % 14)
+    absorbed = model(data, X="x1", absorb=effects, **options).fit()
+    expected = model(data, X=f"x1 + {dummies}", **options).fit()
+    assert absorbed.df_resid == expected.df_resid
+    assert_same(absorbed, expected)
+
+
+def test_a_colon_among_effects_is_not_taken_for_a_slope():
+    cells = model(DATA, absorb="region^year").fit()
+    assert_same(model(DATA, absorb="C(region):C(year)").fit(), cells)
+    with pytest.warns(weakiv.WeakIVWarning, match=r"region\[year\]"):
+        assert_same(model(DATA, absorb="region:year").fit(), cells)
+    with pytest.raises(weakiv.WeakIVError, match=r"region\^year.*region\[year\]"):
+        model(DATA, absorb="C(region):year")
+
+
+def test_a_column_that_one_of_two_nested_effects_absorbs():
+    data = DATA.assign(state=DATA.firm // 5, size=np.sin(DATA.firm))
+    with pytest.warns(weakiv.CollinearityWarning, match="'size'"):
+        results = model(data, X="x1 + x2 + size", absorb="firm + state").fit()
+    assert_same(results, model(data, absorb="firm").fit())
+
+
+def test_a_treatment_that_all_who_are_offered_take_up():
+    data = DATA.assign(offer=DATA.z1 > 0, took=1.0 * (DATA.z1 > 0))
+    gap = data.y.groupby(data.offer).mean().diff().iloc[-1]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", weakiv.CovarianceWarning)
+        results = model(data, y2="took", X=None, Z="offer").fit()
+    assert results.params["took"] == pytest.approx(gap)

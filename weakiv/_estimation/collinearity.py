@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -123,11 +124,10 @@ def report_dropped(
 def _too_few_instruments(sample: Sample, instruments: int, cause: str) -> WeakIVError:
     p, k, m = sample.widths
     count = f"There {'is' if instruments == 1 else 'are'} {counted(instruments, 'instrument')}"
-    terms = [term for term in sample.terms[p + k : -1] if term is not None]
-    dummies = (
-        f" {listing(dict.fromkeys(terms))} in y2 is categorical, and gives {len(terms):,} of them."
-        if len(terms) > 1
-        else ""
+    dummies = "".join(
+        f" {term!r} in y2 is categorical, and gives {width:,} of them."
+        for term, width in Counter(sample.terms[p + k : -1]).items()
+        if term is not None and width > 1
     )
     return WeakIVError(
         f"{count if instruments else 'No instrument is left'} for "

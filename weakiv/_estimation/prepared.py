@@ -18,8 +18,13 @@ class Prepared:
     """The sample and its columns, and their projection once something has needed it."""
 
     def __init__(
-        self, sample: Sample, columns: Columns | None, projection: Projection | None = None
+        self,
+        sample: Sample,
+        columns: Columns | None,
+        projection: Projection | None = None,
+        exact_first_stage: bool = False,
     ) -> None:
+        self.exact_first_stage = exact_first_stage
         self.sample, self._columns, self._projection = sample, columns, projection
 
     @property
@@ -45,9 +50,6 @@ class Prepared:
             )
         return self._columns
 
-    def _own_columns(self) -> Columns:
-        return self.columns
-
     @property
     def checked(self) -> Projection | None:
         """The projection if it has been made, and so has already given its warnings."""
@@ -58,7 +60,7 @@ class Prepared:
         """The projected sample. Making it checks the columns, and warns of any that are dropped."""
         if self._projection is None:
             with task("Preparing the sample"):
-                self._projection = project(self.sample, self.columns)
+                self._projection = project(self.sample, self.columns, self.exact_first_stage)
         return self._projection
 
     @property

@@ -35,7 +35,6 @@ MAX_CONTROLS = 5000
 DENSE_WORK = 10**8
 #: The square of a column outside this range of lengths would overflow or vanish.
 _SMALLEST, _LARGEST = 1e-140, 1e140
-_check_rows, _report = check_rows, report_dropped
 
 
 @dataclass(frozen=True)
@@ -150,8 +149,11 @@ def _triangle(columns: np.ndarray) -> np.ndarray:
     return triangle
 
 
-def project(sample: Sample, given: Columns) -> Projection:
-    """Factorise the sample, and check that a model can be fitted."""
+def project(sample: Sample, given: Columns, exact_first_stage: bool = False) -> Projection:
+    """Factorise the sample, and check that a model can be fitted.
+
+    ``exact_first_stage`` accepts any regressor that the instruments fit exactly.
+    """
     _check_limits(sample)
     n, (width, k, m) = len(sample.rows), sample.widths
     absorbed = absorb.degrees_of_freedom(sample.effect_codes()) + sample.slope_rank
@@ -187,7 +189,9 @@ def project(sample: Sample, given: Columns) -> Projection:
     kept = [*exogenous.kept, *range(p + k, len(places))]
     extra = [] if dummies is None else dummies.places[dummies.places >= 0].tolist()
     dropped, references = report_dropped(sample, [*places[kept].tolist(), *extra], instruments)
-    check_endogenous(sample, controls, exogenous, may_be_fitted(given, instruments))
+    check_endogenous(
+        sample, controls, exogenous, exact_first_stage or may_be_fitted(given, instruments)
+    )
 
     sparse = None
     if dummies is not None:

@@ -10,7 +10,6 @@ import pandas as pd
 from weakiv._checks import MAX_INSTRUMENTS
 from weakiv._errors import CovarianceWarning, WeakIVError, warn
 from weakiv._models.iv import IVModel
-from weakiv._models.reduced import from_reduced_form  # noqa: F401
 from weakiv._types import Inference
 
 if TYPE_CHECKING:

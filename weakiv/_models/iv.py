@@ -88,6 +88,9 @@ class IVModel:
         Clusters of sectors, within which shocks may be correlated.
     """
 
+    #: Whether a regressor may be its own instrument, as in a local projection's first horizon.
+    _allows_exact_first_stage = False
+
     def __init__(
         self,
         y1: Columns,
@@ -126,7 +129,7 @@ class IVModel:
             sample, columns = build_sample(
                 arguments, self._data, _callers_scope(), intercept, missing, weights_type
             )
-            self._prepared = Prepared(sample, columns)
+            self._prepared = Prepared(sample, columns, None, self._allows_exact_first_stage)
             self._estimator = self._covariance(cov_type, sample.dependence, options, sample.lagged)
             if not self._prepared.is_large:
                 _ = self._prepared.projection  # so that faults in the columns show here

@@ -22,6 +22,9 @@ _PLAIN_ITERATIONS, _MAX_ITERATIONS = 300, 20_000
 _TOLERANCE = 1e-13
 #: The square of the share of the fitted effects that is rounding, which no iteration removes.
 _FITTED_ROUNDING = 1e-29
+#: Group means that leave less than this share of a column's square leave mostly their rounding
+#: below the tolerance, and that lies in no span.
+_MOSTLY_MEANS = 1e-4
 #: Makes the singular normal equations regular for the factorisation. Refinement undoes it.
 _RIDGE, _REFINEMENTS = 1e-12, 8
 #: Below this mean square of neighbours per level, the reduced system is cheaper formed than not.
@@ -95,12 +98,16 @@ class Span:
 
     def remove(self, matrix: np.ndarray) -> None:
         """Replace each column by its residual."""
+        before = np.array([column @ column for column in matrix.T])
         for column in matrix.T:
             self._demean(column)
         if not self._others or not matrix.shape[1]:
             return
-        right = np.column_stack([self._rest.T @ column for column in matrix.T])
         sizes = np.array([column @ column for column in matrix.T])
+        for j in np.flatnonzero(sizes < _MOSTLY_MEANS * before):
+            self._demean(matrix[:, j])  # what is left may be the rounding of the means
+        sizes = np.maximum(sizes, _MOSTLY_MEANS * before)
+        right = np.column_stack([self._rest.T @ column for column in matrix.T])
         for column, fitted in zip(matrix.T, self._system.solve(right, sizes).T, strict=True):
             column -= self._rest @ fitted
             self._demean(column)

@@ -149,6 +149,8 @@ def _means_missing(value: object) -> bool:
 
 def clean(values: pd.Series) -> pd.Series:
     """The column with blank text, and Stata's missing values, as NaN."""
+    if isinstance(values.dtype, pd.SparseDtype):
+        values = values.sparse.to_dense()
     if values.dtype.kind not in "OSU":
         return values
     mixed = values.dtype == object and types.infer_dtype(values).startswith("mixed")
@@ -205,7 +207,7 @@ def is_exact(values: np.ndarray) -> bool:
 
 def is_rounded(values: pd.Series) -> bool:
     """Whether the column was stored in single precision, and lost digits by it."""
-    if values.dtype.kind != "f" or values.dtype.itemsize > 4:
+    if values.dtype.kind != "f" or getattr(values.dtype, "subtype", values.dtype).itemsize > 4:
         return False
     return not is_exact(values.to_numpy(dtype=float, na_value=np.nan))
 

@@ -159,16 +159,25 @@ class Expression:
         return self._lacking(inputs)
 
     def _lacking(self, inputs: frozenset[needs.Input]) -> np.ndarray:
-        index = self.context.data.index
-        absent = np.zeros(len(index), bool)
+        absent = np.zeros(len(self.context.data), bool)
         for needed in inputs:
-            where = self._lacking(needed.fills) if needed.fills else np.True_
-            value = self._run(needed.source) if where.any() else None
-            if isinstance(value, np.ndarray) and value.shape == absent.shape:
-                value = pd.Series(value, index)
-            if isinstance(value, pd.Series) and value.index.equals(index):
-                absent |= where & col.is_missing(col.clean(value))
+            where = self._lacking(needed.fills) if needed.fills else ~absent
+            if where.any():
+                shown = None if needed.filled is None else self._holes(needed.filled)
+                left = self._holes(needed.source)
+                absent |= where & ((left is not None and left) | (shown is not None and ~shown))
         return absent
+
+    def _holes(self, source: str) -> np.ndarray | None:
+        """Where some code gives a missing value, or None if it does not give a column."""
+        value, index = self._run(source), self.context.data.index
+        if isinstance(value, np.ndarray) and value.shape == index.shape:
+            value = pd.Series(value, index)
+        placed = align.assign(value, index) if isinstance(value, pd.Series) else None
+        # A shorter Series is a table to look things up in.
+        return (
+            None if placed is None or len(value) < len(index) else col.is_missing(col.clean(placed))
+        )
 
     def _known(self, source: str, value: object) -> pd.Series:
         """What a lag moves: ``l(x > 0)`` is missing where the lag of x is."""

@@ -30,11 +30,13 @@ class Input:
     """Source code for a column that must not be missing.
 
     With ``fills``, it stands in for those inputs, and matters only where one of them is missing.
+    It can fill only what it sees as missing in ``filled``, and ``x > 0`` shows it nothing.
     """
 
     source: str
     names: frozenset[str]
     fills: frozenset[Input] = frozenset()
+    filled: str | None = None
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,12 @@ def _union(reads: Iterable[_Reads]) -> _Reads:
     return total
 
 
-def _input(node: ast.AST, fills: frozenset[Input] = frozenset()) -> frozenset[Input]:
+def _input(
+    node: ast.AST, fills: frozenset[Input] = frozenset(), filled: ast.AST | None = None
+) -> frozenset[Input]:
     names = frozenset(part.id for part in ast.walk(node) if isinstance(part, ast.Name))
-    return frozenset({Input(ast.unparse(node), names, fills)})
+    column = None if filled is None else ast.unparse(filled)
+    return frozenset({Input(ast.unparse(node), names, fills, column)})
 
 
 def called(node: ast.AST) -> str | None:
@@ -116,7 +121,12 @@ class _Reader:
         windowed = receiver is not None and called(receiver) in _WINDOWS
         chosen = name in _CHOICES and both.tested
         if action in _FILLS or "fill_value" in keywords or windowed or chosen:
-            return _Reads(_input(node, both.own) if both.own else frozenset(), both.keys)
+            filled = _column_of(receiver)
+            if chosen or (name == "fillna" and isinstance(filled, ast.Compare)):
+                filled = None  # as in (x > 0).fillna(False), which says what is meant
+            operands = ((subject.own - both.tested, filled), (arguments.own - both.tested, None))
+            found = (_Reads(_input(node, own, column)) for own, column in operands if own)
+            return _union([*found, _Reads(keys=both.keys)])
         # In a function applied by group, a summary goes back to the rows that made it.
         if name in _SUMMARIES and "axis" not in keywords and not self.in_function:
             return _Reads()
@@ -134,6 +144,15 @@ class _Reader:
         if not uses:
             return "shift"
         return "fillna" if all(found.fills for found in uses) else None
+
+
+def _column_of(receiver: ast.expr | None) -> ast.expr | None:
+    """The column behind ``x.groupby(g).rolling(3)`` or ``x.str``."""
+    if isinstance(receiver, ast.Call) and called(receiver) in {"groupby", *_WINDOWS}:
+        return _column_of(getattr(receiver.func, "value", None))
+    if isinstance(receiver, ast.Attribute) and receiver.attr in ("str", "dt", "cat"):
+        return receiver.value
+    return receiver
 
 
 def _without(reads: _Reads, bound: set[str]) -> _Reads:

@@ -40,6 +40,7 @@ def unreadable(role: str, text: str, error: Exception) -> WeakIVError:
     """The error for a formula that fails for a reason of its own."""
     said = error.msg if isinstance(error, SyntaxError) else str(error)
     reason = said.partition("\n")[0].rstrip(".") or type(error).__name__
+    reason = re.sub(r"^(Vocabulary\.)?_\w+\(\)", "a function", reason)  # ours, by its inner name
     remedy = (
         "Wrap Python expressions in I(...) and odd names in `backticks`, or compute the columns "
         "first and list them."

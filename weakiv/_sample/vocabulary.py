@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakiv._checks import check_count
+from weakiv._checks import check_number
 from weakiv._errors import WeakIVError, WeakIVWarning, warn
 from weakiv._sample import align
 from weakiv._sample import columns as col
@@ -84,6 +84,10 @@ class Vocabulary:
             if placed is None:
                 raise align.other_rows(self.role, source)
             return placed
+        if isinstance(value, Categories):
+            raise WeakIVError(
+                f"In {self.role}, {source} must come last, as in C(l(x)) or C(a > 0)."
+            )
         if np.isscalar(value):
             return pd.Series(value, index)
         if not np.ndim(value):
@@ -155,7 +159,9 @@ class Vocabulary:
         values, lag = self.column(spelled[0], value), lag if offset is None else offset
 
         def moved(distance: object) -> pd.Series:
-            periods = check_count(f"The distance in {function}()", distance, -len(values))
+            periods = int(check_number(f"The distance in {function}()", distance))
+            if periods != distance:
+                raise WeakIVError(f"{function}() moves by whole periods, and not by {distance}.")
             other = self.context.shift(function, values, -periods if function == "f" else periods)
             return (values * 1) - (other * 1) if function == "d" else other
 
