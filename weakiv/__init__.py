@@ -17,7 +17,7 @@ from weakiv._errors import (
     WeakIVError,
     WeakIVWarning,
 )
-from weakiv._models.imported import from_linearmodels
+from weakiv._models.imported import from_linearmodels, from_pyfixest
 from weakiv._models.iv import IVModel
 from weakiv._models.local_projection import LocalProjection
 from weakiv._models.reduced import from_reduced_form
@@ -57,6 +57,7 @@ __all__ = [
     "WeakIVError",
     "WeakIVWarning",
     "from_linearmodels",
+    "from_pyfixest",
     "from_reduced_form",
     "load",
     "power",

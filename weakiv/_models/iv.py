@@ -21,7 +21,7 @@ from weakiv._sample.syntax import split_formula
 from weakiv._types import Columns, Correction, CovType, Inference, Kernel, Missing, WeightsType
 
 
-def _callers_scope() -> Mapping[str, object]:
+def callers_scope() -> Mapping[str, object]:
     """The variables of the first frame outside this package, for formulas to use."""
     frame = users_frame()[0]
     return ChainMap(dict(frame.f_locals), frame.f_globals)
@@ -127,7 +127,7 @@ class IVModel:
         options |= {"shares": shares, "sector_groups": sector_groups}
         with task("Preparing the sample"):
             sample, columns = build_sample(
-                arguments, self._data, _callers_scope(), intercept, missing, weights_type
+                arguments, self._data, callers_scope(), intercept, missing, weights_type
             )
             self._prepared = Prepared(sample, columns, None, self._allows_exact_first_stage)
             self._estimator = self._covariance(cov_type, sample.dependence, options, sample.lagged)

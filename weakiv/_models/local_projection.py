@@ -14,7 +14,7 @@ from weakiv._checks import check_count, choose
 from weakiv._errors import WeakIVError, warn
 from weakiv._estimation.covariances import OPTIONS, kind_of
 from weakiv._estimation.covariances.kernel import automatic_lags
-from weakiv._models.iv import IVModel, _callers_scope
+from weakiv._models.iv import IVModel, callers_scope
 from weakiv._progress import task
 from weakiv._report.horizons import runs
 from weakiv._results.iv import IVResults
@@ -83,7 +83,7 @@ class LocalProjection:
     ) -> None:
         frame = None if data is None else col.as_frame(data)
         arguments = {"y1": y1, "y2": y2, "X": X, "Z": Z, "time": time, "panel": panel}
-        series = Series(arguments | {"lagged": lagged}, frame, _callers_scope())
+        series = Series(arguments | {"lagged": lagged}, frame, callers_scope())
         listed, lags = (
             _read_horizons(horizons, series.total),
             check_count("lags", lags, 0, series.total),
@@ -169,7 +169,7 @@ def _check_complete(
         "Z": columns,
         "panel": arguments["panel"] if series.controls_lag else None,
     }
-    build_sample(given, frame, _callers_scope(), True, keywords.pop("missing"))
+    build_sample(given, frame, callers_scope(), True, keywords.pop("missing"))
 
 
 def _with_lags(
