@@ -69,11 +69,18 @@ class Engine(ABC):
     def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
         """Test hypothesis ``i`` of the batch."""
 
+    def ranked(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
+        """``evaluate`` for a caller that reports only the p-value.
+
+        Under sign flips, the statistic and its draws may then share a small error.
+        """
+        return self.evaluate(nulls, i, alpha)
+
     def pvalues(self, nulls: Nulls, alpha: float, rough: bool = False) -> np.ndarray:
         """Every p-value. A ``rough`` one need only lie on the right side of ``alpha``."""
         values = np.empty(len(nulls))
         for i in range(len(nulls)):
-            values[i] = self.evaluate(nulls, i, alpha).pvalue
+            values[i] = self.ranked(nulls, i, alpha).pvalue
             tick()
         return values
 

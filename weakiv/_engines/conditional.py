@@ -26,7 +26,7 @@ from weakiv._progress import tick
 from weakiv._reduced.circle import TO_FINE, Cover, flat
 from weakiv._reduced.form import ReducedForm, angle_of
 from weakiv._reduced.gains import Gains, Split
-from weakiv._reduced.nulls import Nulls
+from weakiv._reduced.nulls import Draws, Nulls
 
 #: Lines tried first when only the side of α matters.
 _ROUGH_LINES = (96, 512)
@@ -52,8 +52,6 @@ _SINGLE_PRECISION = 5e-5
 #: The relative error that the draws' mesh leaves in a p-value. It matters only when the lines
 #: themselves leave almost none, as with k = 2.
 _MESH_ERROR = 1e-4
-#: The most by which the draws' mesh can misjudge the observed statistic.
-_MESH_SHIFT = 0.05
 #: The observed S ties with a sign flip only if it is no longer, but for this much rounding.
 _SAME_LENGTH = 1e-6
 
@@ -139,9 +137,11 @@ def usual_square(k: int) -> float:
 Ends = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def _simulate(ends: Ends, k: int, lines: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _simulate(
+    ends: Ends, k: int, lines: int, seed: int, few: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """The p-value and its standard error."""
-    directions, weights = lattice.lines(lines, k, seed)
+    directions, weights = lattice.lines(lines, k, seed, few)
     pvalue, error = lattice.block_means(line_rejection(k, *ends(directions)), weights)
     error = np.hypot(error, _MESH_ERROR * np.minimum(pvalue, 1 - pvalue))
     return np.minimum(np.maximum(pvalue, TINY), 1.0), error
@@ -180,22 +180,28 @@ class ConditionalEngine(Overidentified):
         """Maps draws of S up to ``radius`` long, in the axes of ``given``, to their statistics."""
 
     def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
-        return self._evaluate(nulls, i, Given(nulls, i), alpha, ())
+        if nulls.flips is not None:
+            return self._flip(nulls, i, alpha, exact=True)
+        return self._simulated(Given(nulls, i), nulls.draws, alpha, ())
+
+    def ranked(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
+        if nulls.flips is not None:
+            return self._flip(nulls, i, alpha, exact=False)
+        return self.evaluate(nulls, i, alpha)
 
     def pvalues(self, nulls: Nulls, alpha: float, rough: bool = False) -> np.ndarray:
-        values = np.full(len(nulls), np.nan)
-        stages: tuple[int, ...] = _ROUGH_LINES if rough else ()
-        if rough and (groups := self._groups(nulls, alpha)):
-            stages = stages[1:]
-            values = np.concatenate([self._screen(nulls, group, alpha) for group in groups])
+        if not rough or nulls.flips is not None:
+            return super().pvalues(nulls, alpha)
+        values, groups = np.full(len(nulls), np.nan), self._groups(nulls, alpha)
+        for group in groups:
+            values[group] = self._screen(nulls, group, alpha)
+        stages = _ROUGH_LINES[1:] if groups else _ROUGH_LINES
         for i in np.flatnonzero(np.isnan(values)).tolist():
             tick()
             given = Given(nulls, i)
-            if stages is _ROUGH_LINES and nulls.flips is None:
-                values[i] = self._bound(given)
-                if values[i] < alpha / CLEAR:
-                    continue
-            values[i] = self._evaluate(nulls, i, given, alpha, stages).pvalue
+            values[i] = 1.0 if groups else self._bound(given)
+            if values[i] >= alpha / CLEAR:
+                values[i] = self._simulated(given, nulls.draws, alpha, stages).pvalue
         return values
 
     def _bound(self, given: Given) -> np.ndarray:
@@ -208,7 +214,6 @@ class ConditionalEngine(Overidentified):
         size = min(_LARGEST_BATCH, _BATCH_ENTRIES // k**2)
         if (
             not self.batched
-            or nulls.flips is not None
             or min(size, count) < 2
             or alpha > _LARGEST_SCREENED
             or (nulls.draws.count or default_lines(k)) < _ROUGH_LINES[-1]
@@ -227,25 +232,22 @@ class ConditionalEngine(Overidentified):
         if left.any():
             level, surplus = (np.asarray(v)[left] for v in (self.statistic(every), every.surplus))
             ends = self.ends(Given(nulls, which[left]), level, _rough_radius(k, surplus, alpha))
-            pvalues, errors = _simulate(ends, k, lines, nulls.draws.seed)
+            pvalues, errors = _simulate(ends, k, lines, nulls.draws.seed, few=True)
             values[left] = np.where(_settled(pvalues, errors, alpha, lines), pvalues, np.nan)
         return values
 
-    def _evaluate(
-        self, nulls: Nulls, i: int, given: Given, alpha: float, stages: tuple[int, ...]
+    def _simulated(
+        self, given: Given, draws: Draws, alpha: float, stages: tuple[int, ...]
     ) -> Outcome:
         """``stages`` are the smaller numbers of lines to try, if only the side of α matters."""
-        statistic = float(self.statistic(given))
-        if nulls.flips is not None:
-            return self._flip(nulls, i, given, statistic, alpha)
-        k, seed = nulls.setting.k, nulls.draws.seed
-        count = nulls.draws.count or default_lines(k)
+        statistic, k, seed = float(self.statistic(given)), given.form.k, draws.seed
+        count = draws.count or default_lines(k)
         radius = (usual_square(k) + min(float(given.surplus), _LARGEST_SURPLUS)) ** 0.5
         ends = self.ends(
             given, statistic, _rough_radius(k, given.surplus, alpha) if stages else radius
         )
         for lines in (*(n for n in stages if n < count), count):
-            pvalue, error = _simulate(ends, k, lines, seed)
+            pvalue, error = _simulate(ends, k, lines, seed, few=lines < count)
             if _settled(pvalue, error, alpha, lines):
                 break
 
@@ -265,13 +267,15 @@ class ConditionalEngine(Overidentified):
 
         return Outcome(statistic, float(pvalue), critical_value, float(error))
 
-    def _flip(self, nulls: Nulls, i: int, given: Given, statistic: float, alpha: float) -> Outcome:
+    def _flip(self, nulls: Nulls, i: int, alpha: float, exact: bool) -> Outcome:
+        """Rank among sign flips. Only an ``exact`` statistic needs a mesh of its own."""
         assert nulls.flips is not None
-        flips = nulls.flips(i)
+        given, flips = Given(nulls, i), nulls.flips(i)
         radius = float(np.einsum("nk,nk->n", flips.g, flips.g).max()) ** 0.5
         both = self.drawn(given, radius)(np.vstack([given.S, given.in_axes(flips.g)]))
-        drawn = both[1:]
-        if given.ar <= (radius + _SAME_LENGTH) ** 2:
-            # Measured against the data on the same mesh, a tie stays a tie.
-            drawn += min(max(statistic - both[0], -_MESH_SHIFT), _MESH_SHIFT)
+        # The draws' mesh serves the data too, unless they are longer than every draw.
+        served = given.ar <= (radius + _SAME_LENGTH) ** 2
+        statistic = float(both[0] if served and not exact else self.statistic(given))
+        # Measured against the data on the same mesh, a tie stays a tie.
+        drawn = both[1:] + (statistic - both[0] if served else 0.0)
         return rank_among(statistic, drawn, flips, alpha, _SINGLE_PRECISION, False)

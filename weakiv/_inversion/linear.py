@@ -76,13 +76,20 @@ class Landmarks:
     def _zeros(self) -> tuple[np.ndarray, np.ndarray]:
         """The angles at which LM is zero, and others at which it comes close."""
         points = np.concatenate([self.mesh.ravel(), EDGES])
-        slope = self.curve(lambda m: _denoised_score(m) * norms(m.D[:, 0]))
+        both = self.curve(lambda m: np.array([_denoised_score(m), norms(m.D[:, 0])]))
+        known: dict[float, list[float]] = {}
+
+        def score_and_length(angles: np.ndarray) -> np.ndarray:
+            if new := [angle for angle in angles.tolist() if angle not in known]:
+                known.update(zip(new, both(np.array(new)).T.tolist(), strict=True))
+            return np.array([known[angle] for angle in angles.tolist()]).T
+
         # AR's slope is smooth even where D turns abruptly, so it shows where to look.
-        promising = scan.explore(slope, points, _ZEROS)[0]
-        zeros, tried = scan.roots(self.curve(_denoised_score), promising, _ZEROS)
+        promising = scan.explore(lambda t: score_and_length(t).prod(axis=0), points, _ZEROS)[0]
+        zeros, tried = scan.roots(lambda t: score_and_length(t)[0], promising, _ZEROS)
         near = np.setdiff1d(tried, points)
         if not self.source.form.sigma.regular and len(zeros):
-            scales = 1 / (self.curve(lambda m: norms(m.D[:, 0]))(zeros) + TINY)
+            scales = 1 / (score_and_length(zeros)[1] + TINY)
             near = np.append(near, scan.ladder(zeros, scales, *EDGES))
         return zeros, near
 

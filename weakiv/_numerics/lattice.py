@@ -30,6 +30,8 @@ _EVEN_SHARE = 0.4
 #: In many dimensions that leaves few where tests decide, with a score between about these numbers
 #: of standard deviations, so this further share goes there.
 _DECISIVE, _DECISIVE_SHARE = (1.0, 4.5), 0.5
+#: Up to this dimension the length of a normal vector blurs those angles over most of the range.
+_BLURRED = 20
 
 
 @lru_cache(maxsize=32)
@@ -77,13 +79,15 @@ def normals(count: int, dimension: int, seed: int) -> np.ndarray:
     return special.ndtri(uniforms(count, dimension, seed))
 
 
-@lru_cache(maxsize=8)
-def lines(count: int, dimension: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+@lru_cache(maxsize=6)
+def lines(
+    count: int, dimension: int, seed: int, few: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Unit vectors and weights that average over the lines through the origin.
 
     Some of the angles to the first axis are spread evenly instead of by their density, so that
     the narrow cone around that axis, where small p-values come from, is never left empty. The
-    weights sum to one within each block.
+    weights sum to one within each block. ``few`` lines must not miss the angles where tests decide.
     """
     many = dimension > MOST_LINE_DIMENSIONS
     points = uniforms(count, 2 if many else max(dimension, 2), seed)
@@ -91,7 +95,7 @@ def lines(count: int, dimension: int, seed: int) -> tuple[np.ndarray, np.ndarray
     middles = (edges[1:] + edges[:-1]) / 2
     density = np.sin(middles) ** (dimension - 2)
     proposal = (1 - _EVEN_SHARE) * density / density.sum() + _EVEN_SHARE / len(density)
-    if many:
+    if many or (few and dimension > _BLURRED):
         score = np.cos(middles) * dimension**0.5
         band = np.exp(-np.minimum(((2 * score - sum(_DECISIVE)) / np.ptp(_DECISIVE)) ** 4, 50))
         proposal = (1 - _DECISIVE_SHARE) * proposal + _DECISIVE_SHARE * band / band.sum()

@@ -10,7 +10,7 @@ import numpy as np
 
 from weakiv._progress import tick
 from weakiv._reduced.gains import Split
-from weakiv._reduced.smooth import SmoothCircle, SmoothSplit, TooRough
+from weakiv._reduced.smooth import OnGrid, SmoothCircle, SmoothSplit, TooRough
 
 #: The largest |Σ| |Ω⁻¹| that is accepted. It leaves statistics ten digits, and single precision
 #: enough for the draws.
@@ -31,6 +31,8 @@ class Blocks:
         self.gram = flat.T @ flat
         self._blocks = self.gram.reshape(2, k, 2, k).swapaxes(1, 2).reshape(4, -1)
         self.size = float(np.trace(self.gram)) / k
+        #: Whether Ω is known to be well conditioned all around the circle.
+        self.mild = False
 
     def between(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Cov(R left, R right) for each pair of rows."""
@@ -52,7 +54,8 @@ class Blocks:
         from scipy.linalg.lapack import dpocon
 
         values, lowers = turn @ (R @ self.across), self.lower(turn[:, 0])
-        if any(dpocon(lower, self.size, "L")[0] * _CONDITION < 1 for lower in lowers):
+        inverse_conditions = (dpocon(lower, self.size, "L")[0] for lower in lowers)
+        if not self.mild and min(inverse_conditions) * _CONDITION < 1:
             raise TooRough
 
         def solve(vectors: np.ndarray, trans: int = 0) -> np.ndarray:
@@ -74,6 +77,7 @@ class CholeskyCircle(SmoothCircle):
         self.whiteners: list[np.ndarray] = []
         self.singles: list[np.ndarray] = []
         super().__init__(blocks.k, len(blocks.factor), 12 * blocks.k**2)
+        blocks.mild = True
 
     def _lower(self, angles: np.ndarray) -> list[np.ndarray]:
         return self.blocks.lower(np.column_stack([np.cos(angles), -np.sin(angles)]))
@@ -98,7 +102,9 @@ class CholeskyCircle(SmoothCircle):
         return np.tensordot(x, self.blocks.factor, 1)
 
     def _forms(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        u, v = (np.array([W @ vector for W in self.whiteners]) for vector in (u, v))
+        pair = np.column_stack([u, v])
+        white = np.array([W @ pair for W in self.whiteners])
+        u, v = white[..., 0], white[..., 1]
         return np.array([np.vecdot(u, u), np.vecdot(u, v), np.vecdot(v, v)])
 
     def split(self, x: np.ndarray, b: np.ndarray, lead: np.ndarray) -> Split:
@@ -127,16 +133,20 @@ class _CholeskySplit(SmoothSplit):
         pairs = self.turn[[0, 1, 0, 1]], self.turn[[0, 0, 1, 1]]
         self._blocks = blocks.between(*pairs).astype(np.float32)
 
-    def on_grid(self, S: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        c, s = (part[pieces].ravel().astype(np.float32) for part in (self.cos, self.sin))
-        whiteners = [W for piece in pieces for W in self.singles[piece]]
-        y = S @ self._to_y
-        products = y @ self._blocks  # F_i'F_j y, for ij = 00, 01, 10 and 11
-        quadratic = np.vecdot(products, y).T @ np.array([s * s, -s * c, -s * c, c * c])
-        mixes, duals = np.array([-c * s, c * c, -s * s, s * c]).T, []
-        for point, W in enumerate(whiteners):
-            white = np.tensordot(mixes[point], products, 1) @ W.T
-            quadratic[:, point] -= np.vecdot(white, white)
-            duals.append(W @ self._d @ W)
-        own, cross = products[[0, 2]] @ np.transpose(duals)
-        return quadratic, -(c * own + s * cross)
+    def on_grid(self, pieces: np.ndarray, stride: int) -> OnGrid:
+        c, s = (v[pieces, ::stride].ravel().astype(np.float32) for v in (self.cos, self.sin))
+        whiteners = [W for piece in pieces for W in self.singles[piece][::stride]]
+        duals = np.array([W @ self._d @ W for W in whiteners]).T
+        across = np.array([s * s, -s * c, -s * c, c * c])
+        mixes = np.column_stack([-c * s, c * c, -s * s, s * c])
+
+        def evaluate(S: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            y = S @ self._to_y
+            products = y @ self._blocks  # F_i'F_j y, for ij = 00, 01, 10 and 11
+            quadratic = np.vecdot(products, y).T @ across
+            for point, W in enumerate(whiteners):
+                white = (mixes[point] @ products.reshape(4, -1)).reshape(y.shape) @ W.T
+                quadratic[:, point] -= np.einsum("nk,nk->n", white, white)
+            return quadratic, -(c * (products[0] @ duals) + s * (products[2] @ duals))
+
+        return evaluate

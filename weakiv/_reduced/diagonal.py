@@ -13,7 +13,7 @@ import numpy as np
 from weakiv._numerics.linalg import norms
 from weakiv._reduced.gains import Split
 from weakiv._reduced.moments import LeanMoments, Moments
-from weakiv._reduced.smooth import SmoothCircle, SmoothSplit
+from weakiv._reduced.smooth import OnGrid, SmoothCircle, SmoothSplit
 
 
 def _dot(u: np.ndarray, v: np.ndarray) -> np.ndarray:
@@ -93,15 +93,12 @@ class _DiagonalSplit(SmoothSplit):
         self.fixed, self._precisions = fixed.ravel(), owner.precisions
         self._quadratic = (determinants(owner.roots) / deviation) ** 2
         self._linear = -_dot(other, fixed) * np.array([deviation, _dot(along, other)])
-        self._tables: dict[bytes, np.ndarray] = {}
 
-    def on_grid(self, S: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if pieces.tobytes() not in self._tables:
-            tables = np.empty((2, len(pieces), *self._precisions[0].shape), np.float32)
-            for place, piece in enumerate(pieces):
-                linear = np.column_stack([self.cos[piece], self.sin[piece]]) @ self._linear
-                tables[0, place] = self._precisions[piece] * self._quadratic
-                tables[1, place] = self._precisions[piece] * linear
-            self._tables = {pieces.tobytes(): tables.reshape(2, -1, S.shape[1])}
-        H, h = self._tables[pieces.tobytes()]
-        return (S * S) @ H.T, S @ h.T
+    def on_grid(self, pieces: np.ndarray, stride: int) -> OnGrid:
+        H, h = np.empty((2, len(pieces), *self._precisions[0][::stride].shape), np.float32)
+        for place, piece in enumerate(pieces):
+            precision = self._precisions[piece][::stride]
+            linear = np.column_stack([self.cos[piece], self.sin[piece]])[::stride] @ self._linear
+            H[place], h[place] = precision * self._quadratic, precision * linear
+        k = H.shape[-1]
+        return lambda S: ((S * S) @ H.reshape(-1, k).T, S @ h.reshape(-1, k).T)

@@ -8,7 +8,7 @@ done on one small Chebyshev grid, and a node of the mesh costs one row of interp
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,23 +22,28 @@ from weakiv._reduced import circle
 from weakiv._reduced.circle import EDGES, TO_FINE, TO_LEGENDRE, Circle, Cover, Span
 from weakiv._reduced.gains import Gains, Split, in_blocks
 
-#: Chebyshev points on a piece of the grid, and the weights of the barycentric formula.
-DEGREE = 32
-_POINTS = (chebyshev.chebpts1(DEGREE) + 1) / 2
-_BARYCENTRIC = (-1.0) ** np.arange(DEGREE) * np.sqrt(_POINTS * (1 - _POINTS))
-#: A piece is tried with half as many points. If the last two coefficients of log Ω are then below
-#: ``_TRIAL_TAIL``, the full set leaves about its square: ten digits or more.
-_TRIAL = (chebyshev.chebpts1(DEGREE // 2) + 1) / 2
-_TO_TAIL = np.linalg.inv(chebyshev.chebvander(2 * _TRIAL - 1, len(_TRIAL) - 1))[-2:]
-_TRIAL_TAIL = 2e-6
+#: Chebyshev points on a piece of the grid, ends included. Every other one makes a coarse grid.
+POINTS = 33
+_SHARES = (chebyshev.chebpts2(POINTS) + 1) / 2
+_COARSE = _SHARES[::2]
+#: A piece is tried on the coarse grid. If the last two coefficients of log Ω are below this there,
+#: the coarse grid has about five digits, and the full one ten.
+_TRIAL_TAIL = 1e-6
+_TO_TAIL = np.linalg.inv(chebyshev.chebvander(2 * _COARSE - 1, len(_COARSE) - 1))[-2:]
+#: Up to this many draws use the coarse grid, since their own error is far larger than its.
+_FEW_DRAWS = 512
 #: The most that the grid of one Σ may take, in bytes.
 _GRID_BYTES = 2**28
 #: A parabola κ²t² has the Legendre coefficient (κ width)²/6. Higher terms bend more for their size.
 _BENDS = np.array([n * (n + 1.0) if n > 1 else 0.0 for n in range(circle.ORDER)])
 #: Between the points of FINE a polynomial dips by 2e-4 of its bend; this covers its own error too.
 _DIP = 0.01
-#: Draws x instruments that are carried to the grid at once.
-_DRAW_ENTRIES = 2**18
+#: Draws x instruments that are carried to the grid at once, and the least draws that keep those
+#: products efficient.
+_DRAW_ENTRIES, _LEAST_DRAWS = 2**17, 128
+
+#: Maps rows of S to S'HS/sin² and h'S/sin, as (draws, points).
+OnGrid = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class TooRough(Exception):
@@ -61,12 +66,12 @@ class SmoothCircle(Circle):
             nonlocal count
             split = np.array([self._has_a_pole_near(span) for span in spans])
             count += split.sum()
-            if (count + 1) * DEGREE * bytes_per_angle > _GRID_BYTES:
+            if (count + 1) * POINTS * bytes_per_angle > _GRID_BYTES:
                 raise TooRough
             return split
 
         self.pieces = np.array(circle.bisect(circle.halve(EDGES, 1), rough))
-        self.grid = circle.nodes_of(self.pieces, _POINTS)
+        self.grid = circle.nodes_of(self.pieces, _SHARES)
         self._log_weight = np.array([self._keep(angles) for angles in self.grid])
         self._latest: tuple[bytes, float, np.ndarray] | None = None
 
@@ -84,20 +89,22 @@ class SmoothCircle(Circle):
 
     @abstractmethod
     def _forms(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        """u'Ω⁻¹u, u'Ω⁻¹v and v'Ω⁻¹v on the grid, as (3, pieces, DEGREE)."""
+        """u'Ω⁻¹u, u'Ω⁻¹v and v'Ω⁻¹v on the grid, as (3, pieces, POINTS)."""
 
     def _has_a_pole_near(self, span: Span) -> bool:
         tick()
         # Poles can cancel in log det Ω, but not in each of its parts.
-        tails = _TO_TAIL @ self._log_parts(circle.nodes_of(np.array([span]), _TRIAL)[0])
+        tails = _TO_TAIL @ self._log_parts(circle.nodes_of(np.array([span]), _COARSE)[0])
         return bool(abs(tails).sum(axis=0).max() > _TRIAL_TAIL)
 
-    def locate(self, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The piece that holds each angle, and the weights of its points there."""
+    def locate(self, angles: np.ndarray, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """The piece that holds each angle, and the barycentric weights of its points there."""
         angles = np.where(abs(angles) > np.pi / 2, angles - np.copysign(np.pi, angles), angles)
         piece = np.searchsorted(self.pieces[1:, 0], angles)
-        gaps = angles[..., None] - self.grid[piece]
-        weights = _BARYCENTRIC / np.where(gaps == 0, TINY, gaps)
+        gaps = angles[..., None] - self.grid[piece, ::stride]
+        signs = (-1.0) ** np.arange(gaps.shape[-1])
+        signs[[0, -1]] /= 2
+        weights = signs / np.where(gaps == 0, TINY, gaps)
         return piece, weights / weights.sum(axis=-1, keepdims=True)
 
     def _log_weight_at(self, piece: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -153,40 +160,41 @@ class SmoothSplit(Split):
         self.cos, self.sin = np.cos(owner.grid - self.angle), np.sin(owner.grid - self.angle)
 
     @abstractmethod
-    def on_grid(self, S: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """S'HS/sin² and h'S/sin on some pieces of the grid, as (draws, points)."""
+    def on_grid(self, pieces: np.ndarray, stride: int) -> OnGrid:
+        """How to evaluate draws at every ``stride``-th point of some pieces of the grid."""
 
     def gains(self, cover: Cover) -> Gains:
-        angles = cover.angles.ravel()
-        piece, weights = self.circle.locate(angles)
-        used, place = np.unique(piece, return_inverse=True)
-        rows = np.zeros((len(angles), len(used), DEGREE), np.float32)
-        rows[np.arange(len(angles)), place] = weights
-        sin = np.sin(angles - self.angle).astype(np.float32)
-        linear = rows.reshape(len(angles), -1).T * sin
-        return SmoothGains(cover, self, used, linear * sin, linear)
+        return SmoothGains(cover, self, np.ones(cover.ar.size))
 
 
 @dataclass(frozen=True)
 class SmoothGains(Gains):
-    """The maps, as (points, nodes), from some pieces of the grid to the nodes of a cover."""
+    """Gains that are found on the grid and carried to the nodes, where ``room`` divides them."""
 
     cover: Cover
     split: SmoothSplit
-    pieces: np.ndarray
-    to_quadratic: np.ndarray
-    to_linear: np.ndarray
+    room: np.ndarray
 
     def blocks(self, draws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        size, nodes = max(64, _DRAW_ENTRIES // draws.shape[1]), self.cover.ar.size
-        lead = self.split.lead.astype(np.float32)
+        split, angles = self.split, self.cover.angles.ravel()
+        stride = 2 if len(draws) <= _FEW_DRAWS else 1
+        piece, weights = split.circle.locate(angles, stride)
+        used, place = np.unique(piece, return_inverse=True)
+        sin = np.sin(angles - split.angle)
+        maps = np.zeros((2, len(angles), len(used), weights.shape[1]), np.float32)
+        maps[:, np.arange(len(angles)), place] = (np.array([sin**2, sin]) / self.room)[
+            ..., None
+        ] * weights
+        to_quadratic, to_linear = maps.reshape(2, len(angles), -1).mT
+
+        on_grid, lead = split.on_grid(used, stride), split.lead.astype(np.float32)
+        size = max(_LEAST_DRAWS, _DRAW_ENTRIES // len(lead))
         for start in range(0, len(draws), size):
             tick()
             S = reflect(draws[start : start + size].astype(np.float32, copy=False), lead)
-            both = (in_blocks(part, nodes) for part in self.split.on_grid(S, self.pieces))
-            for a, b in zip(*both, strict=True):
-                quadratic = a @ self.to_quadratic
-                yield np.abs(quadratic, out=quadratic), b @ self.to_linear
+            for a, b in zip(*(in_blocks(part, len(angles)) for part in on_grid(S)), strict=True):
+                quadratic = a @ to_quadratic
+                yield np.abs(quadratic, out=quadratic), b @ to_linear
 
     def over(self, room: np.ndarray) -> Gains:
-        return replace(self, to_quadratic=self.to_quadratic / room, to_linear=self.to_linear / room)
+        return replace(self, room=self.room * room)
