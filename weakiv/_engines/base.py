@@ -72,7 +72,8 @@ class Engine(ABC):
     def ranked(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
         """``evaluate`` for a caller that reports only the p-value.
 
-        Under sign flips, the statistic and its draws may then share a small error.
+        Its ``error`` may be left out, and under sign flips the statistic may share the small
+        error of its draws.
         """
         return self.evaluate(nulls, i, alpha)
 

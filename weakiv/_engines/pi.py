@@ -9,10 +9,11 @@ import numpy as np
 from scipy import special
 
 from weakiv._checks import choose
-from weakiv._engines.base import CLEAR, Outcome
+from weakiv._engines.alternatives import linear_alternatives
+from weakiv._engines.base import Outcome
 from weakiv._engines.clc import CLC
 from weakiv._engines.pivotal import Overidentified
-from weakiv._engines.regret import LONGEST, WEIGHTS, least_regret, linear_alternatives, power_table
+from weakiv._engines.regret import LONGEST, WEIGHTS, least_regret, power_table
 from weakiv._numerics import lattice
 from weakiv._numerics.chisq import TINY, combination_tail
 from weakiv._numerics.linalg import norms, reflect
@@ -25,15 +26,18 @@ from weakiv._storage.state import Stored
 _ESTIMATES = {"positive-part": "pp", "pp": "pp", "raw": "raw", "mle": "mle", "krs": "krs"}
 #: Draws of D for a weight, and for a rough one, whose root is then good to ``_ROUGH_ERROR``.
 _DRAWS, _ROUGH_DRAWS, _ROUGH_ERROR = 1024, 128, 0.2
-#: A few weights stand for all those between them if their p-values are this many times clear of α.
-_CLEAR = 1.25
+#: A few weights stand for all those between them if their p-values are this many times clear of α:
+#: weights from 0 to 1, and those around a rough one.
+_CLEAR_OF_ALL, _CLEAR_OF_NEAR = 2.0, 1.25
 #: With two regressors, the directions of β - β0 that are tried.
 _DIRECTIONS = 10
 #: The distance between alternatives along their curve: fine where one curve alone decides the
 #: weight, and coarse for several curves or a rough weight.
 _FINE_GAP, _COARSE_GAP = 0.25, 0.5
-#: Alternatives x draws that are held at once, to stay in the processor's cache.
-_BLOCK = 2**15
+#: Hypotheses x instruments whose rough weights are found together. More would spare no calls.
+_BATCH_INSTRUMENTS = 64
+#: An estimate of μ_D below this is zero, and its square would soon underflow.
+_NO_MEAN = 1e-100
 #: A direction of D with less than this share of D's size for its deviation is known exactly.
 _KNOWN = 1e-6
 #: Keeps the metric of μ_D finite when μ_D has lost rank.
@@ -129,69 +133,81 @@ class PI(Overidentified, Stored, tag="PI"):
         kept = (estimate_noncentrality(kind, r, df) / r) ** 0.5 if r > 0 else 0.0
         return D - random + kept * random
 
-    def _power(self, nulls: Nulls, i: int, alpha: float, rough: bool, blocks: int) -> np.ndarray:
-        """Power as (blocks of draws, alternatives, weights), were the estimate of μ_D true."""
-        k, m = nulls.setting.k, nulls.setting.m
-        moments, mean = nulls.moments, self.mean_of_d(nulls, i)
-        if not mean.any():
-            return np.zeros((blocks, 1, len(WEIGHTS)))  # all weights tie, so AR is chosen
-        table = power_table(k, m, alpha)
-        gap = _COARSE_GAP if rough else _FINE_GAP
+    def _alternatives(
+        self, nulls: Nulls, which: list[int], means: np.ndarray, sure: float, rough: bool
+    ) -> list[np.ndarray]:
+        """The means that g can have under each hypothesis, given its μ_D."""
         if nulls.alternatives is not None:
-            means = nulls.alternatives(i)
-        elif m == 1:
-            means = linear_alternatives(mean[0], moments.coupling(i)[0], table.sure, gap)
-        else:
-            # Spread the directions of β - β0 evenly in the metric of μ_D, free of units.
+            return [nulls.alternatives(i) for i in which]
+        couplings = np.array([nulls.moments.coupling(i) for i in which])
+        if nulls.setting.m == 1:
+            gap = _COARSE_GAP if rough else _FINE_GAP
+            return linear_alternatives(means[:, 0], couplings[:, 0], sure, gap)
+        # Spread the directions of β - β0 evenly in the metric of μ_D, free of units.
+        t, found = np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS, []
+        for mean, C in zip(means, couplings, strict=True):
             _, singular, axes = np.linalg.svd(mean.T, full_matrices=False)
-            t = np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS
-            steps = (
-                np.column_stack([np.cos(t), np.sin(t)]) / (singular + _RIDGE * singular[0]) @ axes
-            )
-            curves = [(d @ mean, np.tensordot(d, moments.C[i], 1)) for d in steps]
-            means = np.vstack(
-                [linear_alternatives(*curve, table.sure, _COARSE_GAP) for curve in curves]
-            )
-        lengths = norms(means)
-        means, lengths = means[lengths <= LONGEST], lengths[lengths <= LONGEST]
-        if not len(means):
-            means = np.linspace(0.5, table.sure, 24)[:, None] * moments.span[i, :, 0]
-            lengths = norms(means)
+            steps = np.column_stack([np.cos(t), np.sin(t)]) / (singular + _RIDGE * singular[0])
+            curves = steps @ axes @ mean, np.tensordot(steps @ axes, C, 1)
+            found.append(np.vstack(linear_alternatives(*curves, sure, _COARSE_GAP)))
+        return found
 
-        factor, diagonal = moments.spread(i), moments.spread(i).ndim == 1
-        draws = _ROUGH_DRAWS if rough else self._draws(nulls)
-        noise = lattice.normals(draws, len(factor), nulls.draws.seed)
+    def _spans(self, nulls: Nulls, which: list[int], means: np.ndarray, rough: bool) -> np.ndarray:
+        """Draws of D for each hypothesis, as m orthonormal rows after another."""
+        count, m, k = means.shape
+        flat, factors = means.reshape(count, -1), np.array([nulls.moments.spread(i) for i in which])
+        # Under sign flips, `draws` counts those and not the draws of D.
+        draws = (nulls.draws.count if nulls.flips is None else None) or _DRAWS
+        noise = lattice.normals(
+            _ROUGH_DRAWS if rough else draws, factors.shape[1], nulls.draws.seed
+        )
+        diagonal = factors.ndim == 2
         if nulls.setting.linear:
             # Put the best-spread coordinate of the draws along the mean.
-            white = mean[0] / factor if diagonal else np.linalg.solve(factor.T, mean.ravel())
-            noise = reflect(noise, (white / norms(white)).astype(noise.dtype))
-        factor = factor.astype(noise.dtype)
-        D = noise * factor if diagonal else noise @ factor
-        D += mean.ravel().astype(D.dtype)
+            white = (
+                flat / factors if diagonal else np.linalg.solve(factors.mT, flat[..., None])[..., 0]
+            )
+            noise = reflect(noise, (white / norms(white)[:, None]).astype(noise.dtype))
+        factors = factors.astype(noise.dtype)
+        D = noise * factors[:, None] if diagonal else noise @ factors
+        D += flat[:, None].astype(D.dtype)
         if m == 1:
-            D /= norms(D)[:, None] + TINY
-        else:
-            D = np.linalg.qr(D.reshape(-1, m, k).mT)[0].mT.reshape(-1, k)
-        means = means.astype(D.dtype)
-        step = max(1, _BLOCK // len(D))
-        parts = []
-        for start in range(0, len(means), step):
-            inner = means[start : start + step] @ D.T
-            along = np.abs(inner, out=inner) if m == 1 else norms(inner.reshape(len(inner), -1, m))
-            parts.append(table.average(lengths[start : start + step], along, blocks))
-        return np.concatenate(parts, axis=1)
+            return np.divide(D, norms(D)[..., None] + TINY, out=D)
+        return np.linalg.qr(D.reshape(-1, m, k).mT)[0].mT.reshape(count, -1, k)
 
-    def _draws(self, nulls: Nulls) -> int:
-        # Under sign flips, `draws` counts those and not the draws of D.
-        return (nulls.draws.count if nulls.flips is None else None) or _DRAWS
-
-    def _weight(self, nulls: Nulls, i: int, alpha: float, rough: bool) -> float:
+    def _powers(
+        self, nulls: Nulls, which: list[int], alpha: float, rough: bool, blocks: int
+    ) -> list[np.ndarray]:
+        """Power as (blocks of draws, alternatives, weights), were each estimate of μ_D true."""
         tick()
-        return least_regret(self._power(nulls, i, alpha, rough, 1)[0], rough)
+        k, m = nulls.setting.k, nulls.setting.m
+        estimates = {i: self.mean_of_d(nulls, i) for i in which}
+        # With no mean all weights tie, so AR is chosen.
+        powers = dict.fromkeys(which, np.zeros((blocks, 1, len(WEIGHTS))))
+        if live := [i for i, mean in estimates.items() if abs(mean).max() > _NO_MEAN]:
+            table, means = power_table(k, m, alpha), np.array([estimates[i] for i in live])
+            alternatives = self._alternatives(nulls, live, means, table.sure, rough)
+            spans = self._spans(nulls, live, means, rough)
+            for i, rows, D in zip(live, alternatives, spans, strict=True):
+                rows = rows[norms(rows) <= LONGEST]
+                if not len(rows):  # then the strong-instrument alternatives decide
+                    rows = np.linspace(0.5, table.sure, 24)[:, None] * nulls.moments.span[i, :, 0]
+                powers[i] = table.against(rows, D, m, blocks)
+        return list(powers.values())
+
+    def _rough_weights(self, nulls: Nulls, which: np.ndarray, alpha: float) -> np.ndarray:
+        size = max(1, _BATCH_INSTRUMENTS // nulls.setting.k)
+        groups = (which[start : start + size].tolist() for start in range(0, len(which), size))
+        powers = (power for some in groups for power in self._powers(nulls, some, alpha, True, 1))
+        return np.array([least_regret(power[0], rough=True) for power in powers])
+
+    def ranked(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
+        (power,) = self._powers(nulls, [i], alpha, False, 1)
+        return CLC(least_regret(power[0])).evaluate(nulls, i, alpha)
 
     def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
         blocks = lattice.SHIFTS
-        power = self._power(nulls, i, alpha, False, blocks)
+        (power,) = self._powers(nulls, [i], alpha, False, blocks)
         total = power.sum(axis=0)
         outcome = CLC(least_regret(total / blocks)).evaluate(nulls, i, alpha)
         if nulls.flips is not None:
@@ -207,15 +223,13 @@ class PI(Overidentified, Stored, tag="PI"):
             # Often every weight, or every weight near a rough one, gives the same decision.
             every = _tails(nulls, left, WEIGHTS[::4])
             values = every[left, abs(every - alpha).argmin(axis=1)]
-            left = left[~_agree(every, alpha, CLEAR**0.5)]
-            roots = np.sqrt([self._weight(nulls, i, alpha, True) for i in left.tolist()])
+            left = left[~_agree(every, alpha, _CLEAR_OF_ALL)]
+            roots = np.sqrt(self._rough_weights(nulls, left, alpha))
             roots = np.clip(roots[:, None] + np.array([0, -1, 1]) * _ROUGH_ERROR, 0, 1)
             near = _tails(nulls, left, roots**2)
             values[left] = near[:, 0]
-            left = left[~_agree(near, alpha, _CLEAR)]
-        for i in left.tolist():
-            weight = self._weight(nulls, i, alpha, False)
-            values[i] = CLC(weight).evaluate(nulls, i, alpha).pvalue
+            left = left[~_agree(near, alpha, _CLEAR_OF_NEAR)]
+        values[left] = [self.ranked(nulls, i, alpha).pvalue for i in left.tolist()]
         return values
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -17,7 +16,6 @@ from weakiv._numerics.chisq import (
     gauss_legendre,
 )
 from weakiv._numerics.linalg import norms
-from weakiv._reduced.circle import FEW_INSTRUMENTS
 
 #: Alternatives with a longer mean of g are left out: any weight that can be chosen rejects them.
 LONGEST = 40.0
@@ -34,17 +32,8 @@ _LAST_CELL = 1e-5
 _LEAST_LOG = -200.0
 #: A mean this many standard deviations past the critical value is missed 3 times in a million.
 _CERTAIN = 4.5
-#: A mean shorter than this is zero, and its square would soon underflow.
-_NO_MEAN = 1e-100
-#: Turns an angle off an exact pole of the curve of means.
-_NUDGE = 1e-14
-#: The most poles, nearest the real line first, around which that curve is searched; and the most
-#: alternatives that are put on it.
-_MOST_POLES, _MOST_ALTERNATIVES = 10, 300
-#: Entries of the linear systems that are solved at once.
-_SYSTEM_ENTRIES = 2**21
-#: Eigenvectors of C with a smaller condition number than this leave the curve eight digits.
-_MILD_EIGENVECTORS = 1e8
+#: Alternatives x draws that are held at once, to stay in the processor's cache.
+_BLOCK = 2**15
 
 
 def _poisson(lengths: np.ndarray, terms: int) -> np.ndarray:
@@ -65,6 +54,15 @@ class PowerTable:
     sure: float  # a mean this long along D is always rejected
     lengths: np.ndarray
     power: np.ndarray  # (lengths, shares, weights)
+
+    def against(self, means: np.ndarray, spans: np.ndarray, m: int, blocks: int) -> np.ndarray:
+        """``average`` for rows of means of g, and draws of D as m orthonormal rows each."""
+        lengths, step, parts = norms(means), max(1, _BLOCK // len(spans)), []
+        for start in range(0, len(means), step):
+            inner = means[start : start + step].astype(spans.dtype) @ spans.T
+            along = np.abs(inner, out=inner) if m == 1 else norms(inner.reshape(len(inner), -1, m))
+            parts.append(self.average(lengths[start : start + step], along, blocks))
+        return np.concatenate(parts, axis=1)
 
     def average(self, lengths: np.ndarray, along: np.ndarray, blocks: int) -> np.ndarray:
         """Power for each block of draws of D, as (blocks, alternatives, weights).
@@ -181,68 +179,3 @@ def least_regret(power: np.ndarray, rough: bool = False) -> float:
     if last == len(roots) - 1:
         return 1.0
     return float(np.interp(0, excess[last : last + 2], roots[last : last + 2])) ** 2
-
-
-#: Distances of u from a pole, in units of |μ_D|, from where the mean is too long to too short.
-_LADDER = np.concatenate([sign * np.geomspace(1 / 400, 6, 18) for sign in (-1, 1)])
-_EVEN = np.linspace(0, np.pi, 26)
-
-
-def _solver(mean: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, Callable[..., np.ndarray]]:
-    """The eigenvalues of C, and a function that gives (cos I - sin C)⁻¹ ``mean`` for columns."""
-    if C.ndim == 1:
-        return C, lambda cos, sin: mean / (cos - sin * C)
-    k = len(mean)
-    if k > FEW_INSTRUMENTS:
-        poles, vectors = np.linalg.eig(C)
-        if np.linalg.cond(vectors, 1) < _MILD_EIGENVECTORS:
-            loads = np.linalg.solve(vectors, mean)
-            return poles, lambda cos, sin: (loads / (cos - sin * poles) @ vectors.T).real
-
-    def solve(cos: np.ndarray, sin: np.ndarray) -> np.ndarray:
-        step = max(1, _SYSTEM_ENTRIES // k**2)
-        parts = (slice(i, i + step) for i in range(0, len(cos), step))
-        systems = (cos[part, None] * np.eye(k) - sin[part, None] * C for part in parts)
-        return np.concatenate([np.linalg.solve(some, mean) for some in systems])
-
-    return np.linalg.eigvals(C), solve
-
-
-def linear_alternatives(mean: np.ndarray, C: np.ndarray, sure: float, gap: float) -> np.ndarray:
-    """Means (uI - C)⁻¹ μ_D of g over the whole circle, about ``gap`` apart along their curve.
-
-    A diagonal C may be given as a vector.
-    """
-    k, size = len(mean), float(norms(mean))
-    if size < _NO_MEAN:
-        return np.zeros((1, k))
-    C = C - (C.mean() if C.ndim == 1 else np.trace(C) / k * np.eye(k))
-    scale = size + float(norms(C.ravel())) / k**0.5
-    size /= scale
-    poles, solve = _solver(mean / scale, C / scale)
-
-    def curve(angles: np.ndarray) -> np.ndarray:
-        t = angles[:, None] + _NUDGE  # u = cot(t)
-        sin = np.sin(t)
-        return sin * solve(np.cos(t), sin)
-
-    # The mean is longest where u is near an eigenvalue of C.
-    poles = poles[(poles.imag >= 0) & (poles.imag < 2 * size)]
-    if len(poles) > _MOST_POLES and not poles.imag.any():
-        poles = np.quantile(poles.real, np.linspace(0, 1, _MOST_POLES), method="nearest")
-    centres = np.unique(np.round(poles.real[np.argsort(poles.imag)[:_MOST_POLES]], 9))
-    u = (np.append(centres, 0.0)[:, None] + size * _LADDER).ravel()
-    angles = np.unique(np.concatenate([np.arctan2(1, u), _EVEN]))
-    means = curve(angles)
-    lengths = norms(means) + TINY
-    units = means / lengths[:, None]
-    turns = np.arccos(np.minimum(abs(np.vecdot(units[1:], units[:-1])), 1))
-    # Past `knee` AR has all the power there is, and length matters only in proportion.
-    knee = sure - 1.5
-    height = np.minimum(lengths, knee) + np.log(np.clip(lengths, knee, LONGEST) / knee)
-    lever = np.minimum(np.minimum(lengths[1:], lengths[:-1]), 3)
-    lever *= np.clip(2 - 2 * np.minimum(lengths[1:], lengths[:-1]) / LONGEST, 0, 1)
-    path = np.concatenate([[0], np.cumsum(np.hypot(np.diff(height), lever * turns))])
-    gap = max(gap, path[-1] / _MOST_ALTERNATIVES)
-    stops = np.arange(gap / 2, path[-1], gap) if path[-1] > 4 * gap else path[-1] * _EVEN / np.pi
-    return curve(np.interp(stops, path, angles))

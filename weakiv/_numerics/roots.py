@@ -40,7 +40,7 @@ def find_roots(
     which = np.arange(len(a))
     with np.errstate(all="ignore"):
         step = np.clip(np.nan_to_num(fa / (fa - fb), nan=0.5), _FIRST_MARGIN, 1 - _FIRST_MARGIN)
-    before = np.full(len(a), np.nan)
+    before = np.minimum(abs(fa), abs(fb))
     while len(which):
         x = a + step * (b - a)
         fx = function(x, which)
@@ -58,7 +58,7 @@ def find_roots(
             step = np.minimum(np.maximum(np.where(smooth, quadratic, 0.5), least), 1 - least)
         unsolved = (least < 0.5) & (abs(fa) > ftol)
         if predict:
-            sure = unsolved & smooth & (abs(fa) < before) & (abs(fa) * before < ftol)
+            sure = smooth & (abs(fa) < before) & (abs(fa) * np.minimum(before, 1) < ftol)
             roots[which[sure]] = (a + step * (b - a))[sure]
             unsolved &= ~sure
         before = abs(fa)
