@@ -9,14 +9,13 @@ eigenvalues, look for yogo/*Q.txt in the folder that WEAKIV_DATA names.
 import argparse
 
 import pandas as pd
-from studies.ams import ams, unbiased
+from studies.ams import ams
 from studies.andrews import andrews, weights, yogo_power
 from studies.laboratory import Laboratory, show
 from studies.mr import eigenvalues, mr
 from studies.msr import clr_or_cil, msr, near_singular
 
-STUDIES = [clr_or_cil, near_singular, msr, mr, eigenvalues, ams, unbiased]
-STUDIES += [weights, andrews, yogo_power]
+STUDIES = [clr_or_cil, near_singular, msr, mr, eigenvalues, ams, weights, andrews, yogo_power]
 
 
 def main():

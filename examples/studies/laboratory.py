@@ -12,6 +12,8 @@ from weakiv import power
 SPELLED = str.maketrans(
     {"α": "alpha", "β": "beta", "λ": "lambda", "μ": "mu", "ρ": "rho", "√": "root "}
 )
+#: The options of each kind of envelope.
+TWO_SIDED, ONE_SIDED, UNBIASED = {"sides": 2}, {"sides": 1}, {"locally_unbiased": True}
 
 
 class Laboratory:
@@ -25,17 +27,15 @@ class Laboratory:
     def steps(self, count):
         return np.linspace(-6, 6, 3 if self.quick else count)
 
-    def curves(self, design, steps, methods, reps, alpha=0.05, sides=()):
+    def curves(self, design, steps, methods, reps, alpha=0.05, envelopes=()):
         """Power against β √λ, with any envelopes on the same replications."""
-        betas, options = (
-            steps / np.linalg.norm(design.mu),
-            {"reps": self.reps(reps), "alpha": alpha},
-        )
+        betas = steps / np.linalg.norm(design.mu)
+        options = {"reps": self.reps(reps), "alpha": alpha}
         table = power.simulate(design, betas, methods, n_jobs=self.jobs, **options)
         if alpha == 0.05:
             self.sizes += list(table.loc[0.0].items())
-        for side in sides:
-            bound = power.envelope(design, betas, sides=side, **options)
+        for kind in envelopes:
+            bound = power.envelope(design, betas, **kind, **options)
             table[bound.name] = bound
         return table.set_axis(pd.Index(steps, name="β √λ"))
 

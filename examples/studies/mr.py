@@ -29,14 +29,14 @@ def mr(lab):
     """Figures 1 to 4, one in each row."""
     panels, rows, methods = {}, {}, ["AR", "LM", "CQLR", "CIL"]
     strengths = STRENGTHS[::5] if lab.quick else STRENGTHS
-    steps = np.linspace(0, 8, 2 if lab.quick else 5)
+    steps = np.array([0.0, 4] if lab.quick else [0.0, 2, 3, 4, 6, 8])
     for perturbation, label in ((0.0, ""), (0.1, ", perturbed")):
         for alpha in (0.05, 0.001):
             for strength in strengths:
                 design = power.near_singular(10, strength, perturbation)
-                table = lab.curves(design, steps, methods, 300, alpha)
-                panels[f"λ = {strength}, α = {alpha}{label}"] = table
-                rows[f"α = {alpha}{label}, λ = {strength}"] = 100 * table.iloc[len(table) // 2]
+                table = lab.curves(design, steps, methods, 200, alpha)
+                panels[f"α = {alpha}{label}\nλ = {strength}"] = table
+                rows[f"α = {alpha}{label}, λ = {strength}"] = 100 * table.loc[4.0]
     lab.figure("mr", panels, len(strengths), scale=0.7)
     show("Moreira and Ridder, k = 10: power at β √λ = 4, in percent", pd.DataFrame(rows).T)
 

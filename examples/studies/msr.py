@@ -5,8 +5,11 @@ import pandas as pd
 from scipy import special
 
 import weakiv
-from studies.laboratory import beside, show
+from studies.laboratory import ONE_SIDED, TWO_SIDED, beside, show
 from weakiv import power
+
+#: The centre and scale of each Cauchy weight, in standard errors: narrow, wide, and off centre.
+WEIGHTS = [(0, 1), (0, 10), (-10, 10)]
 
 
 def near_singular(lab):
@@ -26,7 +29,7 @@ def msr(lab):
     for rho in (-0.9, 0.9):
         design = power.homoskedastic(5, 10, rho, structural=True)
         panels[f"homoskedastic, ρ = {rho}"] = lab.curves(
-            design, lab.steps(13), methods, 1000, sides=(2, 1)
+            design, lab.steps(13), methods, 1000, envelopes=(TWO_SIDED, ONE_SIDED)
         )
     designs = {"near-singular": power.near_singular(5, 10)}
     designs["near-singular, perturbed"] = power.near_singular(5, 10, 0.1)
@@ -67,8 +70,8 @@ def unequal(spread, F):
     return cells(mu, deviations**2, 0.5 * deviations)
 
 
-def cauchy(scale):
-    return weakiv.CIL(lambda beta: 1 / (1 + (beta / scale) ** 2))
+def cauchy(centre, scale):
+    return weakiv.CIL(lambda beta: 1 / (1 + ((beta - centre) / scale) ** 2))
 
 
 def clr_or_cil(lab):
@@ -76,18 +79,16 @@ def clr_or_cil(lab):
     designs = {
         "near-singular": lambda beta: power.near_singular(5, 10),
         "20 sites": sites(),
-        "10 cells, spread 0.7": unequal(0.7, 11),
-        "10 cells, spread 0.35": unequal(0.35, 5),
+        "10 cells": unequal(0.7, 11),
         "homoskedastic, k = 30": lambda beta: power.homoskedastic(30, 15, 0.5),
     }
-    rows, scales = {}, [3] if lab.quick else [1, 3, 10]
+    named, weights = ["AR", "CQLR", "CLR", "CIL"], WEIGHTS[: 1 if lab.quick else None]
+    rows, options = {}, {"reps": lab.reps(1000), "n_jobs": lab.jobs}
     for name, design in designs.items():
         error = 1 / np.linalg.norm(design(0).mu)  # the standard error, were the instruments strong
-        methods = ["AR", "CQLR", "CLR", "CIL", *(cauchy(scale * error) for scale in scales)]
+        methods = [*named, *(cauchy(centre * error, scale * error) for centre, scale in weights)]
         for step in (-3, 3):
-            beta, options = step * error, {"reps": lab.reps(1000), "n_jobs": lab.jobs}
-            rows[name, step] = power.simulate(design(beta), [beta], methods, **options).to_numpy()[
-                0
-            ]
-    columns = ["AR", "CQLR", "CLR", "CIL", *(f"Cauchy {scale}" for scale in scales)]
+            table = power.simulate(design(step * error), [step * error], methods, **options)
+            rows[name, step] = table.to_numpy()[0]
+    columns = [*named, *(f"Cauchy{weight}" for weight in weights)]
     show("CLR or CIL: power in percent, by β |μ|", 100 * pd.DataFrame(rows, columns).T)
