@@ -6,19 +6,19 @@ import time
 import tracemalloc
 
 
-def seconds(job, repeats=5):
-    """The median time of several calls."""
+def seconds(job, repeats=5, clock=time.process_time):
+    """The median CPU time of several calls."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         job()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return sorted(times)[len(times) // 2]
 
 
 def first_call(setup, statement, repeats=5):
-    """The median time of a statement in a new process, after an untimed set-up."""
-    clock = "time.perf_counter()"
+    """The median CPU time of a statement in a new process, after an untimed set-up."""
+    clock = "time.process_time()"
     code = f"import time\n{setup}\nstart = {clock}\n{statement}\nprint({clock} - start)"
     command = [sys.executable, "-W", "ignore", "-c", code]
     times = sorted(float(subprocess.check_output(command)) for _ in range(repeats))
@@ -34,25 +34,30 @@ def peak_bytes(job):
     return peak
 
 
-def header():
-    print("| job | weakiv | beside | ratio | target | met |\n|---|---|---|---|---|---|")
+def header(other="beside"):
+    print(f"| job | weakiv | {other} | ratio |\n|---|---|---|---|")
 
 
-def report(job, ours, theirs, *, faster=None, at_most=None, unit="ms"):
-    """Print one row, against a target of being so many times `faster` or `at_most` so many."""
-    if faster:
-        ratio, target, met = (
-            f"{theirs / ours:,.1f}x faster",
-            f"{faster:,}x",
-            theirs / ours >= faster,
-        )
-    else:
-        ratio, target, met = f"{ours / theirs:.2f}x", f"≤ {at_most:.3g}x", ours / theirs <= at_most
-    scale = {"ms": 1e3, "MB": 1e-6}[unit]
-    sizes = " | ".join(
-        f"{value * scale:,.{int(value * scale < 100)}f} {unit}" for value in (ours, theirs)
-    )
-    print(f"| {job} | {sizes} | {ratio} | {target} | {'yes' if met else 'NO'} |", flush=True)
+def _figure(value):
+    """Two or three significant digits, without an exponent."""
+    return f"{value:,.{0 if value >= 20 else 1 if value >= 2 else 2}f}"
+
+
+def _amount(value, unit):
+    if unit == "bytes":
+        return f"{_figure(value / 1e6)} MB"
+    return f"{_figure(value)} s" if value >= 1 else f"{_figure(value * 1e3)} ms"
+
+
+def report(job, ours, theirs, unit="seconds"):
+    """Print one row. ``theirs`` is None if there is nothing to compare with."""
+    cells = ["", ""]
+    if theirs is not None:
+        ratio = f"{_figure(ours / theirs)}x" + " as long" * (unit == "seconds")
+        if unit == "seconds" and ours < theirs:
+            ratio = f"{_figure(theirs / ours)}x faster"
+        cells = [_amount(theirs, unit), ratio]
+    print(f"| {job} | {_amount(ours, unit)} | {' | '.join(cells)} |", flush=True)
 
 
 def run(groups):

@@ -142,7 +142,8 @@ class JointTest(Procedure):
 
         points = self.landmarks.points(self.engine, sparse=self.effort is not scan.EXACT)
         runs = scan.positive_runs(curve, points, self.effort, partial(curve, rough=False))
-        if self.effort is scan.EXACT and setting.regular:
+        # With one instrument the score also changes sign by a jump, where D is zero.
+        if self.effort is scan.EXACT and setting.regular and setting.k > 1:
             runs = self._with_slivers(runs, alpha)
         return scan.as_intervals(self.form.coordinates.beta_at(runs.ravel()))
 

@@ -1,0 +1,145 @@
+"""CPU time of the longest jobs, beside another copy of weakiv in the same run.
+
+    mkdir baseline && git archive c9aacac | tar -x -C baseline
+    python benchmarks/long_jobs.py --baseline baseline [job ...]
+
+Each side of each job has a process of its own. Some jobs read the folder that WEAKIV_DATA names.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from cases import SIX, MissingData, japan, read, summary_data, synthetic
+from timing import header, report, seconds
+
+import weakiv
+from weakiv import IVModel, power
+
+BLP_CONTROLS = ["hpwt", "air", "mpd", "space"]
+
+
+def many_instruments(method, k):
+    data, names = synthetic(50_000, k=k, p=5, strength=10.0 * k)
+    results = IVModel(*names, data).fit()
+    return seconds(lambda: results.conf_set(method), 1)
+
+
+def wild_summary():
+    data = read("blp.csv.xz")
+    instruments = [name for name in data if name.startswith("sum_")]
+    model = IVModel("y", "price", BLP_CONTROLS, instruments, data, groups="firm")
+    return seconds(lambda: str(model.fit(inference="wild").summary()), 1)
+
+
+def wild_rows(n):
+    data, names = synthetic(n)
+    model = IVModel(*names, data)
+    return seconds(lambda: model.fit(inference="wild").conf_set("AR"), 1)
+
+
+def sets_on_japan():
+    model = japan()
+
+    def job():
+        results = model.fit()
+        return [results.conf_set(method) for method in SIX]
+
+    return seconds(job, 7)
+
+
+def power_panel():
+    design, betas = power.non_kronecker(5, 10, 0.9), np.linspace(-6, 6, 21) / 10**0.5
+    return seconds(lambda: power.simulate(design, betas, SIX[:5], reps=200, n_jobs=1), 1)
+
+
+def variants(name, methods, count=None):
+    """Through a full ``cov``, which every version takes."""
+    coef, se = (part[:count] for part in summary_data(name))
+    cov = np.diag(se.T.ravel() ** 2)
+
+    def job():
+        results = weakiv.from_reduced_form(coef, cov)
+        return [results.conf_set(method) for method in methods]
+
+    return seconds(job, 1)
+
+
+def plain_fit(n, repeats, **options):
+    data, names = synthetic(n, clusters=100)
+    return seconds(lambda: IVModel(*names, data, **options).fit().bse, repeats)
+
+
+#: Name: what is timed, the job, and the baseline's job if it is another.
+JOBS = {
+    "ar": ("AR set, 180 instruments", partial(many_instruments, "AR", 180)),
+    "clr": ("CLR set, 180 instruments", partial(many_instruments, "CLR", 180)),
+    "cil": ("CIL set, 180 instruments", partial(many_instruments, "CIL", 180)),
+    "blp": ("wild summary, cars, 10 instruments, 26 firms", wild_summary),
+    "rows": ("wild fit and AR set, 200,000 independent rows", partial(wild_rows, 200_000)),
+    "japan": ("fit and six sets, Yogo's Japan", sets_on_japan),
+    "power": ("power panel, five tests, 21 x 200 replications", power_panel),
+    "160": ("CLR set, 160 variants", partial(variants, "mr_bmi_sbp", ["CLR"])),
+    "812": (
+        "six sets, 812 variants; the baseline's CLR set at 80",
+        partial(variants, "mr_bmi_bmi", SIX),
+        partial(variants, "mr_bmi_bmi", ["CLR"], 80),
+    ),
+    "fit": ("fit, 3,000 rows", partial(plain_fit, 3000, 51)),
+    "fit-hac": ("fit, 300 rows, Newey-West", partial(plain_fit, 300, 51, cov_type="HAC")),
+    "fit-rows": ("fit, 200,000 rows", partial(plain_fit, 200_000, 7)),
+    "fit-clusters": ("fit, 200,000 rows, clustered", partial(plain_fit, 200_000, 7, groups="g")),
+}
+
+
+def measure(name, is_baseline):
+    """Print the seconds of one job. A small job comes first, so that no import is timed."""
+    import scipy.linalg  # noqa: F401
+
+    warnings.simplefilter("ignore")
+    data, names = synthetic(200, k=2, p=1, clusters=20)
+    IVModel(*names, data, groups="g").fit(inference="wild").test(0.0, "AR")
+    try:
+        taken = JOBS[name][-1 if is_baseline else 1]()
+    except MissingData:
+        taken = None
+    print(json.dumps([taken, str(Path(weakiv.__file__).resolve().parent.parent)]))
+
+
+def in_a_process(name, folder, is_baseline):
+    command = [sys.executable, __file__, "--measure", name, *["--baseline", "."] * is_baseline]
+    output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(folder)})
+    taken, used = json.loads(output)
+    if Path(used) != folder:
+        sys.exit(f"Python took weakiv from {used}, and not from {folder}.")
+    return taken
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)}; by default, all")
+    parser.add_argument("--baseline", type=Path, help="a folder that holds another weakiv/")
+    parser.add_argument("--measure", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.measure:
+        return measure(arguments.measure, bool(arguments.baseline))
+    if unknown := set(arguments.jobs) - set(JOBS):
+        parser.error(f"no job named {', '.join(sorted(unknown))}")
+    header("baseline")
+    for name in arguments.jobs or JOBS:
+        label, folder = JOBS[name][0], arguments.baseline
+        ours = in_a_process(name, Path(__file__).resolve().parent.parent, False)
+        if ours is None:
+            print(f"| {label} | skipped: WEAKIV_DATA lacks its file | | |")
+        else:
+            report(label, ours, folder and in_a_process(name, folder.resolve(), True))
+
+
+if __name__ == "__main__":
+    main()
