@@ -178,6 +178,7 @@ def test_what_is_recommended_and_what_is_the_default():
         (lambda r: r.test({"d": 0}, "CQLR"), "nuisance='strong'"),
         (lambda r: r.test({"d": 0}, "PI", nuisance="strong"), "'LC', 'LM', 'CQLR'"),
         (lambda r: r.model.fit(inference="wild").test({"d": 0}, "LC"), "Use 'AR'"),
+        (lambda r: r.model.fit(inference="wild").test({"d": 0}, "LM"), "Use 'AR'"),
     ],
 )
 def test_bad_calls(call, message):

@@ -20,6 +20,13 @@ _NUMBER = re.compile(r"[-(]*\d[\d.]*(e[-+]\d+)?\)?")
 
 #: So many characters fit a line of LaTeX's article class, with the space between columns.
 _LATEX_SAFE = 55
+#: So many fit it in the size of a footnote. The cells of a wider table take several lines.
+_LATEX_SMALL = 78
+#: The labels, and the other cells, are wrapped no narrower than this, to keep words whole.
+_LEAST_LABEL, _LEAST_CELL = 28, 14
+
+_HTML_TABLE = '<table class="simpletable" style="border-collapse: collapse; margin-bottom: 1em">'
+_HTML_RULE = ' style="border-top: 1px solid"'
 
 Cell: TypeAlias = str | Accepted
 
@@ -38,15 +45,16 @@ def _lines(cell: Cell) -> list[str]:
     ]
 
 
-def _latex_cell(cell: Cell, align: str, width: int | None) -> str:
+def _latex_cell(cell: Cell, align: str, width: int) -> str:
     """A cell, in several lines if it is a union of intervals or wider than ``width``."""
     text = plain(cell)
     if not isinstance(cell, str) and cell.intervals:
-        lines = [latex.mathematics(line) for line in _lines(cell)]
+        broken = (s.replace(", ", ",\n") if len(s) > width else s for s in _lines(cell))
+        lines = [latex.mathematics(line) for piece in broken for line in piece.splitlines()]
     elif _NUMBER.fullmatch(text):
         lines = [latex.mathematics(text)]
     else:
-        lines = [latex.escape(line) for line in (_wrap(text, width) if width else [text])]
+        lines = [latex.escape(line) for line in _wrap(text, width)]
     if len(lines) == 1:
         return lines[0]
     return rf"\begin{{tabular}}[t]{{@{{}}{align}@{{}}}}" + r" \\ ".join(lines) + r"\end{tabular}"
@@ -100,8 +108,10 @@ class Grid(Stored, tag="Grid"):
         return lines
 
     def tabular(self, width: int | None) -> str:
-        """The table as LaTeX, with its text wrapped to ``width`` if there is one."""
-        widths = self._widths(width) if width else [None] * len(self.align)
+        """The table as LaTeX, with its text wrapped to ``width``, or else to fit a page."""
+        widths = self._widths(width or _LATEX_SMALL)
+        if width is None:
+            widths = [max(w, _LEAST_CELL if j else _LEAST_LABEL) for j, w in enumerate(widths)]
         lines = [rf"\begin{{tabular}}{{{self.align}}}", r"\toprule"]
         for number, row in enumerate(self.all_rows, -bool(self.header)):
             if number in self.rules or (number == 0 and self.header):
@@ -111,19 +121,18 @@ class Grid(Stored, tag="Grid"):
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
 
     def markup(self) -> str:
-        def line(row: Sequence[Cell], tag: str) -> str:
+        def line(row: Sequence[Cell], tag: str, ruled: bool) -> str:
             sides = [{"l": "left", "c": "center", "r": "right"}[a] for a in self.align]
             cells = [
-                f'<{tag} style="text-align: {side}">{html.escape(plain(cell))}</{tag}>'
+                f'<{tag} style="text-align: {side}; padding: 0.1em 0.6em">'
+                f"{html.escape(plain(cell))}</{tag}>"
                 for cell, side in zip(row, sides, strict=True)
             ]
-            return f"<tr>{''.join(cells)}</tr>"
+            return f"<tr{_HTML_RULE * ruled}>{''.join(cells)}</tr>"
 
-        head = [f"<thead>{line(self.header, 'th')}</thead>"] if self.header else []
-        body = [line(row, "td") for row in self.rows]
-        return "\n".join(
-            ['<table class="simpletable">', *head, "<tbody>", *body, "</tbody></table>"]
-        )
+        head = [f"<thead>{line(self.header, 'th', True)}</thead>"] if self.header else []
+        body = [line(row, "td", j in (0, *self.rules)) for j, row in enumerate(self.rows)]
+        return "\n".join([_HTML_TABLE, *head, "<tbody>", *body, "</tbody></table>"])
 
 
 def _wrap(cell: Cell, width: int) -> list[str]:

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 from weakiv._errors import counted, listing
 from weakiv._report.text import joined, number, probability
-from weakiv._report.values import Accepted, Check, Sample, Tests
+from weakiv._report.values import Accepted, Check, Sample, Tested, Tests
 
 NOT_HANSEN = (
     "This J tests the overidentifying restrictions at the null value, and is not Hansen's J. For "
@@ -15,12 +15,13 @@ NOT_HANSEN = (
 )
 MIXED_SIGNS = (
     "The score diagnostic has mixed signs at this null: LM and CQLR can lose all power for some "
-    "first stages, while AR and CLR do not."
+    "first stages, while AR does not."
 )
 SCALE = (
     "2SLS is left out, since from published coefficients it depends on the instruments' scale. "
-    "The CUE and the robust tests do not."
+    "The CUE and the robust tests do not. Only the tests' sets are valid with weak instruments."
 )
+ONLY_AR = "Only AR allows for so few rows. The other tests may over-reject."
 IVW = "IVW ignores the noise in the first stage, so weak instruments bias it."
 REFIT = "These results were stored before weakiv computed Hansen's J. Refit the model to get it."
 #: Twice the usual rule of thumb, since vouching wrongly for a coefficient costs a test its size.
@@ -54,6 +55,11 @@ def set_notes(sets: Sequence[Accepted], weak: bool = False) -> list[str]:
     return notes
 
 
+def assumed(test: Tested | Accepted) -> str:
+    """What a test of one coefficient assumes of the others."""
+    return f"{test.method} for one coefficient: {test.assumption}."
+
+
 def cannot_reject(tests: Tests) -> bool:
     """Whether there are too few sign patterns for some test to reject anything."""
     return max(_smallest_pvalues(tests), default=0.0) > tests.alpha
@@ -77,17 +83,29 @@ def test_notes(tests: Tests, weak: bool = False) -> list[str]:
         notes.append(f"Simulated p-values have standard errors {bound}.")
     if smallest := _smallest_pvalues(tests):
         least, most = number(min(smallest), 2), number(max(smallest), 2)
-        which = "they" if min(smallest) > tests.alpha else f"the tests that stop at {most}"
+        which = "the tests" if min(smallest) > tests.alpha else f"the tests that stop at {most}"
         notes.append(
             f"The smallest p-value that the sign flips allow is {least}"
             + (f", so {which} cannot reject at this level." if cannot_reject(tests) else ".")
         )
-    notes += [f"{t.method} for one coefficient: {t.assumption}." for t in done if t.assumption]
+    notes += [assumed(test) for test in done if test.assumption]
     notes += [NOT_HANSEN for test in done if test.method == "J"]
     notes += set_notes(tests.sets, weak)
-    # The reasons differ in little but the name of the test.
-    notes += [f"n/a: {row.reason}" for row in tests.rows if row.reason][-1:]
+    notes += not_available({row.label: row.reason for row in tests.rows if row.reason})
     return list(dict.fromkeys(notes))
+
+
+def not_available(reasons: Mapping[str, str]) -> list[str]:
+    """Why each test has no result. Reasons that differ only in the test's name are said once."""
+    shared: dict[str, list[str]] = {}
+    for label, reason in reasons.items():
+        shared.setdefault(reason.removeprefix(label), []).append(label)
+    notes = []
+    for rest, labels in shared.items():
+        reason = reasons[labels[0]]
+        named = len(labels) > 1 and reason != rest
+        notes.append(f"n/a: each of {joined(labels)}{rest}" if named else f"n/a: {reason}")
+    return notes
 
 
 def rejections(checks: Mapping[str, Check], alpha: float) -> dict[str, float]:

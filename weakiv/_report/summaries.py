@@ -14,7 +14,7 @@ from weakiv._report.text import joined, number, percent, probability, statistic
 from weakiv._report.values import Check, Fit, Headline, Strength, TestRow, Tests
 
 #: The diagnostics that a summary shows, with what each one needs.
-_OVERIDENTIFICATION = {"Hansen J": "strong instruments", "Minimum AR": "any instruments"}
+_OVERIDENTIFICATION = {"Hansen J": "strong instruments", "Minimum AR": "weak ones too"}
 
 
 def linear_summary(
@@ -28,9 +28,8 @@ def linear_summary(
         *_test_grids(tests),
         *_overidentification(fit.checks),
     ]
-    sample, (alerts, rejected) = fit.sample, _alerts(fit, strength, tests)
-    if sample is not None and sample.small_sample:
-        alerts.append(sample.small_sample)
+    sample, rejected = fit.sample, _rejection(fit, strength, tests)
+    alerts = list(filter(None, [rejected, sample.small_sample if sample else None]))
     weak = strength.strong is False and not rejected and not notes.cannot_reject(tests)
     text = notes.test_notes(tests, weak)
     if sample is not None and sample.choice:
@@ -72,19 +71,19 @@ def _empty(tests: Tests) -> str:
     return joined(labels) if labels else ""
 
 
-def _alerts(fit: Fit, strength: Strength, tests: Tests) -> tuple[list[str], bool]:
-    """What to say first, and whether the model is rejected by a test that applies to it."""
+def _rejection(fit: Fit, strength: Strength, tests: Tests) -> str | None:
+    """What to say first if the model is rejected, with any reason to doubt the rejection."""
     pvalues, empty = notes.rejections(fit.checks, tests.alpha), _empty(tests)
     if not pvalues and not empty:
-        return [], False
+        return None
     by = notes.rejected_by(pvalues) if pvalues else f"{empty} at every value of the coefficient"
     # Fits are resampled, or warned about, exactly where a χ² cannot be taken at its word.
     sample = fit.sample
     if sample is not None and (sample.small_sample or (sample.inference == "wild" and not empty)):
         by += ", although such tests may over-reject in this sample"
     elif not empty and "Minimum AR" not in pvalues and strength.strong is False:
-        return [notes.rejection(f"{by}, although that test needs strong instruments")], False
-    return [notes.rejection(by)], True
+        by += ", although that test needs a stronger first stage"
+    return notes.rejection(by)
 
 
 def _about(fit: Fit, inference: str) -> dict[str, str]:

@@ -8,10 +8,15 @@ from math import isnan
 from weakiv._report import notes
 from weakiv._report.layout import Cell, Document, Grid
 from weakiv._report.text import joined, number, percent, probability, statistic
-from weakiv._report.values import Check, Column, Estimate, Statistic
+from weakiv._report.values import Accepted, Check, Column, Estimate, Statistic
 from weakiv._storage.state import State, Stored
 
 Rows = list[list[Cell]]
+_INFERENCE = {
+    "wild": "come from wild sign flips",
+    "null-imposed": "use the covariance under the null",
+    "jackknife": "come from the jackknife",
+}
 
 
 class Table(Stored, tag="Table"):
@@ -155,27 +160,64 @@ def journal_table(
         rows += block
     grid = Grid(["", *(name for name, _ in headed)], rows, "l" + "c" * len(fits), tuple(rules[1:]))
     lead = f"{estimators[0]} estimates" if len(set(estimators)) == 1 else "Estimates"
-    text = [f"{lead}, with standard errors in parentheses.", *_notes(headed, alpha)]
+    text = [f"{lead}, with standard errors in parentheses.", *_notes(headed, alpha, stats)]
     return Table(Document("", [grid], text, None))
 
 
-def _notes(columns: Sequence[tuple[str, Column]], alpha: float) -> list[str]:
-    """What the cells mean, and then what is wrong with which columns."""
-    shown, faults = [], dict[str, list[str]]()
-    for heading, column in columns:
-        found = [one for sets in column.sets.values() for one in sets.values()]
-        shown += [one for one in found if not isinstance(one, str)]
-        listed = [f"n/a: {reason}" for reason in found if isinstance(reason, str)]
-        if pvalues := notes.rejections(column.fit.checks, alpha):
-            listed.append(
-                f"the overidentifying restrictions are rejected by {joined(list(pvalues))} at the "
-                f"{percent(alpha)} level, so the sets may look too precise."
-            )
-        if column.fit.sample and column.fit.sample.small_sample:
-            listed.append("the tests may not hold their size in this sample; its summary says why.")
-        for fault in dict.fromkeys(listed):
-            faults.setdefault(fault, []).append(heading)
-    text = [f"{s.method} for one coefficient: {s.assumption}." for s in shown if s.assumption]
-    text += notes.set_notes(shown)
-    text += [f"In {joined(headings)}, {fault}" for fault, headings in faults.items()]
-    return list(dict.fromkeys(text))
+def _notes(columns: Sequence[tuple[str, Column]], alpha: float, stats: Sequence[str]) -> list[str]:
+    """How the columns were made, what their cells mean, and what is wrong with any of them."""
+    sets = [found for _, column in columns for found in _sets(column)]
+    return [
+        *_by_column({heading: _methods(column, stats) for heading, column in columns}),
+        *notes.set_notes(sets),
+        *_by_column({heading: _faults(column, alpha) for heading, column in columns}),
+    ]
+
+
+def _by_column(clauses: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each clause once, with the columns that it is true of unless that is all of them."""
+    text = []
+    for clause in _union(clauses.values()):
+        headings = [heading for heading, own in clauses.items() if clause in own]
+        if len(headings) < len(clauses):
+            text.append(f"In {joined(headings)}, {clause}")
+        else:
+            text.append(clause if clause.startswith("n/a") else clause[0].upper() + clause[1:])
+    return text
+
+
+def _sets(column: Column) -> list[Accepted]:
+    found = (one for sets in column.sets.values() for one in sets.values())
+    return [one for one in found if not isinstance(one, str)]
+
+
+def _methods(column: Column, stats: Sequence[str]) -> list[str]:
+    """The covariance and the inference, unless they have rows, and what the sets assume."""
+    sample, clauses = column.fit.sample, []
+    if sample and "Covariance" not in stats:
+        clauses.append(f"the covariance is {sample.covariance}.")
+    if sample and "Inference" not in stats and sample.inference in _INFERENCE:
+        clauses.append(f"the robust sets {_INFERENCE[sample.inference]}.")
+    return clauses + [notes.assumed(found) for found in _sets(column) if found.assumption]
+
+
+def _faults(column: Column, alpha: float) -> list[str]:
+    found = (pair for sets in column.sets.values() for pair in sets.items())
+    faults = notes.not_available({label: why for label, why in found if isinstance(why, str)})
+    if column.lost:
+        faults.append(f"the results were stored without {joined(column.lost)}. Refit the model.")
+    if pvalues := notes.rejections(column.fit.checks, alpha):
+        faults.append(
+            f"the overidentifying restrictions are rejected by {joined(list(pvalues))} at the "
+            f"{percent(alpha)} level, so the sets may look too precise."
+        )
+    sample = column.fit.sample
+    if sample and sample.small_sample:
+        faults.append(
+            "no method can be trusted in a sample like this; the summary says why."
+            if sample.choice
+            else "the tests may not hold their size in this sample. Use fit(inference='auto')."
+        )
+    if sample and sample.repaired:
+        faults.append("the estimated covariance was not positive definite, and was repaired.")
+    return faults

@@ -169,3 +169,4 @@ class Column:
     sets: Mapping[str, Mapping[str, Accepted | str]]
     statistics: Mapping[str, Statistic]
     offered: Sequence[str]  # the statistics that it has, whether or not they were asked for
+    lost: Sequence[str]  # those that were asked for, and need a refit

@@ -1,12 +1,12 @@
-"""The calls that every fitted model shares: tests, sets, regions, curves and plots."""
+"""The calls that every fitted model shares: tests, sets, regions and curves."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, ClassVar, cast
+from typing import ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,20 +14,15 @@ from numpy.typing import ArrayLike
 
 from weakiv._checks import check_array, check_share, check_vector, choose
 from weakiv._engines import registry
-from weakiv._errors import SingularCovarianceError, WeakIVError, listing
+from weakiv._errors import WeakIVError, listing
 from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._progress import task
 from weakiv._reduced.nulls import Setting, read_draws
-from weakiv._report import plots
-from weakiv._report.values import TestRow, Tests
 from weakiv._results.arguments import Method, Methods, Null, Options, Request, read_null
 from weakiv._results.region import Axes, ConfidenceRegion, RegionGrid, accepted_on, read_axes
 from weakiv._results.restrictions import coefficient, read_combination
 from weakiv._results.values import ConfidenceSet, TestResult, runs_on_grid
 from weakiv._types import MethodName, Nuisance, Seed
-
-if TYPE_CHECKING:
-    import matplotlib.axes
 
 
 class Results(ABC):
@@ -61,11 +56,6 @@ class Results(ABC):
     @abstractmethod
     def _survey(self, procedure: Procedure, alpha: float) -> tuple[Axes, np.ndarray]:
         """Choose a grid that shows the region, and evaluate the test on it."""
-
-    @property
-    def _starred(self) -> MethodName | None:
-        """The test that a summary recommends, if it recommends any."""
-        return self._default_method
 
     @property
     def _limits(self) -> np.ndarray:
@@ -332,107 +322,3 @@ class Results(ABC):
         listed = [self._default_method] if methods is None else registry.as_list(methods)
         requests = [self._request(method, param, **options) for method in listed]
         return {registry.spelled(m, r.label): r for m, r in zip(listed, requests, strict=True)}
-
-    def _shown_methods(self) -> list[MethodName]:
-        """The tests whose sets a plot or a table shows by default."""
-        return [self._default_method]
-
-    def plot(
-        self,
-        methods: Methods | None = None,
-        alpha: float = 0.05,
-        ax: matplotlib.axes.Axes | None = None,
-        *,
-        param: str | None = None,
-        draws: int | None = None,
-        rng: Seed = None,
-        nuisance: Nuisance = "weak",
-    ) -> matplotlib.axes.Axes:
-        """Plot p-value curves, with α and the confidence sets marked.
-
-        Parameters
-        ----------
-        methods : str, method object, or a list of them, optional
-            By default AR and the recommended test.
-        alpha, param, draws, rng, nuisance
-            As in ``conf_set``.
-        ax : matplotlib Axes, optional
-
-        Returns
-        -------
-        matplotlib Axes
-        """
-        options = Options(draws=draws, rng=rng, nuisance=nuisance)
-        listed = self._shown_methods() if methods is None else methods
-        requests = self._requests(listed, param, options)
-        target = self._single(next(iter(requests.values())), "plot")
-        with task("Plot"):
-            sets = {
-                label: self.conf_set(request.method, alpha, param=param, **options)
-                for label, request in requests.items()
-            }
-            betas = plots.plot_points(list(sets.values()), self._neighbourhood(target))
-            low, high = self._range(target)
-            betas = betas[(betas > low) & (betas < high)]
-            procedures = {label: self._procedure(request) for label, request in requests.items()}
-            curves = {
-                label: procedure.pvalues(betas[:, None], alpha)
-                for label, procedure in procedures.items()
-                if procedure.has_pvalue
-            }
-        return plots.draw_curves(betas, sets, curves, ax)
-
-    def _identity(self, request: Request) -> object:
-        """What is equal for two requests exactly when they are the same test in this model."""
-        method = request.method
-        if isinstance(method, str) or not method.applies(self._setting):
-            return request.label
-        simplest = method.equivalent(self._setting)
-        return type(simplest), simplest.label
-
-    def _test_rows(
-        self, null: Null, param: str | None, methods: Methods, alpha: float, options: Options
-    ) -> list[TestRow]:
-        """A row for each distinct test, with its set if it is about the one ``param``."""
-        requests = self._requests(methods, param, options)
-        best = self._request(self._starred, param, **options) if self._starred else None
-        groups: dict[object, list[str]] = {}
-        for label, request in requests.items():
-            groups.setdefault(self._identity(request), []).append(label)
-        rows = []
-        for identity, labels in groups.items():
-            # The others become AR when they are the same as it, and show its statistic.
-            label = next(n for n in ("AR", best and best.label, *labels) if n and n in labels)
-            method, same = requests[label].method, tuple(n for n in labels if n != label)
-            try:
-                test = self.test(null, method, alpha=alpha, **options)
-                accepted = self.conf_set(method, alpha, param=param, **options) if param else None
-            except WeakIVError as error:
-                # A joint test that the model does not have was the user's own choice.
-                if requests[label].target is None and not isinstance(
-                    error, SingularCovarianceError
-                ):
-                    raise
-                rows.append(TestRow(label, None, reason=str(error), same=same))
-            else:
-                starred = best is not None and identity == self._identity(best)
-                rows.append(TestRow(label, test, accepted, starred=starred, same=same))
-        return rows
-
-    def _tests(
-        self, beta0: Null, alpha: float, joint: Methods, single: Sequence[Method], options: Options
-    ) -> Tests:
-        """What a summary shows: ``joint`` tests, and ``single`` ones if there are several."""
-        target, values = read_null(beta0, self._names)
-        param = target.name if target else None
-        null = dict(zip((param,) if param else self._names, values.tolist(), strict=True))
-        if len(self._names) == 1:
-            rows = self._test_rows(values, self._names[0], joint, alpha, options)
-            return Tests(null, alpha, rows, {})
-        rows = [] if param else self._test_rows(values, None, joint, alpha, options)
-        each = {
-            name: self._test_rows({name: value}, name, single, alpha, options)
-            for name, value in null.items()
-            if single
-        }
-        return Tests(null, alpha, rows, each)

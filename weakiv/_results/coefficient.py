@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from weakiv._engines import registry
 from weakiv._engines.base import Engine
-from weakiv._engines.cqlr import CQLR
 from weakiv._engines.lc import LC
 from weakiv._engines.pivotal import AR, LM
 from weakiv._errors import WeakIVError
@@ -62,25 +61,25 @@ class Coefficients:
         """The test of ``request.target``."""
         method, target, source = request.method, request.target, self.source
         assert target is not None
-        plug_in = isinstance(method, LM | CQLR)
-        if plug_in and request.nuisance != "strong":
+        name = method if isinstance(method, str) else method.name
+        if not isinstance(source, FixedSigma):
+            if not isinstance(method, AR):
+                raise WeakIVError(
+                    f"Under inference='wild', {request.label} does not serve one coefficient of "
+                    "several. Use 'AR'."
+                )
+            return self.procedures.one_coefficient(method, target, request.draws, request.nuisance)
+        if name in ("LM", "CQLR") and request.nuisance != "strong":
             raise WeakIVError(
                 f"{request.label} tests one coefficient of several only if the others are strongly "
                 f"identified. Vouch for that with nuisance='strong', or use {self.recommended!r}."
             )
-        if not (plug_in or isinstance(method, AR | str)):
+        if name not in ("AR", "LC", "GKM", "LM", "CQLR"):
             choices = ", ".join(map(repr, self.offered(request.nuisance)))
             raise WeakIVError(
                 f"{request.label} is not defined for one coefficient of several. Choose from "
                 f"{choices} and 'Wald', or test all the coefficients jointly."
             )
-        if not isinstance(source, FixedSigma):
-            if isinstance(method, str):
-                raise WeakIVError(
-                    f"Under inference='wild', {method} does not serve one coefficient of several. "
-                    "Use 'AR'."
-                )
-            return self.procedures.one_coefficient(method, target, request.draws, request.nuisance)
         source = replace(source, form=settled(source), structural=False)
         if method == "GKM":
             self._need_homoskedastic()

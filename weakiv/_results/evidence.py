@@ -27,6 +27,14 @@ DIAGNOSTICS = (
     "Cragg-Donald F", "Kleibergen-Paap F", "Kleibergen-Paap LM", "Hansen J", "Minimum AR",
     "Endogeneity C", "Wu-Hausman F",
 )  # fmt: skip
+ESTIMATORS = ("OLS", "2SLS", "LIML", "Fuller", "CUE")
+#: The statistics of a table that a fit computes from its rows.
+FROM_ROWS = (
+    *ESTIMATORS,
+    "First stage",
+    "Reduced form",
+    *(name for name in DIAGNOSTICS if name != "Minimum AR"),
+)
 
 
 def _check(test: from_rows.Statistic) -> Check:
@@ -117,14 +125,14 @@ class Evidence:
         """The first stage as a summary shows it."""
         first, several = self.first_stage, self.form.m > 1
         columns = {"F": first.f_statistic}
-        if self.facts is None:  # the effective F would depend on the instruments' scale
+        if self.facts is None and self.form.k > 1:  # the effective F would depend on their scale
             return Strength({"F": [first.f_statistic]})
         name, value = "generalised F" if several else "effective F", first.generalised_f
         if several:
             columns["conditional F"] = first.conditional_f
         critical = first.critical_value()
         columns |= {name: value, "critical value": critical}
-        if not several:
+        if self.facts and not several:
             columns["partial R2"] = first.partial_r2
         listed = {heading: np.atleast_1d(values).tolist() for heading, values in columns.items()}
         return Strength(listed, value > critical, notes.verdict(name, value > critical))
@@ -148,7 +156,7 @@ class Evidence:
             offered[name] = partial(self._one_check, name)
         if self.predates:
             return offered
-        names = ["OLS", "2SLS", "LIML", "Fuller", "CUE"] if self.facts else ["2SLS", "CUE"]
+        names = list(ESTIMATORS) if self.facts else ["2SLS", "CUE"]
         offered |= {name: partial(self.estimator, name) for name in names + ["IVW"] * self.ivw}
         offered["First stage"] = partial(self._instruments, slice(1, None))
         offered["Reduced form"] = partial(self._instruments, slice(1))

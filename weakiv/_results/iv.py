@@ -34,7 +34,7 @@ from weakiv._results.diagnostics import (
     needs_refit,
     score_diagnostic,
 )
-from weakiv._results.evidence import Evidence
+from weakiv._results.evidence import FROM_ROWS, Evidence
 from weakiv._results.facts import Facts, ModelNames
 from weakiv._results.linear import LinearResults, Named
 from weakiv._results.region import Axes, accepted_on
@@ -322,6 +322,9 @@ class IVResults(LinearResults, tag="IVResults"):
     def _statistics(self) -> dict[str, Callable[[], Statistic]]:
         return self._evidence.statistics() | super()._statistics()
 
+    def _lost_statistics(self) -> Sequence[str]:
+        return FROM_ROWS if self._evidence.predates else ()
+
     def _default_statistics(self) -> list[str]:
         return ["Effective F", "Conditional F"] if self._facts else []
 
@@ -341,6 +344,8 @@ class IVResults(LinearResults, tag="IVResults"):
             remarks += self._on_nuisance(tests, options["nuisance"].lower() == "strong")
         elif setting.k > 1 and {"LM", "CQLR"} & {row.test.method for row in tests.rows if row.test}:
             remarks += [notes.MIXED_SIGNS] * self.score_diagnostic(*tests.null.values()).mixed_signs
+        if self._facts and self._facts.only_ar and any(row.label != "AR" for row in tests.rows):
+            remarks.append(notes.ONLY_AR)
         if self._facts is None and setting.k > 1:
             remarks += [notes.SCALE, *[notes.IVW] * self._plug_in.sigma.independent]
         return remarks + [notes.REFIT] * (self._evidence.predates and setting.k > setting.m)

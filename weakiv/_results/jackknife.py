@@ -208,5 +208,8 @@ class JackknifeResults(IVResults, tag="JackknifeResults"):
         offered |= {name: partial(row, name) for name in self._estimates}
         return offered | LinearResults._statistics(self)
 
+    def _lost_statistics(self) -> Sequence[str]:
+        return ()
+
     def _default_statistics(self) -> list[str]:
         return ["F-tilde", "Effective instruments"]

@@ -18,8 +18,8 @@ from weakiv._reduced.estimators import TwoStage
 from weakiv._reduced.nulls import Draws, read_draws
 from weakiv._report.values import Check, Column, Estimate, Fit, Headline, Statistic, Strength, Tests
 from weakiv._results.arguments import Method, Methods, Null, Options
-from weakiv._results.base import Results
 from weakiv._results.facts import Facts
+from weakiv._results.reported import ReportedResults
 from weakiv._results.values import ConfidenceSet
 from weakiv._storage import files
 from weakiv._storage.state import Stored
@@ -39,7 +39,7 @@ class Named(Protocol):
     def exog_names(self) -> list[str]: ...
 
 
-class LinearResults(Results, Stored):
+class LinearResults(ReportedResults, Stored):
     """A table of estimates, and the reports.
 
     A kind of result adds its tests, and fills in the reports through the methods from
@@ -95,6 +95,10 @@ class LinearResults(Results, Stored):
             "Covariance": lambda: facts.cov_type,
             "Inference": lambda: "" if facts.inference == "asymptotic" else facts.inference,
         }
+
+    def _lost_statistics(self) -> Sequence[str]:
+        """Those that it would have after a refit."""
+        return ()
 
     def _default_statistics(self) -> list[str]:
         """Those that a table shows by default, before the ones that describe any fit."""
@@ -207,10 +211,8 @@ class LinearResults(Results, Stored):
         """
         from weakiv._report.summaries import linear_summary
 
-        alpha, options = (
-            check_share("alpha", alpha),
-            Options(draws=draws, rng=rng, nuisance=nuisance),
-        )
+        alpha = check_share("alpha", alpha)
+        options = Options(draws=draws, rng=rng, nuisance=nuisance)
         joint = self._summary_methods() if methods is None else methods
         with task("Summary"):
             single = self._coefficient_methods(methods, options) if len(self._names) > 1 else []
@@ -231,7 +233,8 @@ class LinearResults(Results, Stored):
 
     @property
     def _starred(self) -> MethodName | None:
-        return None if self._facts and self._facts.small_sample else self.recommended
+        warned = self._facts is not None and (self._facts.small_sample or self._facts.repaired)
+        return None if warned else self.recommended
 
     def _shown_methods(self) -> list[MethodName]:
         return ["AR"] if self.recommended == "AR" else ["AR", self.recommended]
@@ -271,7 +274,8 @@ class LinearResults(Results, Stored):
         sets = {name: self._sets_of(name, methods, alpha, options) for name in self._names}
         statistics = {name: find() for name, find in offered.items() if name.lower() in wanted}
         controls = self._all_estimates()[: -len(self._names)]
-        return Column(self._fit(alpha), controls, sets, statistics, tuple(offered))
+        lost = [name for name in self._lost_statistics() if name.lower() in wanted]
+        return Column(self._fit(alpha), controls, sets, statistics, tuple(offered), lost)
 
     def _sets_of(
         self, name: str, methods: Methods | None, alpha: float, options: Options

@@ -20,8 +20,8 @@ from weakiv._reduced.conditions import Conditions
 from weakiv._reduced.nulls import Setting
 from weakiv._report.text import number
 from weakiv._results.arguments import Methods, Null, Options, Request
-from weakiv._results.base import Results
 from weakiv._results.region import Axes, accepted_on
+from weakiv._results.reported import ReportedResults
 from weakiv._types import MethodName, Nuisance, Seed
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ _GRID = 41
 _AT_BOUND = 1e-5
 
 
-class MomentResults(Results):
+class MomentResults(ReportedResults):
     """A fitted ``MomentModel`` or ``DistanceModel``. AR is also called S here, and LM is K.
 
     Attributes

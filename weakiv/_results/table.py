@@ -16,15 +16,16 @@ from weakiv._report.table import Table, journal_table
 from weakiv._report.text import number
 from weakiv._report.values import Column
 from weakiv._results.arguments import Methods, Options
-from weakiv._results.evidence import DIAGNOSTICS
+from weakiv._results.diagnostics import needs_refit
+from weakiv._results.evidence import DIAGNOSTICS, ESTIMATORS
 from weakiv._results.linear import LinearResults
 from weakiv._types import Nuisance, Seed
 
 Entry: TypeAlias = str | float | bool | None
 #: The statistics that are on offer for some model or other, in the order of the default rows.
 _STATISTICS = (
-    "OLS", "2SLS", "LIML", "Fuller", "CUE", "First stage", "Reduced form", "F", "Effective F",
-    "Conditional F", "Generalised F", "Critical value", "Partial R2", *DIAGNOSTICS,
+    *ESTIMATORS, "First stage", "Reduced form", "F", "Effective F", "Conditional F",
+    "Generalised F", "Critical value", "Partial R2", *DIAGNOSTICS,
 )  # fmt: skip
 _DESCRIPTIONS = ("Instruments", "Absorbed", "Covariance", "Inference", "Observations", "Clusters")
 
@@ -175,9 +176,12 @@ def _choose_statistics(asked: Sequence[str] | None, columns: Sequence[Column]) -
         return list(known)
     chosen = list(dict.fromkeys(choose("statistic", name, known) for name in asked))
     for name in chosen:
-        if name not in offered and name not in _DESCRIPTIONS:
-            raise WeakIVError(
-                f"{name!r} is not defined for any of these models, or they were stored before "
-                f"weakiv computed it and need a refit. They have: {', '.join(dict.fromkeys(own))}."
-            )
+        if name in offered or name in _DESCRIPTIONS:
+            continue
+        if any(name in column.lost for column in columns):
+            raise needs_refit(repr(name))
+        raise WeakIVError(
+            f"{name!r} is not defined for any of these models. They have: "
+            f"{', '.join(dict.fromkeys(own))}."
+        )
     return chosen
