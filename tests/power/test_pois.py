@@ -138,6 +138,18 @@ def test_the_set_is_where_the_pvalue_exceeds_alpha(method, strength):
             assert results.test(end, method).pvalue == pytest.approx(0.05, abs=1e-7)
 
 
+def test_past_300_instruments_the_covariance_stays_diagonal():
+    R = draw(400, strength=200)
+    se = np.tile(np.diag(OMEGA) ** 0.5, (400, 1))
+    found = weakiv.from_reduced_form(R, se=se).test(1.0, POIS(2, 200, sides=1))
+    # With uncorrelated errors, S and T of (2.6) and their means (2.7) take a line each.
+    S, T = R @ [1, -1] / 9.25**0.5, R @ [1 / 9, 4] / (1 / 9 + 4) ** 0.5
+    c, d = 50**0.5 / 9.25**0.5, 50**0.5 * (2 / 9 + 4) / (1 / 9 + 4) ** 0.5
+    # The one-sided ratio rises with |c S + d T|, whose square is a noncentral χ² given T.
+    exact = stats.ncx2.sf(((S + d / c * T) ** 2).sum(), 400, (d / c) ** 2 * T @ T)
+    assert found.pvalue == pytest.approx(exact, rel=1e-6)
+
+
 def test_size_under_any_alternative():
     methods = [POIS(1, 5), POIS(-0.3, 50), POIS(0.5, 5), POIS(1, 5, 1), POIS(-2, 0.5, 1)]
     design = power.homoskedastic(4, 2, 0.9)

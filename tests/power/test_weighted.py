@@ -174,7 +174,7 @@ def test_awkward_weights_are_integrated(weight, total):
 @pytest.mark.parametrize(
     ("weight", "message"),
     [
-        (lambda b: b * np.exp(-(b**2)), "is negative"),
+        (lambda b: b * np.exp(-(b**2)), r"is negative: it is -0.368 at beta = -(1|0\.99)"),
         (lambda b: cauchy(b) - 1e-9, "is negative"),
         (lambda b: 1.0, "diverges.*as .beta. grows"),
         (lambda b: 1 / (1 + abs(b)), "diverges.*as .beta. grows"),
@@ -186,7 +186,7 @@ def test_awkward_weights_are_integrated(weight, total):
         (lambda b: np.sqrt(b) * np.exp(-b), "returned NaN"),
         (np.zeros_like, "is zero"),
         (lambda b: cauchy(b) * (1 + np.cos(b)), "too irregular"),
-        (lambda b: 1 if b > 0 else 0, "called with an array of beta"),
+        (lambda b: 1 if b > 0 else 0, "called with an array of beta.*np.vectorize"),
         (lambda b: b[:3], "one number for each"),
         (lambda b: None, "real numbers"),
         (lambda b: cauchy(b) + 0j, "real numbers"),

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from weakiv._engines.supplied import Supplied
-from weakiv._numerics.chisq import gauss_legendre
+from weakiv._numerics.chisq import TINY, gauss_legendre
 
 _NODES, _WEIGHTS = gauss_legendre(8)
 #: Points just inside the ends of a cell. A jump or a pole anywhere in the cell shows as a gap
@@ -52,6 +52,11 @@ def _round_numbers() -> np.ndarray:
     return np.concatenate([-positive[::-1], [0], positive])
 
 
+def _plainest(betas: np.ndarray) -> int:
+    """Which of these to quote in an error: the nearest to 1 in magnitude, and not one of 1e-30."""
+    return int(abs(np.log(abs(betas) + TINY)).argmin())
+
+
 class Measure:
     """A weight that is nowhere negative, and whose integral is positive and finite."""
 
@@ -71,12 +76,13 @@ class Measure:
 
     def _checked(self, betas: np.ndarray) -> np.ndarray:
         values = self.weight(betas.ravel()).reshape(betas.shape)
-        negative = np.flatnonzero(values < 0)
-        if len(negative):
-            at = negative[len(negative) // 2]
+        negative = values < 0
+        if negative.any():
+            at = _plainest(betas[negative])
             raise self.weight.error(
-                f"is negative: it is {values.flat[at]:.3g} at beta = {betas.flat[at]:.6g}. It must "
-                "be 0 or more at every beta. Pass the weight itself, and not its logarithm."
+                f"is negative: it is {values[negative][at]:.3g} at beta = "
+                f"{betas[negative][at]:.6g}. It must be 0 or more at every beta. Pass the weight "
+                "itself, and not its logarithm."
             )
         return values
 
@@ -140,7 +146,7 @@ class Measure:
         beyond = self.masses[abs(self.edges[:-1] + self.edges[1:]) / 2 > abs(nearest) / 10].sum()
         if beyond < _SPENT * self.total:
             return
-        example = undefined[len(undefined) // 2]
+        example = undefined[_plainest(undefined)]
         if np.isinf(self.weight(np.array([example]))[0]):
             raise self._diverges(f"since the weight is infinite at beta = {example:.6g}")
         raise self.weight.error(

@@ -156,12 +156,3 @@ class LM1(MomentEngine, Stored, tag="LM1"):
 
     def quantile(self, nulls: Nulls, i: int, alpha: float) -> float:
         return -float(special.ndtri(alpha))
-
-
-def __getattr__(name: str) -> type:
-    """CLC was defined here, and pickles of weakiv 0.1 name it so."""
-    if name != "CLC":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from weakiv._engines.clc import CLC
-
-    return CLC

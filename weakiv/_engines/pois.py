@@ -155,7 +155,8 @@ class POIS(Engine, Stored, tag="POIS"):
     No invariant similar test has more power against the alternative named here. The test keeps its
     size whatever the truth is, provided that the alternative was chosen before seeing the data. It
     needs one endogenous regressor and a Kronecker covariance, as under ``cov_type="nonrobust"``.
-    Its statistic is the log of the likelihood ratio in their Corollary 1.
+    Its statistic is the log of the likelihood ratio in their Corollary 1. With one instrument the
+    two-sided test is AR, and reports AR's statistic.
 
     Parameters
     ----------
@@ -276,4 +277,4 @@ class POIS(Engine, Stored, tag="POIS"):
 
 def _error_root(form: ReducedForm) -> np.ndarray:
     """The triangle U with U'U proportional to Ω, where Σ = Ω ⊗ Φ."""
-    return positive_triangle(form.sigma.factor.mT.reshape(-1, 2))
+    return positive_triangle(form.sigma.entries.mT.reshape(-1, 2))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 from weakiv._checks import choose
 from weakiv._engines.base import Engine
@@ -55,7 +54,7 @@ def spelled(method: object, label: str) -> str:
     return asked if asked in ("AR", "S", "LM", "K") else label
 
 
-def as_list(methods: Any) -> list[Any]:
+def as_list(methods: object) -> list[object]:
     """One method or several, as a list."""
     if isinstance(methods, str) or not isinstance(methods, Iterable):
         return [methods]

@@ -66,8 +66,10 @@ class Supplied(Stored, tag="Supplied"):
             with np.errstate(all="ignore"):
                 values = np.asarray(self.function(points.copy()))
         except Exception as error:
+            hint = " If it was written for one number, pass np.vectorize(weight, otypes=[float])."
             raise self.error(
-                f"was called with {given}, and raised {type(error).__name__}: {error}"
+                f"was called with {given}, and raised {type(error).__name__}: "
+                f"{str(error).rstrip('.')}.{hint if points.ndim else ''}"
             ) from error
         if values.dtype.kind not in "biuf":
             example = values.ravel()[:1].tolist()
