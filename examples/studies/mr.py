@@ -9,19 +9,19 @@ from studies.yogo import INSTRUMENTS, calibrate, countries
 from weakiv import power
 
 STRENGTHS = [0.01, 0.1, 1, 10, 100, 1000]
-#: Table 1 as printed, in units of 0.0001.
+#: Table 1 as printed, in units of 0.0001. Each row is reordered to meet ours, which ascend.
 EIGENVALUES = {
-    "Australia": [14, 8, 1, 3],
-    "Canada": [30, 9, -1, 2],
+    "Australia": [1, 3, 8, 14],
+    "Canada": [-1, 2, 9, 30],
     "France": [-11, 1, 8, 13],
-    "Germany": [-19, -3, 5, 2],
-    "Italy": [-22, 13, 6, -5],
-    "Japan": [27, -6, 10, 8],
-    "Netherlands": [6, -5, -6000, -5],
-    "Sweden": [8, 3, -4, 1],
-    "Switzerland": [5, 1, -1, -3],
-    "United Kingdom": [-32, 16, 3, 1],
-    "United States": [9, 6, 3, 11],
+    "Germany": [-19, -3, 2, 5],
+    "Italy": [-22, -5, 6, 13],
+    "Japan": [-6, 8, 10, 27],
+    "Netherlands": [-6000, -5, -5, 6],
+    "Sweden": [-4, 1, 3, 8],
+    "Switzerland": [-3, -1, 1, 5],
+    "United Kingdom": [-32, 1, 3, 16],
+    "United States": [11, 3, 6, 9],
 }
 
 
@@ -48,10 +48,9 @@ def eigenvalues(lab):
         Z = data[INSTRUMENTS] - data[INSTRUMENTS].mean()
         data[INSTRUMENTS] = np.linalg.qr(Z)[0]  # Σ is that of (Z'Z)^(-1/2) Z'Y
         centred = weakiv.from_reduced_form(np.ones((4, 2)), calibrate(data, "rr", beta=0).cov)
-        ours, printed = 1e4 * centred.score_diagnostic(0).eigenvalues, sorted(EIGENVALUES[country])
-        fit = weakiv.IVModel("dc", "rr", None, INSTRUMENTS, data, maxlags=3).fit(
-            inference="null-imposed"
-        )
+        ours, printed = 1e4 * centred.score_diagnostic(0).eigenvalues, EIGENVALUES[country]
+        model = weakiv.IVModel("dc", "rr", None, INSTRUMENTS, data, maxlags=3)
+        fit = model.fit(inference="null-imposed")
         rows[country] = [f"{a:.2f} ({b})" for a, b in zip(ours, printed, strict=True)]
         rows[country].append(fit.score_diagnostic(0).mixed_signs)
     if rows:

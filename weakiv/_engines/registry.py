@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import TypeAlias
 
 from weakiv._checks import choose
 from weakiv._engines.base import Engine
@@ -14,6 +15,9 @@ from weakiv._engines.pi import PI
 from weakiv._engines.pivotal import AR, JK, LM, LM1, J
 from weakiv._errors import SingularCovarianceError, WeakIVError, listing
 from weakiv._reduced.nulls import Setting
+from weakiv._types import MethodName
+
+_Method: TypeAlias = MethodName | Engine
 
 ENGINES: dict[str, Engine] = {
     "AR": AR(),
@@ -54,7 +58,7 @@ def spelled(method: object, label: str) -> str:
     return asked if asked in ("AR", "S", "LM", "K") else label
 
 
-def as_list(methods: object) -> list[object]:
+def as_list(methods: _Method | Iterable[_Method]) -> list[_Method]:
     """One method or several, as a list."""
     if isinstance(methods, str) or not isinstance(methods, Iterable):
         return [methods]
