@@ -81,6 +81,7 @@ FRAMES = {
     "nullable": lambda d, _: d.convert_dtypes(),
     "arrow": lambda d, _: d.convert_dtypes(dtype_backend="pyarrow"),
     "objects": lambda d, _: d.astype(object).assign(x1=[Decimal(v) for v in d.x1]),
+    "big-endian": lambda d, _: d.astype({"x2": ">f8", "firm": ">f8", "year": ">i4"}),
     "multi-index": lambda d, _: d.set_index(["firm", "year"]),
     "duplicated index": lambda d, _: d.set_axis(d.year.to_numpy()),
     "shuffled": lambda d, _: d.sample(frac=1, random_state=0),

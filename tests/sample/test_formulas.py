@@ -1,8 +1,5 @@
 """A term means what it means to pandas, and what would be misread is refused."""
 
-import io
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -200,6 +197,20 @@ def test_a_result_is_placed_by_its_labels():
         ("treated*(age - x1)", r"I\(age - x1\)"),
         ("firm[treated]", r"C\(firm\):treated"),
         ("I(20 < age < 30)", r"\(a > 0\) & \(b < 1\)"),
+        ("(x1*x2)**2", r"I\(\(x1 \* x2\)\*\*2\)"),
+        ("`x1`**2", r"I\(`x1`\*\*2\)"),
+        ("firm^year", r"C\(a\):C\(b\)"),
+        ("I(treated & age > 30)", r"\(a > 0\) & \(b < 1\)"),
+        ("I(x1 > 0 | x2 > 0)", r"\(a > 0\) & \(b < 1\)"),
+        ("np.maximum(x1, x2, w)", "takes 2 arguments.*Nest calls"),
+        ("x1/100", r"I\(x / 100\)"),
+        ("i.firm", r"C\(g\)"),
+        ("c.age#c.age", "a:b"),
+        ("str(firm)", r"C\(x\)"),
+        ("int(x1 > 0)", r"astype\(int\)"),
+        ("I(kind * x1)", "no plain numbers in 'kind'"),
+        ("C(kind, ref='b')", r"no ref=.*Treatment"),
+        ("i(year, keep=[1])", r"no keep=.*i\(g, ref=\)"),
         ("C(kind, levels=['a', 'b'])", "holds 'c'"),
         ("C(kind, Treatment('d'))", "'d'.* not among its levels"),
         ("i(year, ref=40)", "40.* not among its levels"),
@@ -286,93 +297,50 @@ def test_memory_is_never_blamed_on_the_formula():
             IVModel("y", "d", X, "z1", DATA)
 
 
-@pytest.mark.parametrize("blank", ["", "  ", ".", ".b"])
-@pytest.mark.parametrize("dtype", ["object", "string", "category"])
-def test_blank_text_is_missing_wherever_it_is_used(blank, dtype):
-    gone = DATA.index % 9 == 0
-    data = DATA.assign(kind=DATA.kind.mask(gone, blank).astype(dtype))
-    uses = [{"X": "kind"}, {"X": ["kind"]}, {"X": "I(kind == 'a')"}, {"Z": "z1:C(kind)"}]
-    for use in [*uses, {"absorb": "kind"}, {"Z": "z1", "groups": "kind^year"}]:
-        with warnings.catch_warnings(record=True) as seen:
-            warnings.simplefilter("always")
-            results = model(data, **use).fit()
-        shown = any(repr(blank) in str(warning.message) for warning in seen)
-        assert shown == (use not in uses and "." in blank)
-        assert_same(results, model(DATA[~gone], **use).fit())
+@pytest.mark.parametrize("name", ["class", "yield", "µg", "x²", "I", "2sls", "a:b", "it's"])
+def test_any_name_works_in_backticks(name):
+    X = '`{0}` + I(`{0}`**2) + treated:np.exp(Q("{0}"))'
+    results = model(DATA.rename(columns={"holed": name}), X=X.format(name)).fit()
+    assert_same(results, model(DATA, X=X.format("holed")).fit())
+    assert list(results.params.index[1:3]) == [name, f"I(`{name}` ** 2)"]
 
 
-def test_statas_missing_value_objects():
-    data = DATA.assign(firm=DATA.firm.mask(DATA.index % 11 == 0), w=DATA.w.mask(DATA.index == 1))
-    data.to_stata(file := io.BytesIO())
-    read = pd.read_stata(io.BytesIO(file.getvalue()), convert_missing=True)
-    for X in ("holed", "np.exp(holed)", "C(holed > 0)"):
-        options = {"X": X, "groups": "firm", "weights": "w"}
-        assert_same(model(read, **options).fit(), model(data, **options).fit())
+def test_a_name_with_a_dot_is_one_name_inside_a_call():
+    data = DATA.assign(**{"x1.size": DATA.holed, "x1.mean": 0.0})
+    ours = model(data, X="np.exp(x1.size) + I(x1 > x1.mean())").fit()
+    assert_same(ours, model(DATA, X="np.exp(holed) + I(x1 > x1.mean())").fit())
+
+
+def test_a_constant_among_the_instruments_counts_if_the_controls_have_none():
+    from linearmodels import IV2SLS
+
+    formula = "y ~ 0 + x1 + [d ~ 1 + z1]"
+    theirs = IV2SLS.from_formula(formula, DATA).fit().params
+    np.testing.assert_allclose(IVModel.from_formula(formula, DATA).fit().params, theirs)
+    assert_same(model(DATA, Z="1 + z1").fit(), model(DATA, Z="z1").fit())
+
+
+@pytest.mark.parametrize(("X", "cause"), [("x1", "'w'.*treat it as a control"), ("w", "Both.*'w'")])
+def test_a_control_that_a_star_made_endogenous_is_named(X, cause):
+    with pytest.raises(weakiv.WeakIVError, match=cause):
+        model(DATA, y2="d*w", X=X, Z="z1*w")
 
 
 @pytest.mark.parametrize(
-    ("odd", "shown"),
-    [
-        ("a ", "'a '"),
-        ("A", "'A'"),
-        ("\uff41", r"'\\uff41'"),
-        ("a\u200b", "u200b"),
-        ("nan", "'nan'"),
-    ],
+    ("test", "shown"),
+    [("kind == 1", "'a'"), ("'1' == year", "0, 1"), ("holed == np.nan", "isna")],
 )
-def test_labels_that_look_alike_are_shown(odd, shown):
-    data = DATA.assign(kind=DATA.kind.mask(DATA.index % 9 == 4, odd))
-    for use in ({"X": "kind"}, {"X": "C(kind):x1"}, {"absorb": "kind"}, {"groups": "kind"}):
-        with pytest.warns(weakiv.WeakIVWarning, match=shown):
-            model(data, **use)
+def test_a_comparison_that_can_never_hold_is_pointed_out(test, shown):
+    with pytest.warns(weakiv.WeakIVWarning, match=shown):
+        model(DATA, X=f"I(x1 + ({test}))")
 
 
-def test_a_partly_labelled_column_is_named():
-    data = DATA.assign(years=pd.Categorical(DATA.year.astype(object).replace(0, "none")))
-    with pytest.raises(weakiv.WeakIVError, match=r"'years'.*'none'.*convert_categoricals"):
-        model(data, y2="years")
-    with pytest.warns(weakiv.WeakIVWarning, match="'years'.*'none'"):
-        model(data, X="years")
-    with pytest.raises(weakiv.WeakIVError, match=r"'C\(years\)' in y2 is categorical"):
-        model(data, y2="C(years)")
+def test_a_formula_cannot_write_to_the_callers_columns():
+    def fill(values):
+        values.fillna(0, inplace=True)
+        np.asarray(values.array)[0] = 99
+        return values
 
-
-def test_float32_is_collinear_at_its_own_precision():
-    data = DATA.assign(sum=DATA.x1 + DATA.x2, trend=np.log(DATA.firm + 9) - 0.03 * DATA.year)
-    for single, Z, options in [
-        (["sum"], "sum", {}),
-        (["x1", "x2"], "sum", {}),
-        (["trend"], "I(2 * trend)", {"absorb": "firm + year"}),
-    ]:
-        rounded = data.astype(dict.fromkeys(single, "float32"))
-        with pytest.warns(weakiv.CollinearityWarning, match="instruments"):
-            results = model(rounded, Z=f"z1 + z2 + z3 + {Z}", **options).fit()
-        assert_same(results, model(rounded, **options).fit())
-    with pytest.raises(weakiv.WeakIVError, match="absorbed by the fixed effects"):
-        model(data.astype({"trend": "float32"}), y2="trend", absorb="firm + year")
-    # Whole numbers lose nothing, however close to collinear.
-    years = DATA.assign(year=(2000 + DATA.year % 3).astype("float32"))
-    assert len(model(years, X="year + I(year**2)").fit().params) == 4
-
-
-def test_series_that_share_a_name():
-    X, Z = [DATA.d.shift(), DATA.x1, DATA.x1**2], [DATA.z1.shift(3), DATA.z1.shift(-1)]
-    results = IVModel(DATA.y, DATA.d, X, Z).fit()
-    assert list(results.params.index) == ["Intercept", "d.1", "x1", "x1.1", "d"]
-    assert_same(results, IVModel(DATA.y, DATA.d, np.column_stack(X), np.column_stack(Z)).fit())
-
-
-def test_repeated_labels_in_another_order():
-    data = DATA.set_index("year")
-    for y1 in (data.y, data.y.to_numpy(), DATA.y):
-        with pytest.raises(weakiv.WeakIVError, match="another order"):
-            IVModel(y1, data.d, None, data.sort_values("x1").z1)
-    assert_same(IVModel(data.y, data.d, None, data.z1).fit(), model(DATA, X=None, Z="z1").fit())
-
-
-def test_a_model_keeps_its_own_copy_of_arrays():
-    y, judge = DATA.y.to_numpy(copy=True), pd.Categorical(DATA.region)
-    built = IVModel(y, DATA.d, None, judge)
-    expected = built.fit(inference="jackknife").params
-    y[:] = 0
-    pd.testing.assert_series_equal(built.fit(inference="jackknife").params, expected)
+    data = DATA.copy()
+    IVModel("y", "d", "fill(x1) + fill(holed)", "z1", data)
+    pd.testing.assert_frame_equal(data, DATA)

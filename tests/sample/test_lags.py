@@ -50,6 +50,7 @@ def test_each_row_finds_its_own_units_period(cells, periods, random):
     [
         ({"Z": "z1 + l(z1) + lag(z1, 2)"}, {"Z": "z1 + z1_1 + z1_2"}),
         ({"Z": "l(z1, -1:2)"}, {"Z": "lead + z1 + z1_1 + z1_2"}),
+        ({"Z": "l(z1, np.arange(1, 3))"}, {"Z": "z1_1 + z1_2"}),
         ({"Z": "f(z1, 1) + l(d(z1))"}, {"Z": "lead + I(z1_1 - z1_2)"}),
         ({"y1": "d(y)", "y2": "d(d, 2)"}, {"y1": "I(y - y_1)", "y2": "I(d - d_2)"}),
         ({"X": "l(x2 > 0)"}, {"X": "I(x2_1 > 0)"}),
@@ -108,6 +109,8 @@ def test_lag_without_time_moves_by_rows():
         ({"X": "l(x1)", "time": "year", "panel": "kind"}, "more than one row in one unit"),
         ({"X": "l(x1, 0.5)", **PANEL}, "whole periods"),
         ({"X": "l(C(kind))", **PANEL}, r"C\(l\(x\)\)"),
+        ({"X": "I(l(x1, 1:2)**2)", **PANEL}, r"l\(x\*\*2, 1:2\)"),
+        ({"X": "l(x1, k=2)", **PANEL}, r"no k=.*l\(x, 1\)"),
         (PANEL, "there are none"),
     ],
 )

@@ -82,9 +82,11 @@ class Basis:
 def check_rows(n: int, p: int, k: int, m: int) -> None:
     """Refuse a sample that leaves no residual."""
     if n < p + k + m + 1:
+        columns = f"{p:,} controls or fixed effects"
+        if k:  # there is none if the controls already explain every row
+            columns = f"{p + k:,} columns ({counted(k, 'instrument')} and {columns})"
         raise WeakIVError(
-            f"There are {counted(n, 'complete row')} for {p + k:,} columns "
-            f"({counted(k, 'instrument')} and {p:,} controls or fixed effects), and at least "
+            f"There are {counted(n, 'complete row')} for {columns}, and at least "
             f"{p + k + m + 1:,} are needed. Use fewer columns or more rows."
         )
 
@@ -129,10 +131,12 @@ def _too_few_instruments(sample: Sample, instruments: int, cause: str) -> WeakIV
         for term, width in Counter(sample.terms[p + k : -1]).items()
         if term is not None and width > 1
     )
+    twice = [name for name in sample.names[p + k : -1] if name in sample.names[:p]]
+    both = f" Both X and y2 have {listing(twice)}; note that d*w is d + w + d:w." if twice else ""
     return WeakIVError(
         f"{count if instruments else 'No instrument is left'} for "
-        f"{counted(m, 'endogenous regressor')}{cause}.{dummies} There must be at least as many "
-        "instruments as regressors: add instruments that vary given the controls."
+        f"{counted(m, 'endogenous regressor')}{cause}.{dummies}{both} There must be at least as "
+        "many instruments as regressors: add instruments that vary given the controls."
     )
 
 

@@ -219,13 +219,18 @@ def project(sample: Sample, given: Columns, exact_first_stage: bool = False) -> 
 
 def may_be_fitted(given: Columns, instruments: int) -> bool:
     """Whether a regressor that the instruments fit exactly is full take-up, and not a slip."""
-    if pieces.width(given.y2) > 1:
-        return True
-    values = given.y2[0].data
-    if isinstance(values, Block):
-        return True
     few = instruments + 1  # one value for each arm
-    return len(np.unique(values[: 4 * few])) <= few and len(np.unique(values)) <= few
+
+    def has_arms(piece: pieces.Piece) -> bool:
+        values = piece.data
+        if isinstance(values, Block):
+            return True
+        return len(np.unique(values[: 4 * few])) <= few and len(np.unique(values)) <= few
+
+    if pieces.width(given.y2) == 1:
+        return has_arms(given.y2[0])
+    repeated = set(pieces.names_of(given.Z))  # as w is by d*w ~ z*w
+    return all(has_arms(piece) for piece in given.y2 if repeated.intersection(piece.names))
 
 
 def _standardise(

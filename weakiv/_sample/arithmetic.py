@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakiv._errors import WeakIVError, WeakIVWarning, warn
+from weakiv._errors import WeakIVError, WeakIVWarning, listing, warn
 from weakiv._sample import columns as col
+from weakiv._sample.advice import CONDITIONS
 
 #: Half the largest int64, which leaves room for the rounding of the float that is checked.
 _LARGEST_INTEGER = 2.0**62
@@ -81,6 +83,34 @@ def _is_indicator(value: object) -> bool:
 def condition(value: Any) -> Any:
     """A column of zeros and ones as False and True, for ``~``, ``&`` and ``|``."""
     return _floats(value) == 1 if _kind(value) != "b" and _is_indicator(value) else value
+
+
+def join(source: str, function: Callable[..., Any], left: Any, right: Any) -> Any:
+    """``&`` or ``|``, which bind before a comparison: ``a & b > 0`` is ``(a & b) > 0``."""
+    columns = [value for value in (left, right) if isinstance(value, pd.Series)]
+    kinds = {_kind(values) for values in columns if not _is_indicator(values)}
+    if "f" in kinds or ("i" in kinds and "b" in map(_kind, columns)):
+        raise WeakIVError(f"{source} joins numbers, and not conditions. {CONDITIONS}.")
+    return function(left, right)
+
+
+def equate(source: str, function: Callable[..., Any], left: Any, right: Any) -> Any:
+    """``==`` or ``!=``, with a warning if no value of the column's type could be equal."""
+    values, wanted = (left, right) if isinstance(left, pd.Series) else (right, left)
+    if not isinstance(values, pd.Series) or not pd.api.types.is_scalar(wanted):
+        return function(left, right)
+    is_text = isinstance(wanted, str)
+    if pd.isna(wanted):
+        warn(f"Nothing equals a missing value. In place of {source}, use .isna().", WeakIVWarning)
+    elif is_text or (isinstance(wanted, numbers.Real) and values.dtype.kind in "OSU"):
+        held = values.dropna().unique().tolist()
+        if held and all(isinstance(value, numbers.Real if is_text else str) for value in held):
+            warn(
+                f"{source} compares text with numbers, which are never equal. The column holds "
+                f"{listing(held)}.",
+                WeakIVWarning,
+            )
+    return function(left, right)
 
 
 def caret(source: str, left: Any, right: Any) -> Any:

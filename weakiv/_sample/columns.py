@@ -26,6 +26,8 @@ _BLANK = re.compile(r"\s*(\.[a-z]?)?\s*")
 _PRINTED_MISSING = ("nan", "<na>")
 #: Zero-width spaces and joiners, and the byte-order mark.
 _INVISIBLE = dict.fromkeys([0x200B, 0x200C, 0x200D, 0x2060, 0xFEFF])
+#: An id as different files spell it: 1001, 01001 and 1001.0.
+_WHOLE_NUMBER = re.compile(r"0*(\d+)(\.0)?")
 #: Enough distinct values to tell numbers from words.
 _TEXTS_EXAMINED = 5000
 #: Multiples of this, such as counts, halves and quarterly dates, were not rounded.
@@ -151,6 +153,8 @@ def clean(values: pd.Series) -> pd.Series:
     """The column with blank text, and Stata's missing values, as NaN."""
     if isinstance(values.dtype, pd.SparseDtype):
         values = values.sparse.to_dense()
+    if isinstance(values.dtype, np.dtype) and not values.dtype.isnative:  # pandas cannot hash these
+        values = values.astype(values.dtype.newbyteorder("="))
     if values.dtype.kind not in "OSU":
         return values
     mixed = values.dtype == object and types.infer_dtype(values).startswith("mixed")
@@ -265,12 +269,13 @@ def warn_of_lookalikes(name: str, labels: list[object]) -> None:
     for label in labels:
         key = "".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
         key = key if key.isascii() else key.translate(_INVISIBLE)
+        key = whole[1] if (whole := _WHOLE_NUMBER.fullmatch(key)) else key
         if first.setdefault(key, label) is not label:
             pairs.append(f"{first[key]!a} and {label!a}")
     if pairs:
         more = f", and {counted(len(pairs) - 3, 'more pair')}" if len(pairs) > 3 else ""
         warn(
-            f"{name!r} has labels that differ only by spaces, case, type or Unicode form: "
+            f"{name!r} has labels that differ only by spaces, case, zeros, type or Unicode form: "
             f"{'; '.join(pairs[:3])}{more}. They count as different; if they are not, make them "
             "equal, as with .str.strip().str.lower().",
             WeakIVWarning,
@@ -283,10 +288,26 @@ def warn_of_lookalikes(name: str, labels: list[object]) -> None:
         )
 
 
+def warn_of_merged_ids(name: str, values: pd.Series) -> None:
+    """Warn of ids too long for their floating type, as in Stata's default float."""
+    if values.dtype.kind != "f":
+        return
+    bits = 8 * values.dtype.itemsize
+    largest = np.nanmax(abs(values.to_numpy(dtype=float, na_value=np.nan)), initial=0)
+    if 2 ** (np.finfo(f"float{bits}").nmant + 1) < largest < np.inf:
+        warn(
+            f"{name!r} holds ids as large as {largest:.0f} in float{bits}, which cannot tell such "
+            "numbers from their neighbours, so different ids may have merged. Get them again from "
+            "their source, as integers or text.",
+            WeakIVWarning,
+        )
+
+
 def codes(values: pd.Series) -> np.ndarray:
     """Number the distinct ids from 0. Missing ones get -1."""
     cleaned = clean(values)
     numbered, found = pd.factorize(cleaned)
+    warn_of_merged_ids(str(values.name), cleaned)
     if found.dtype.kind in "OSU":
         warn_of_lookalikes(str(values.name), found.tolist())
         texts = values[(numbered < 0) & values.notna().to_numpy()]

@@ -13,16 +13,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakiv._errors import WeakIVError, WeakIVWarning, unknown
+from weakiv._errors import WeakIVError, WeakIVWarning, listing, unknown
 from weakiv._sample import align, arithmetic, needs
 from weakiv._sample import columns as col
+from weakiv._sample.advice import STATA, unreadable
 from weakiv._sample.factors import Categories, Factor, Numbers, categories, read_factor
 from weakiv._sample.rewrite import CALLED, HELPERS, Code
-from weakiv._sample.terms import unreadable
 from weakiv._sample.vocabulary import LAGS, Context, Vocabulary, learning_from
 
 #: The caller's own functions come first, but for these: patsy's namesakes would not work here.
 _RESERVED = ("C", "I", "Treatment", "Sum", "Helmert", "Diff", "Poly")
+_STATA_PREFIX = re.compile(r"(?:[icLFDlfd]|ib)\d*\.(.+)")
 _SLOPE = re.compile(r"(\w+)\[+(\w+)\]+")
 
 
@@ -41,7 +42,7 @@ class Expression:
         self.role, self.text, self.context = role, text, context
         self._vocabulary = Vocabulary(role, context)
         try:
-            self._code = code = Code(text)
+            self._code = code = Code(text, lambda name: col.is_name(name, context.data))
         except SyntaxError as error:
             raise unreadable(role, text, error) from error
         self._given = {
@@ -55,7 +56,8 @@ class Expression:
                 f"{text} is a slope for each level only among absorbed effects. In {role}, write "
                 f"C({ids}):{slope}."
             )
-        self._columns = {k: arithmetic.widen(col.clean(v)) for k, v in self._given.items()}
+        # Copies, since code can write to a column, as with inplace=True.
+        self._columns = {k: arithmetic.widen(col.clean(v)).copy() for k, v in self._given.items()}
         self._own = self._vocabulary.functions()
         self._functions = {name: self._function(name) for name in code.functions}
         self._ours = {
@@ -143,7 +145,10 @@ class Expression:
             name = self._code.variables[error.name]
             return unknown(f"column in {self.role}:", name, self.context.data.columns)
         self._check_texts()
-        return unreadable(self.role, self.text, error)
+        labelled = [str(v.name) for v in self._given.values() if col.as_numbers(v) is None]
+        cause = f"Check the types: there are no plain numbers in {listing(labelled)}."
+        mistyped = labelled and isinstance(error, TypeError)
+        return unreadable(self.role, self.text, error, cause if mistyped else "")
 
     def _check_texts(self) -> None:
         for values in self._given.values():
@@ -198,6 +203,11 @@ class Expression:
         return (factor,)
 
     def _read(self, value: object) -> Factor:
+        if isinstance(value, str):
+            raise WeakIVError(
+                f"In {self.role}, {self.text} is one piece of text, and not a column. For "
+                "categories write C(x), and for an odd name use `backticks`."
+            )
         factor = read_value(self.text, value, self._vocabulary)
         # Text that was never treated as text on purpose may be numbers that were misread.
         on_purpose = re.search(r"\bstr\b|category", self.text)
@@ -239,6 +249,9 @@ def read_value(name: str, value: Any, vocabulary: Vocabulary) -> Factor:
 
 def look_up(role: str, name: str, context: Context) -> Factor:
     """The factor that a bare name stands for: a column, or else one of the caller's arrays."""
+    prefixed = _STATA_PREFIX.fullmatch(name)
+    if prefixed and col.is_name(prefixed[1], context.data) and not col.is_name(name, context.data):
+        raise WeakIVError(f"In {role}, {name} is not a column. {STATA}")
     value = context.scope.get(name)
     if col.is_name(name, context.data) or isinstance(value, str) or not _has_rows(value):
         return read_factor(name, col.column(context.data, name, role))

@@ -153,6 +153,7 @@ def categories(name: str, values: pd.Series) -> Categories:
     values = col.clean(values)
     codes, levels = col.levels(values)
     col.warn_of_lookalikes(name, levels)
+    col.warn_of_merged_ids(name, values)
     return Categories(name, codes, levels)
 
 

@@ -154,6 +154,8 @@ def read_part(role: str, value: object, context: Context | None, aligner: Aligne
         for source in dict.fromkeys(source for term in expansion.terms for source in term)
     }
     terms = [[read[source] for source in term] for term in expansion.terms]
+    if role == "Z" and expansion.writes_one:  # an instrument, unless X has a constant
+        terms.insert(0, [])
     return Part(role, terms, expansion.has_intercept, expansion.quotients)
 
 

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import ast
 import operator
-import re
-from collections.abc import Container
+from collections.abc import Callable, Container
 from types import CodeType
 
+import numpy as np
+
+from weakiv._errors import WeakIVError, counted
 from weakiv._sample import arithmetic
 from weakiv._sample.needs import called
+from weakiv._sample.syntax import Quoted
 from weakiv._sample.vocabulary import LAGS, SPELLED
 
-#: A string, which is left alone, or a name in backticks or in Q("...").
-_QUOTED = re.compile(r"""\bQ\(\s*(['"])(.+?)\1\s*\)|`([^`]+)`|'[^']*'|"[^"]*\"""")
-_ALIAS = re.compile(r"_quoted_\d+_")
 #: Starts the name of a function, so that ``d(d)`` can be the difference of the column d.
 CALLED = "_called_"
 _OPERATORS: dict[type, str] = {
@@ -39,37 +39,49 @@ class Code:
         What is called.
     """
 
-    def __init__(self, text: str) -> None:
-        self._quoted: dict[str, str] = {}
-        tree = ast.parse(_QUOTED.sub(self._stand_in, text).strip(), mode="eval")
-        for call in ast.walk(tree):
-            if isinstance(call, ast.Call) and getattr(call.func, "id", None) == "i":
-                call.args = [_explicit_factor(argument) for argument in call.args]
+    def __init__(self, text: str, is_column: Callable[[str], bool]) -> None:
+        self._quoted = Quoted()
+        tree = ast.parse(self._quoted.hide(text).strip(), mode="eval")
+        tree = _Names(self._quoted, is_column).visit(tree)
         self.source = ast.unparse(tree)
         nodes = list(ast.walk(tree))
         heads = [node.func for node in nodes if isinstance(node, ast.Call)]
         self.functions = {head.id for head in heads if isinstance(head, ast.Name)}
         self.methods = {head.attr for head in heads if isinstance(head, ast.Attribute)}
         read = [node.id for node in nodes if isinstance(node, ast.Name) and node not in heads]
-        self.variables = {name: self._quoted.get(name, name) for name in read}
-
-    def _stand_in(self, match: re.Match[str]) -> str:
-        if not (name := match[2] or match[3]):
-            return match[0]
-        known = {name: alias for alias, name in self._quoted.items()}
-        self._quoted[alias := known.get(name, f"_quoted_{len(known)}_")] = name
-        return alias
+        self.variables = {name: self._quoted.show(name) for name in read}
 
     def spell(self, node: ast.AST) -> str:
         """A part of the code as the user would write it."""
-        if isinstance(node, ast.Name):
-            return self._quoted.get(node.id, node.id)
-        return _ALIAS.sub(lambda alias: f"`{self._quoted[alias[0]]}`", ast.unparse(node))
+        return self._quoted.show(ast.unparse(node))
 
     def compile(self, source: str, ours: Container[str]) -> CodeType:
         """Compile ``source``, or a part of it. ``ours`` are the functions of the vocabulary."""
         tree = _Rewriter(self, ours).visit(ast.parse(source, mode="eval"))
         return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+
+class _Names(ast.NodeTransformer):
+    """Reads the other spellings of a column: patsy's ``Q("a b")``, and R's ``gdp.pc``."""
+
+    def __init__(self, quoted: Quoted, is_column: Callable[[str], bool]) -> None:
+        self.quoted, self.is_column = quoted, is_column
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        name = ast.unparse(node)
+        return _code(self.quoted.alias(name)) if self.is_column(name) else self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        match node:
+            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+                return _code(self.quoted.alias(name))
+            case ast.Call(ast.Name("i")):
+                node.args = [_explicit_factor(argument) for argument in node.args]
+        # x.mean() is a method, even beside a column named x.mean
+        self.generic_visit(node.func)
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        return node
 
 
 def _explicit_factor(node: ast.expr) -> ast.expr:
@@ -111,8 +123,18 @@ class _Rewriter(ast.NodeTransformer):
             return _call("_arithmetic.calculate", _code(f"_operator.{name}"), node.left, node.right)
         # flags & 4 is about bits
         if isinstance(node.op, ast.BitAnd | ast.BitOr) and not isinstance(node.right, ast.Constant):
-            node.left, node.right = _as_condition(node.left), _as_condition(node.right)
+            function = _code(f"_operator.{'and_' if isinstance(node.op, ast.BitAnd) else 'or_'}")
+            sides = _as_condition(node.left), _as_condition(node.right)
+            return _call("_arithmetic.join", source, function, *sides)
         return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        source = ast.Constant(self.code.spell(node))
+        self.generic_visit(node)
+        if len(node.ops) > 1 or not isinstance(node.ops[0], ast.Eq | ast.NotEq):
+            return node
+        function = _code(f"_operator.{'eq' if isinstance(node.ops[0], ast.Eq) else 'ne'}")
+        return _call("_arithmetic.equate", source, function, node.left, *node.comparators)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         self.generic_visit(node)
@@ -131,6 +153,14 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.expr:
         name, sources = called(node), [ast.unparse(argument) for argument in node.args]
         spelled = [self.code.spell(argument) for argument in node.args]
+        from_numpy = ast.unparse(node.func) in (f"np.{name}", f"numpy.{name}")
+        ufunc = vars(np).get(str(name)) if from_numpy else None
+        if isinstance(ufunc, np.ufunc) and len(sources) > (most := ufunc.nin):
+            raise WeakIVError(
+                f"np.{name} takes {counted(most, 'argument')}, and in {self.code.spell(node)} it "
+                "would write its result into the next. Nest calls to combine more columns, and "
+                "write np.log10(x) or np.log2(x) for another base."
+            )
         self.generic_visit(node)
         if isinstance(node.func, ast.Name):
             node.func = ast.Name(f"{CALLED}{name}", ast.Load())
@@ -139,7 +169,7 @@ class _Rewriter(ast.NodeTransformer):
             if name in self.ours and name in LAGS and sources:
                 node.args[0] = _call("_known", ast.Constant(sources[0]), node.args[0])
         elif isinstance(node.func, ast.Attribute) and name in _GROWING and not node.keywords:
-            if getattr(node.func.value, "id", None) in ("np", "numpy"):
+            if from_numpy:
                 return _call("_arithmetic.calculate", node.func, *node.args)
             method = _code(f"lambda first, *rest: first.{name}(*rest)")
             return _call("_arithmetic.calculate", method, node.func.value, *node.args)

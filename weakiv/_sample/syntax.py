@@ -1,13 +1,43 @@
-"""Splitting a whole-model formula, in linearmodels' or fixest's syntax, into its parts."""
+"""The text of a formula: its quoted names, and its parts in linearmodels' or fixest's syntax."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from weakiv._errors import WeakIVError
 
 _SYNTAX = "Write 'y ~ x + [d ~ z1 + z2]' or 'y ~ x | fe | d ~ z1 + z2'."
+#: A name in backticks, or else a string, which may hold backticks of its own.
+_BACKTICKS = re.compile(r"""`([^`]+)`|'[^']*'|"[^"]*\"""")
+_ALIAS = re.compile(r"_quoted_\d+_")
+
+
+class Quoted:
+    """Identifiers that stand in for names which Python could not read.
+
+    Attributes
+    ----------
+    names : dict
+        The name for each identifier.
+    """
+
+    def __init__(self) -> None:
+        self.names: dict[str, str] = {}
+
+    def alias(self, name: str) -> str:
+        known = {name: alias for alias, name in self.names.items()}
+        self.names[alias := known.get(name, f"_quoted_{len(known)}_")] = name
+        return alias
+
+    def hide(self, text: str) -> str:
+        """The text with an identifier for each name in backticks."""
+        return _BACKTICKS.sub(lambda found: self.alias(found[1]) if found[1] else found[0], text)
+
+    def show(self, text: str) -> str:
+        """The text with its names back: in backticks, unless it is one name and no more."""
+        return self.names.get(text) or _ALIAS.sub(lambda alias: f"`{self.names[alias[0]]}`", text)
 
 
 class Parts(NamedTuple):
@@ -74,4 +104,6 @@ def split_formula(formula: str) -> Parts:
             f"exactly once. {_SYNTAX}"
         )
     absorb = effects[0].strip() if effects else ""
-    return Parts(y1, y2, "" if controls == "1" else controls, Z, absorb if absorb != "0" else "")
+    return Parts(
+        y1, y2, "" if controls == "1" else controls, Z, "" if absorb in ("0", "1") else absorb
+    )

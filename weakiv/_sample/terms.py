@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from weakiv._errors import WeakIVError
-from weakiv._sample.syntax import split_outside_brackets
+from weakiv._sample.advice import unreadable
+from weakiv._sample.syntax import Quoted, split_outside_brackets
 
 #: fixest's ``l(x, 1:3)``, which is not Python.
 _RANGE = re.compile(r",\s*(-?\d+)\s*:\s*(-?\d+)\s*\)")
@@ -29,29 +30,14 @@ class Expansion:
     ----------
     quotients : list
         Each ``a/b``, as written and with the factors of ``a``. It means ``a + a:b``.
+    writes_one : bool
+        Whether the constant is a term in so many words, as in ``1 + z``.
     """
 
     terms: list[tuple[Source, ...]]
     has_intercept: bool
     quotients: list[tuple[str, set[str]]] = field(default_factory=list)
-
-
-def unreadable(role: str, text: str, error: Exception) -> WeakIVError:
-    """The error for a formula that fails for a reason of its own."""
-    said = error.msg if isinstance(error, SyntaxError) else str(error)
-    reason = said.partition("\n")[0].rstrip(".") or type(error).__name__
-    reason = re.sub(r"^(Vocabulary\.)?_\w+\(\)", "a function", reason)  # ours, by its inner name
-    remedy = (
-        "Wrap Python expressions in I(...) and odd names in `backticks`, or compute the columns "
-        "first and list them."
-    )
-    if reason.startswith("The truth value of a"):
-        reason = "it asks whether a whole column is true"
-        remedy = (
-            "Join conditions as in (a > 0) & (b < 1), with | for 'or' and ~ for 'not', and use "
-            "np.where, np.maximum and np.minimum for if, max and min."
-        )
-    return WeakIVError(f"Could not evaluate {role}={text!r}: {reason}. {remedy}")
+    writes_one: bool = False
 
 
 def expand(role: str, text: str) -> Expansion:
@@ -67,21 +53,22 @@ def expand(role: str, text: str) -> Expansion:
             f"{role}={text!r} is more than a list of terms. For a whole model in one formula, "
             "use IVModel.from_formula."
         )
-    spelled = _RANGE.sub(_list_range, text)
+    quoted = Quoted()  # inside a call, formulaic mistakes `class` or `µ` for Python
+    spelled = _RANGE.sub(_list_range, quoted.hide(text))
     try:
-        quotients = _check(
-            role, text, DefaultFormulaParser(include_intercept=False).get_ast(spelled)
-        )
+        tree = DefaultFormulaParser(include_intercept=False).get_ast(spelled)
+        quotients = _check(role, text, tree, quoted)
         parsed = list(Formula(spelled, _ordering="none"))
     except (WeakIVError, MemoryError):
         raise
     except Exception as error:
         raise unreadable(role, text, error) from error
     terms = [
-        tuple(Source(f.expr, f.eval_method.value == "lookup") for f in _variables(term))
-        for term in parsed
+        tuple(Source(quoted.show(f.expr), f.eval_method.value == "lookup") for f in factors)
+        for factors in map(_variables, parsed)
     ]
-    return Expansion([term for term in terms if term], not all(terms), quotients)
+    writes_one = "1" in map(str.strip, split_outside_brackets(text, "+"))
+    return Expansion([term for term in terms if term], not all(terms), quotients, writes_one)
 
 
 def _list_range(match: re.Match[str]) -> str:
@@ -113,7 +100,7 @@ def _written(node: Any, nested: bool = False) -> str:
     return f"({text})" if nested else text
 
 
-def _check(role: str, text: str, root: Any) -> list[tuple[str, set[str]]]:
+def _check(role: str, text: str, root: Any, quoted: Quoted) -> list[tuple[str, set[str]]]:
     """Refuse arithmetic that the formula language reads as something else."""
     quotients, pending = [], [(root, False)]
     # The outcome is one column, and a difference or ratio of regressors is never a list of them.
@@ -124,25 +111,33 @@ def _check(role: str, text: str, root: Any) -> list[tuple[str, set[str]]]:
             continue
         symbol = node.operator.symbol
         pending += [(part, nested or symbol not in "+-") for part in node.args]
-        if _is_lost_power(symbol, node.args):
+        written = quoted.show(_written(node))
+        if symbol == "^" and re.search("[A-Za-z]", _written(node.args[1])):
+            raise WeakIVError(
+                f"In {role}={text!r}, a^b is a dummy for each pair of levels only among absorbed "
+                f"effects. Here write C(a):C(b) for that, or I({written}) for the power."
+            )
+        if _is_lost_power(node):
             raise WeakIVError(
                 f"In {role}={text!r}, a term times itself is just that term. For the power, write "
-                f"I({_written(node)})."
+                f"I({written})."
             )
         if symbol in arithmetic or (symbol == "-" and _removes_nothing(node.args, nested)):
             raise WeakIVError(
                 f"In {role}, the formula {text!r} is not arithmetic. For a computed value, wrap it "
-                f"as in I({_written(node)})."
+                f"as in I({written})."
             )
         if symbol == "/":
-            quotients.append((_written(node), set().union(*_sets(node.args[0]))))
+            above = {quoted.show(name) for term in _sets(node.args[0]) for name in term}
+            quotients.append((written, above))
     return quotients
 
 
-def _is_lost_power(symbol: str, operands: list[Any]) -> bool:
-    if symbol in ("**", "^"):  # (a + b)**2 crosses its terms, as in R
+def _is_lost_power(node: Any) -> bool:
+    symbol, operands = node.operator.symbol, node.args
+    if symbol in ("**", "^"):  # (a + b)**2 crosses its terms, as in R, but (a*b)**2 adds none
         terms = _sets(operands[0])
-        return len(terms) < 2 or not all(terms)
+        return not all(terms) or all(a | b in terms for a in terms for b in terms)
     if symbol not in ":*":
         return False
     left, right = map(_sets, operands)

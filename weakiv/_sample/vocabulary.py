@@ -84,9 +84,10 @@ class Vocabulary:
             if placed is None:
                 raise align.other_rows(self.role, source)
             return placed
-        if isinstance(value, Categories):
+        if isinstance(value, Numbers | Categories):
             raise WeakIVError(
-                f"In {self.role}, {source} must come last, as in C(l(x)) or C(a > 0)."
+                f"In {self.role}, {source} gives several columns, so it must come last, as in "
+                "C(l(x)) or l(d(x), 1:2)."
             )
         if np.isscalar(value):
             return pd.Series(value, index)
@@ -165,7 +166,7 @@ class Vocabulary:
             other = self.context.shift(function, values, -periods if function == "f" else periods)
             return (values * 1) - (other * 1) if function == "d" else other
 
-        if not isinstance(lag, list | tuple | range):
+        if not isinstance(lag, Iterable) or isinstance(lag, str):
             return moved(lag)
         columns, rounded = {}, col.is_rounded(values)
         for distance in lag:
