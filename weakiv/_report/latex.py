@@ -75,9 +75,14 @@ def mathematics(text: str) -> str:
 
 
 def fitted(tabular: str) -> str:
-    """A tabular in the largest of the usual sizes that fits the line, or else in the smallest."""
+    """A tabular in the largest of the usual sizes that fits the line.
+
+    If none does it is scaled down, provided that the document has loaded graphicx.
+    """
     lines = [r"\begingroup\def\weakivtable{%", tabular + "}%", r"\sbox0{\weakivtable}%"]
     for size, gap in (("small", 4), ("footnotesize", 3), ("scriptsize", 2), ("tiny", 2)):
         smaller = rf"\sbox0{{\{size}\tabcolsep={gap}pt\weakivtable}}"
         lines.append(rf"\ifdim\wd0>\linewidth{smaller}\fi")
+    scaled = r"\sbox0{\resizebox{\linewidth}{!}{\usebox0}}"
+    lines.append(rf"\ifdim\wd0>\linewidth\ifdefined\resizebox{scaled}\fi\fi")
     return "\n".join([*lines, r"\noindent\usebox0\endgroup"])
