@@ -12,7 +12,7 @@ from jackknife_samples import ROBUST, courts, dummies, fingerprint, fit
 from support import ends, load, reference
 
 import weakiv
-from weakiv._estimation import jackknife_forms, jackknife_spans
+from weakiv._estimation.jackknife import forms, spans
 
 #: Conjugate gradients stop at 1e-11, and the dense pseudo-inverse loses about as much.
 RTOL = 1e-7
@@ -76,15 +76,15 @@ def test_random_designs_match_the_dense_formulas(seed):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("overhead", [0, 1e9], ids=["by columns", "by clusters"])
 def test_both_sums_in_narrow_strips_match_the_dense_formulas(seed, overhead, monkeypatch):
-    monkeypatch.setattr(jackknife_spans, "_STRIP", 100)
+    monkeypatch.setattr(spans, "_STRIP", 100)
 
     def forced(kernel, scores):
         if overhead:
-            return jackknife_forms._by_clusters(kernel, scores)
+            return forms._by_clusters(kernel, scores)
         grams = [scores[a].cross(scores[b]) for a, b in ((0, 0), (0, 1), (1, 1))]
-        return jackknife_forms._by_columns(kernel, grams)
+        return forms._by_columns(kernel, grams)
 
-    monkeypatch.setattr(jackknife_forms, "_all_pairs", forced)
+    monkeypatch.setattr(forms, "_all_pairs", forced)
     assert_literal(*random_design(seed))
 
 

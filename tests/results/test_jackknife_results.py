@@ -11,7 +11,7 @@ from jackknife_samples import ROBUST, courts, fingerprint, fit
 
 import weakiv
 from weakiv import CollinearityWarning, IVModel, WeakIVError
-from weakiv._estimation import jackknife_design
+from weakiv._estimation.jackknife import design
 
 
 @pytest.fixture(scope="module")
@@ -154,7 +154,7 @@ def test_too_many_columns_are_refused_before_memory_is_spent():
 
 
 def test_huge_clusters_are_refused(monkeypatch):
-    monkeypatch.setattr(jackknife_design, "MAX_BLOCK_CELLS", 1000)
+    monkeypatch.setattr(design, "MAX_BLOCK_CELLS", 1000)
     with pytest.raises(WeakIVError, match="clusters are too large"):
         fit(courts(), groups="shift")
 

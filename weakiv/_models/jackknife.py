@@ -10,8 +10,7 @@ from weakiv._checks import MAX_INSTRUMENTS
 from weakiv._errors import WeakIVError
 from weakiv._estimation.collinearity import check_endogenous, check_rows, report_dropped
 from weakiv._estimation.covariances.base import Covariance
-from weakiv._estimation.jackknife import jackknife
-from weakiv._estimation.jackknife_design import (
+from weakiv._estimation.jackknife.design import (
     Rows,
     Terms,
     build_design,
@@ -19,6 +18,7 @@ from weakiv._estimation.jackknife_design import (
     unfit_clusters,
     unfit_rows,
 )
+from weakiv._estimation.jackknife.estimates import jackknife
 from weakiv._estimation.prepared import Prepared
 from weakiv._estimation.projection import may_be_fitted
 from weakiv._results.facts import Facts

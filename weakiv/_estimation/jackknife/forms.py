@@ -12,8 +12,8 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from weakiv._estimation.jackknife_blocks import Batch, sandwich
-from weakiv._estimation.jackknife_spans import Controls, Mixed, Span, as_dense, quickest, strips
+from weakiv._estimation.jackknife.blocks import Batch, sandwich
+from weakiv._estimation.jackknife.spans import Controls, Mixed, Span, as_dense, quickest, strips
 
 _PAIRS = list(product(range(2), repeat=2))
 #: Making and storing a number costs about this many multiplications in a sparse product.

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakiv._errors import WeakIVError
-from weakiv._estimation.jackknife_blocks import (
+from weakiv._estimation.jackknife.blocks import (
     EXACT_FIT,
     TOO_COLLINEAR,
     build_batches,
     leverage,
     solve_blocks,
 )
-from weakiv._estimation.jackknife_design import NO_INFORMATION, NO_PAIRS, Design
-from weakiv._estimation.jackknife_forms import compute_forms
-from weakiv._estimation.jackknife_spans import span_controls
+from weakiv._estimation.jackknife.design import NO_INFORMATION, NO_PAIRS, Design
+from weakiv._estimation.jackknife.forms import compute_forms
+from weakiv._estimation.jackknife.spans import span_controls
 from weakiv._numerics.linalg import norms
 from weakiv._reduced.jackknife import JackknifeForms
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from weakiv._errors import WeakIVError
-from weakiv._estimation.jackknife_spans import Controls, Mixed, Span, strips
+from weakiv._estimation.jackknife.spans import Controls, Mixed, Span, strips
 from weakiv._numerics.linalg import triangle_of
 from weakiv._progress import tick
 

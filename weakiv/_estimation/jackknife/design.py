@@ -10,8 +10,8 @@ from scipy import sparse
 
 from weakiv._errors import WeakIVError, counted
 from weakiv._estimation.collinearity import COLLINEAR, Basis, Noise
-from weakiv._estimation.jackknife_blocks import TOO_COLLINEAR, membership
-from weakiv._estimation.jackknife_spans import (
+from weakiv._estimation.jackknife.blocks import TOO_COLLINEAR, membership
+from weakiv._estimation.jackknife.spans import (
     Columns,
     Span,
     span_controls,

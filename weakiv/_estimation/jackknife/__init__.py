@@ -1,0 +1,1 @@
+"""The jackknife, from sparse rows to the three small arrays that its tests need."""
