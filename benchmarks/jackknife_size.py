@@ -100,11 +100,10 @@ SIZE = [
 HETEROGENEOUS = [Design(50, 20, spread=1), Design(100, 8, effects=200, spread=1)]
 CLUSTERS = [Design(j, g, 24, crossed=True) for j in (2, 20) for g in (5, 10, 20)]
 CLUSTERS += [Design(2, 50), Design(2, 5, 4), Design(5, 3, 4), Design(10, 2, 4), Design(5, 4)]
-COMPARE = [Design(6, 10), Design(6, 100), Design(11, 5), Design(11, 40), Design(21, 5)]
-COMPARE += [Design(21, 20), Design(21, 100), Design(51, 10), Design(51, 60), Design(101, 8)]
-COMPARE += [Design(11, 40, effects=100), Design(51, 8, effects=100)]
-COMPARE += [Design(6, 4, 4), Design(11, 3, 4), Design(21, 3, 4), Design(21, 10, 4)]
-COMPARE += [Design(21, 30, 8, crossed=True)]
+COMPARE = [Design(6, 5), Design(11, 5), Design(11, 10), Design(21, 5), Design(21, 10)]
+COMPARE += [Design(21, 40), Design(51, 10), Design(11, 20, effects=60), Design(31, 8, effects=60)]
+COMPARE += [Design(11, 3, 4), Design(21, 3, 4), Design(21, 10, 4), Design(21, 30, 8, crossed=True)]
+COMPARE += [Design(21, 40, spread=1), Design(51, 40)]
 
 
 def percent(pvalues):
@@ -131,19 +130,17 @@ def true_null(results, methods):
 
 
 def compare(designs, reps):
-    """Size with irrelevant instruments, and size and power at an F-tilde of 4."""
-    tests = {"jackknife": "LM", "wild": "CQLR", "asymptotic": "CQLR"}
-    print(f"| design | {' | '.join(f'{k} {v}' for k, v in tests.items())} |\n{'|---' * 4}|")
+    """Size / power of the jackknife's and the sign flips' recommended tests, at an F-tilde of 4."""
+    print("| design | jackknife | wild |\n|---|---|---|")
     for design in designs:
-        reach = 2.5 / np.sqrt(4 * np.sqrt(2 * design.judges - 2)) * 1.3
-        found = {inference: [] for inference in tests}
+        reach = 3.25 / np.sqrt(4 * np.sqrt(2 * design.judges - 2))  # for a power near a half
+        found = {"jackknife": [], "wild": []}
         for rep, model in enumerate(design.models(4, 0.7, reps)):
-            for inference, method in tests.items():
+            for inference, pvalues in found.items():
                 options = {"draws": FLIPS, "rng": rep} if inference == "wild" else {}
-                curve = model.fit(inference=inference).pvalue_curve(
-                    [0, -reach, reach], method, **options
-                )
-                found[inference].append(curve[method])
+                results = model.fit(inference=inference)
+                curve = results.pvalue_curve([0, -reach, reach], results.recommended, **options)
+                pvalues.append(curve[results.recommended])
         cells = [f"{s:.1f} / {(a + b) / 2:.0f}" for s, a, b in map(percent, found.values())]
         print(f"| {design} | {' | '.join(cells)} |", flush=True)
 

@@ -5,11 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from weakiv._checks import MAX_INSTRUMENTS
 from weakiv._estimation.adequacy import Adequacy
-from weakiv._estimation.covariances.base import Covariance
 from weakiv._estimation.leverage import TooManyLevelsError
-from weakiv._estimation.prepared import Prepared
 from weakiv._reduced.wild import Wild
 
 #: The default is kept while AR's predicted size is under the first of these, and under the second
@@ -35,14 +32,6 @@ class Choice:
 
 def _untrusted(why: str) -> str:
     return f"No method can be trusted here: {why}. Treat every p-value and set as a rough guide."
-
-
-def needs_jackknife(prepared: Prepared, covariance: Covariance) -> str | None:
-    """The sentence that explains the jackknife, if it is the better choice where it can serve."""
-    k = prepared.instruments
-    if k > MAX_INSTRUMENTS:
-        return f"inference='auto' chose the jackknife, for its {k:,} instruments."
-    return None
 
 
 def choose(adequacy: Adequacy) -> Choice:

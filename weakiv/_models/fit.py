@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import get_args
 
-from weakiv._checks import MAX_INSTRUMENTS, choose
-from weakiv._errors import SmallSampleWarning, warn
+from weakiv._checks import choose
+from weakiv._errors import SingularCovarianceError, SmallSampleWarning, WeakIVError, warn
 from weakiv._estimation import automatic, degenerate
 from weakiv._estimation.adequacy import USE_AUTO, Adequacy
 from weakiv._estimation.covariances.base import Covariance
 from weakiv._estimation.diagnostics import Diagnostics
+from weakiv._estimation.jackknife.choice import ALWAYS, LAST_RESORT, in_scope, why_jackknife
 from weakiv._estimation.prepared import Prepared
 from weakiv._estimation.projection import Projection
 from weakiv._estimation.scores import Scores, build_scores, outcome_factors, reduced_form
@@ -34,12 +35,49 @@ def fit(
     asked = choose("inference", inference, _INFERENCE)
     if asked == "jackknife":
         return _jackknife(model, prepared, covariance, use_t, None)
-    if asked == "auto" and (reason := automatic.needs_jackknife(prepared, covariance)):
-        from weakiv._models.jackknife import obstacle
-
-        if prepared.instruments > 2 * MAX_INSTRUMENTS or not obstacle(prepared, covariance, use_t):
-            return _jackknife(model, prepared, covariance, use_t, reason)
+    if asked == "auto":
+        return _automatic(model, prepared, covariance, use_t)
     return _fit(model, prepared.projection, covariance, use_t, asked)
+
+
+def _automatic(model: Named, prepared: Prepared, covariance: Covariance, use_t: bool) -> IVResults:
+    """Try first whichever of the jackknife and the others is better, and then the other."""
+    refusal = None
+    if reason := why_jackknife(prepared, covariance, _instruments(prepared, covariance)):
+        try:
+            return _jackknife(model, prepared, covariance, use_t, reason)
+        except WeakIVError as error:
+            if not _can_project(prepared):
+                raise
+            refusal = str(error)
+    try:
+        return _fit(model, prepared.projection, covariance, use_t, "auto")
+    except SingularCovarianceError as error:
+        singular = str(error).removesuffix(USE_AUTO).strip()
+    if refusal is None and in_scope(prepared, covariance):
+        try:
+            return _jackknife(model, prepared, covariance, use_t, LAST_RESORT)
+        except WeakIVError as error:
+            refusal = str(error)
+    raise SingularCovarianceError(
+        singular if refusal is None else f"{singular} Nor can the jackknife serve. {refusal}"
+    )
+
+
+def _instruments(prepared: Prepared, covariance: Covariance) -> int:
+    """How many instruments are not redundant. Many are counted without making them dense."""
+    if prepared.checked or prepared.instruments <= ALWAYS:
+        return prepared.projection.k
+    from weakiv._models.jackknife import count_instruments
+
+    return count_instruments(prepared, covariance)
+
+
+def _can_project(prepared: Prepared) -> bool:
+    try:
+        return prepared.projection is not None
+    except WeakIVError:
+        return False
 
 
 def _jackknife(

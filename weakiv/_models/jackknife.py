@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from weakiv._checks import MAX_INSTRUMENTS
 from weakiv._errors import WeakIVError
 from weakiv._estimation.collinearity import check_endogenous, check_rows, report_dropped
 from weakiv._estimation.covariances.base import Covariance
+from weakiv._estimation.jackknife.choice import REPLACED, serves
 from weakiv._estimation.jackknife.design import (
+    Design,
     Rows,
     Terms,
     build_design,
@@ -30,10 +33,6 @@ from weakiv._sample.blocks import Block
 from weakiv._sample.pieces import Piece
 from weakiv._sample.sample import Sample
 
-#: These say only which rows are independent, which is all that the jackknife needs to know.
-_COVARIANCES = ("HC0", "HC1", "cluster")
-#: These have the same independent units, but ask for a formula that the jackknife would not use.
-_REPLACED = ("HC2", "HC3", "CR2", "CR3", "nonrobust")
 #: The square of a number past this, or under its reciprocal, would overflow or vanish.
 _LARGEST = 1e140
 
@@ -52,7 +51,7 @@ def obstacle(
             f"The jackknife serves one endogenous regressor, and there are {sample.widths[2]}. "
             f"Keep one, or {instead}"
         )
-    if not covariance.independent or covariance.name not in (*_COVARIANCES, *_REPLACED):
+    if not serves(covariance):
         return (
             "The jackknife serves independent rows and one-way clusters, and the covariance here "
             f"is {covariance.description}. Pass only groups=, with one column, or {instead}"
@@ -72,7 +71,7 @@ def obstacle(
 
 
 def _ignored(covariance: Covariance, use_t: bool) -> str:
-    options = [f"cov_type={covariance.name!r}"] * (covariance.name in _REPLACED)
+    options = [f"cov_type={covariance.name!r}"] * (covariance.name in REPLACED)
     return " and ".join(options + ["use_t"] * use_t)
 
 
@@ -87,15 +86,7 @@ def fit_jackknife(
     if reason := obstacle(prepared, covariance, use_t, auto=choice is not None):
         raise WeakIVError(reason)
     sample, columns, clusters = prepared.sample, prepared.columns, covariance.units
-    _check_units(columns.ordered)
-    absorbed, both = _absorbed(sample), columns.y1 + columns.y2
-    rounded = np.array([piece.rounded for piece in both])
-    outcomes = Terms((), pieces.stack(both, len(sample.rows)), rounded)
-    W, Z = _terms(sample, columns.X, absorbed), _terms(sample, columns.Z)
-    # Copies of a row within one cluster act as one row with their total weight.
-    copies = sample.frequencies if clusters is None else None
-    design = build_design(Rows(outcomes, W, Z, sample.weights, clusters, copies))
-
+    design, absorbed = _design(prepared, covariance), _absorbed(sample)
     span, n = design.span, sample.observations
     p, k = span.controls.columns.width, int(span.ranks.sum())
     own = _kept(columns.X, span.controls.ranks[len(absorbed) :], 0)
@@ -105,7 +96,8 @@ def fit_jackknife(
         check_rows(n, p, k, 1)
         kept = own + _kept(columns.Z, span.ranks, sample.widths[0])
         dropped, reference_levels = report_dropped(sample, kept, k)
-        check_endogenous(sample, *design.bases(), may_be_fitted(columns, k))
+        exact = prepared.exact_first_stage or may_be_fitted(columns, k)
+        check_endogenous(sample, *design.bases(), exact)
     found = jackknife(design)
 
     ignored, effects = _ignored(covariance, use_t), sample.effect_codes()
@@ -135,6 +127,27 @@ def fit_jackknife(
     )
     name = prepared.endogenous_names[0]
     return JackknifeResults(model, name, found.forms, found.others, found.exact_fits, facts)
+
+
+def count_instruments(prepared: Prepared, covariance: Covariance) -> int:
+    """How many instruments are not redundant, where that can matter to "auto" and can be found."""
+    hopeless = prepared.instruments > 2 * MAX_INSTRUMENTS  # the others refuse these unseen
+    if not hopeless and not obstacle(prepared, covariance, auto=True):
+        with suppress(WeakIVError):
+            return int(_design(prepared, covariance).span.ranks.sum())
+    return prepared.instruments
+
+
+def _design(prepared: Prepared, covariance: Covariance) -> Design:
+    sample, columns, clusters = prepared.sample, prepared.columns, covariance.units
+    _check_units(columns.ordered)
+    absorbed, both = _absorbed(sample), columns.y1 + columns.y2
+    rounded = np.array([piece.rounded for piece in both])
+    outcomes = Terms((), pieces.stack(both, len(sample.rows)), rounded)
+    W, Z = _terms(sample, columns.X, absorbed), _terms(sample, columns.Z)
+    # Copies of a row within one cluster act as one row with their total weight.
+    copies = sample.frequencies if clusters is None else None
+    return build_design(Rows(outcomes, W, Z, sample.weights, clusters, copies))
 
 
 def _describe(covariance: Covariance) -> str:
