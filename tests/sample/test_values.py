@@ -103,9 +103,10 @@ def test_repeated_labels_in_another_order():
 
 def test_a_model_keeps_its_own_copy_of_arrays():
     y, judge = DATA.y.to_numpy(copy=True), pd.Categorical(DATA.region)
-    built = IVModel(y, DATA.d, None, judge)
+    slope = DATA.x1.to_numpy(copy=True)
+    built = IVModel(y, "d", "slope:kind + C(year):slope", judge, DATA)
     expected = built.fit(inference="jackknife").params
-    y[:] = 0
+    y[:], slope[:] = 0, 1
     pd.testing.assert_series_equal(built.fit(inference="jackknife").params, expected)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakiv._errors import CollinearityWarning, WeakIVError, counted, listing, warn
-from weakiv._numerics.linalg import norms
 from weakiv._sample.sample import Sample
 
 #: A column is redundant when others explain all but this share of its spread, as in R's lm.
@@ -62,21 +62,31 @@ class Basis:
 
     def extended(self, *columns: int) -> Basis:
         """With each of these columns that adds to those before it."""
-        vectors, errors, kept = self.vectors, self.errors, list(self.kept)
-        blurred = np.flatnonzero(self.noise.blur)
+        kept, size = list(self.kept), len(self.kept) + len(columns)
+        vectors, errors = (np.empty((size, rows.shape[1])) for rows in (self.vectors, self.errors))
+        vectors[: len(kept)], errors[: len(kept)] = self.vectors, self.errors
         for j in columns:
-            weights = vectors @ self.triangle[:, j]
-            rest = self.triangle[:, j] - weights @ vectors
-            rest -= (vectors @ rest) @ vectors  # twice is enough to restore orthogonality
-            error = self.noise.blur[j] * (blurred == j) - weights @ errors
-            if (length := norms(rest)) > self.noise.floor[j] + norms(error):
-                vectors = np.vstack([vectors, rest / length])
-                errors = np.vstack([errors, error / length])
+            count = len(kept)
+            if new := self._new_row(j, vectors[:count], errors[:count]):
+                vectors[count], errors[count] = new
                 kept.append(j)
-        return Basis(self.triangle, self.noise, vectors, errors, tuple(kept))
+        return Basis(self.triangle, self.noise, vectors[: len(kept)], errors[: len(kept)], (*kept,))
 
     def spans(self, column: int) -> bool:
-        return len(self.extended(column).kept) == len(self.kept)
+        return self._new_row(column, self.vectors, self.errors) is None
+
+    def _new_row(
+        self, j: int, vectors: np.ndarray, errors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """What column j adds to these rows, and its error; None if that is only noise."""
+        weights = vectors @ self.triangle[:, j]
+        rest = self.triangle[:, j] - weights @ vectors
+        rest -= (vectors @ rest) @ vectors  # twice is enough to restore orthogonality
+        length, error = math.sqrt(rest @ rest), -weights @ errors
+        if blur := self.noise.blur[j]:
+            error[np.count_nonzero(self.noise.blur[:j])] += blur
+        is_new = length > self.noise.floor[j] + math.sqrt(error @ error)
+        return (rest / length, error / length) if is_new else None
 
 
 def check_rows(n: int, p: int, k: int, m: int) -> None:
@@ -180,7 +190,9 @@ def check_endogenous(
                 del causes[2]
         if count < len(sample.names):  # sparse dummies were partialled out with the effects
             del causes[0]
-        for basis, cause in causes:
-            if basis.spans(j):
-                raise no_own_error(sample.names[-back], is_outcome, cause)
-        structural, everything = structural.extended(j), everything.extended(j)
+        # The last two bases contain the others, so the usual case needs no more.
+        if any(basis.spans(j) for basis, _ in causes[-2:]):
+            cause = next(cause for basis, cause in causes if basis.spans(j))
+            raise no_own_error(sample.names[-back], is_outcome, cause)
+        if not is_outcome:
+            structural, everything = structural.extended(j), everything.extended(j)

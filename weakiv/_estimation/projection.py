@@ -142,11 +142,13 @@ def _triangle(columns: np.ndarray) -> np.ndarray:
     """The R of a QR factorisation, a cache-sized block of rows at a time."""
     count = columns.shape[1]
     step = max(2048, 16 * count)
-    triangle = np.zeros((count, count))
+    work = np.zeros((count + min(step, len(columns)), count), order="F")
     for start in range(0, len(columns), step):
-        triangle = triangle_of(np.vstack([triangle, columns[start : start + step]]))
+        block = columns[start : start + step]
+        work[count : count + len(block)] = block
+        work[:count] = triangle_of(work[: count + len(block)])
         tick()
-    return triangle
+    return work[:count].copy()
 
 
 def project(sample: Sample, given: Columns, exact_first_stage: bool = False) -> Projection:

@@ -31,18 +31,18 @@ def two_stage(projection: Projection, covariance: Covariance, counted: int) -> T
     contrast[chosen], contrast[-1] = -params, 1
     errors = projection.columns @ contrast
     orthonormal = projection.basis() @ q
-    regressors = projection.combine(orthonormal)
     names, fitted = projection.regressor_names, counted + p + m
     if projection.sparse is not None:
-        sparse = projection.sparse
+        sparse, regressors = projection.sparse, projection.combine(orthonormal)
         order = np.append(np.argsort(sparse.places), len(sparse.places) + np.arange(m))
         bread = _Bread(sparse.dummies, sparse.coefficients[:, chosen], inverse, order)
         params = np.append(sparse.dummies.transform @ (sparse.coefficients @ contrast), params)
         cov, repaired = _sparse_sandwich(projection, covariance, regressors, errors, bread, fitted)
         return TwoStage(names, params[order], cov, repaired)
-    if sample.intercept is not None:
-        constant = np.ones(n) if sample.weights is None else np.sqrt(sample.weights)
-        regressors = np.vstack([constant / n**0.5, regressors.T]).T
+    has_intercept = sample.intercept is not None  # whose column is filled in place, to save a copy
+    regressors = projection.combine(np.hstack([np.zeros((p + k, int(has_intercept))), orthonormal]))
+    if has_intercept:
+        regressors[:, 0] = (1 if sample.weights is None else np.sqrt(sample.weights)) / n**0.5
         top = np.concatenate([[n**-0.5], -projection.means[chosen] @ inverse])
         inverse = np.vstack([top, np.column_stack([np.zeros(p + m), inverse])])
         params = np.concatenate([[projection.means @ contrast], params])

@@ -118,5 +118,5 @@ def _product(first: Piece, second: Piece) -> Piece:
     names = tuple(f"{one}:{other}" for other in second.names for one in first.names)
     if isinstance(a, Block):
         assert not isinstance(b, Block)
-        return Piece(names, a.times(b), rounded=rounded)
-    return Piece(names, b.times(a) if isinstance(b, Block) else a * b, rounded=rounded)
+        return Piece(names, a.times(b.copy()), rounded=rounded)  # it may be the caller's array
+    return Piece(names, b.times(a.copy()) if isinstance(b, Block) else a * b, rounded=rounded)

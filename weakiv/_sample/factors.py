@@ -39,8 +39,8 @@ class Numbers:
     def encode(self, rows: np.ndarray, reduced: bool) -> list[Piece]:
         """The columns on the given rows; ``reduced`` leaves out what a constant supplies."""
         return [
-            Piece((name,), values[rows], rounded=self.rounded)
-            for name, values in self.columns.items()
+            Piece((name,), v if len(v) == len(rows) else v[rows], rounded=self.rounded)
+            for name, v in self.columns.items()
             if not reduced or name != self.spare
         ]
 

@@ -15,7 +15,7 @@ from weakiv._sample.align import Aligner
 from weakiv._sample.coding import Explained, Term, encode
 from weakiv._sample.expressions import Expression, look_up
 from weakiv._sample.factors import Categories, Factor, Numbers, read_factor
-from weakiv._sample.pieces import Piece, names_of, stack
+from weakiv._sample.pieces import Piece, detached, names_of, stack
 from weakiv._sample.terms import expand
 from weakiv._sample.vocabulary import Context
 
@@ -67,7 +67,7 @@ class Part:
             Term(":".join(map(_name, term)), tuple(f for source in term for f in factors[source]))
             for term in self._terms
         ]
-        return encode(terms, rows, constant, explained)
+        return detached(encode(terms, rows, constant, explained))
 
     def on_all_rows(self, total: int, constant: bool = True) -> list[tuple[str, np.ndarray]]:
         """Each column by name, dense and on every row, with NaN where the part is missing.

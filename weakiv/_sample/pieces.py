@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,6 +62,12 @@ def stack(pieces: Sequence[Piece], nobs: int) -> np.ndarray:
             matrix[:, start] = piece.data
         start += piece.width
     return matrix
+
+
+def detached(pieces: Sequence[Piece]) -> list[Piece]:
+    """The pieces with their dense columns copied, into one matrix since that is far quicker."""
+    copies = iter(np.array([piece.data for piece in dense_of(pieces)]))
+    return [p if isinstance(p.data, Block) else replace(p, data=next(copies)) for p in pieces]
 
 
 @dataclass(frozen=True)
