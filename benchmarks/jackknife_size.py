@@ -98,12 +98,16 @@ SIZE = [
     Design(20, 30, 8, crossed=True),
 ]
 HETEROGENEOUS = [Design(50, 20, spread=1), Design(100, 8, effects=200, spread=1)]
-CLUSTERS = [Design(j, g, 24, crossed=True) for j in (2, 20) for g in (5, 10, 20)]
-CLUSTERS += [Design(2, 50), Design(2, 5, 4), Design(5, 3, 4), Design(10, 2, 4), Design(5, 4)]
+CLUSTERS = [Design(20, g, 24, crossed=True) for g in (4, 6, 10, 20)]
+CLUSTERS += [Design(3, 6, 24, crossed=True), Design(5, 2, 4), Design(10, 2, 4)]
 COMPARE = [Design(6, 5), Design(11, 5), Design(11, 10), Design(21, 5), Design(21, 10)]
 COMPARE += [Design(21, 40), Design(51, 10), Design(11, 20, effects=60), Design(31, 8, effects=60)]
 COMPARE += [Design(11, 3, 4), Design(21, 3, 4), Design(21, 10, 4), Design(21, 30, 8, crossed=True)]
-COMPARE += [Design(21, 40, spread=1), Design(51, 40)]
+COMPARE += [Design(21, 40, spread=1)]
+
+
+def row(design, cells):
+    return f"| {design}{', heterogeneous' * bool(design.spread)} | {' | '.join(cells)} |"
 
 
 def percent(pvalues):
@@ -111,6 +115,7 @@ def percent(pvalues):
 
 
 def size(designs, settings, reps):
+    """The percent rejected over all settings and, in brackets, in the worst of them."""
     methods = ["AR", "LM", "LM-het", "Wald"]
     print(f"| design | {' | '.join(methods)} |\n{'|---' * 5}|")
     for design in designs:
@@ -118,8 +123,8 @@ def size(designs, settings, reps):
         for setting in settings:
             fits = (model.fit(inference="jackknife") for model in design.models(*setting, reps))
             rates.append(percent([true_null(results, methods) for results in fits]))
-        cells = [f"{min(column):.1f}-{max(column):.1f}" for column in np.transpose(rates)]
-        print(f"| {design} | {' | '.join(cells)} |", flush=True)
+        cells = [f"{column.mean():.1f} ({column.max():.1f})" for column in np.transpose(rates)]
+        print(row(design, cells), flush=True)
 
 
 def true_null(results, methods):
@@ -142,7 +147,7 @@ def compare(designs, reps):
                 curve = results.pvalue_curve([0, -reach, reach], results.recommended, **options)
                 pvalues.append(curve[results.recommended])
         cells = [f"{s:.1f} / {(a + b) / 2:.0f}" for s, a, b in map(percent, found.values())]
-        print(f"| {design} | {' | '.join(cells)} |", flush=True)
+        print(row(design, cells), flush=True)
 
 
 if __name__ == "__main__":

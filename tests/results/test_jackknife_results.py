@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from jackknife_samples import ROBUST, courts, fingerprint, fit
+from statsmodels.iolib.summary2 import summary_col
 
 import weakiv
-from weakiv import CollinearityWarning, IVModel, WeakIVError
+from weakiv import CollinearityWarning, IVModel, SmallSampleWarning, WeakIVError
 from weakiv._estimation.jackknife import design
 
 
@@ -53,6 +54,28 @@ def test_every_report_names_the_estimator(results):
     mixed = words(weakiv.table([usual, results], ["AR", "LM", "CLR"], stats=["UJIVE"]))
     assert "Estimator 2SLS JIVE" in mixed
     assert f"{results.estimates['UJIVE']['x']:.4f}" in mixed
+
+
+def test_statsmodels_tabulates_it_and_the_model_can_be_refitted(results):
+    usual = IVModel("y", "x", "w", "z", courts()).fit()
+    assert f"x {usual.params['x']:.4f} {results.params['x']:.4f}" in words(
+        summary_col([usual, results])
+    )
+    model = pickle.loads(pickle.dumps(results.model))
+    assert fingerprint(model.fit(inference="jackknife")) == fingerprint(results)
+
+
+def test_few_clusters_are_flagged():
+    def clustered(count):
+        return fit(courts().assign(day=np.arange(300) % count), groups="day")
+
+    assert "With only" not in words(clustered(20).summary())
+    assert "With only 10 clusters" in words(clustered(10).summary())
+    with pytest.warns(SmallSampleWarning, match="only 2 clusters.*No method can be trusted"):
+        two = clustered(2)
+    # The two clusters' scores cancel at the estimate, so its variance is exactly 0.
+    assert np.isnan(two.bse["x"]) and not two.conf_set().is_bounded
+    assert "no Wald interval" in words(two.summary()) and "*" not in words(two.summary())
 
 
 def test_the_plot_draws_the_pvalues(results):

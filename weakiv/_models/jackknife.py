@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from weakiv._checks import MAX_INSTRUMENTS
-from weakiv._errors import WeakIVError
+from weakiv._errors import SmallSampleWarning, WeakIVError, warn
 from weakiv._estimation.collinearity import check_endogenous, check_rows, report_dropped
 from weakiv._estimation.covariances.base import Covariance
 from weakiv._estimation.jackknife.choice import REPLACED, serves
@@ -35,6 +35,9 @@ from weakiv._sample.sample import Sample
 
 #: The square of a number past this, or under its reciprocal, would overflow or vanish.
 _LARGEST = 1e140
+#: With fewer clusters than the first, the robust tests can hardly reject anything. With fewer than
+#: the second they reject too seldom, and the Wald test too often (docs/judges.md).
+_TOO_FEW_CLUSTERS, _FEW_CLUSTERS = 6, 20
 
 
 def obstacle(
@@ -102,6 +105,17 @@ def fit_jackknife(
 
     ignored, effects = _ignored(covariance, use_t), sample.effect_codes()
     note = f"The jackknife has its own variance and critical values, and does not use {ignored}."
+    notes, doubt = [note] * bool(ignored), None
+    if clusters is not None and covariance.size < _FEW_CLUSTERS:
+        few = (
+            f"With only {covariance.size} clusters, the jackknife's standard error may be much too "
+            "small, and its robust sets wider than they need be."
+        )
+        if covariance.size < _TOO_FEW_CLUSTERS:
+            doubt = f"{few} No method can be trusted here: cluster at a finer level if you can."
+            warn(doubt, SmallSampleWarning)
+        else:
+            notes.append(f"{few} Report a robust set, and not the Wald interval.")
     facts = Facts(
         nobs=n,
         missing=sample.missing,
@@ -121,9 +135,9 @@ def fit_jackknife(
         df_resid=n - p - 1,
         df_inference=None,
         outcome_factors=(np.empty((0, 2)), np.empty((0, 2))),  # they serve only LIML
-        small_sample=None,
+        small_sample=doubt,
         choice=choice,
-        notes=(note,) * bool(ignored),
+        notes=tuple(notes),
     )
     name = prepared.endogenous_names[0]
     return JackknifeResults(model, name, found.forms, found.others, found.exact_fits, facts)

@@ -10,6 +10,8 @@ from weakiv._storage.state import Stored
 
 #: A slot of a form holds the regressor x, or the error e = y - t x. Rows are powers of t.
 _SLOTS = {"x": np.array([[0.0, 1.0]]), "e": np.array([[1.0, 0.0], [0.0, -1.0]])}
+#: A variance under this share of its terms is their rounding error. With two clusters it is 0.
+_CANCELLED = 1e-10
 
 
 def polynomial(form: np.ndarray, slots: str) -> np.ndarray:
@@ -64,7 +66,9 @@ class JackknifeForms(Stored, tag="JackknifeForms"):
         variance = self.score_variance() @ powers
         if heterogeneous:
             variance = max(variance, self.heterogeneous_variance() @ powers)
-        return self.scale * float(variance**0.5 / abs(self.Q[1, 1])) if variance > 0 else np.nan
+        if variance <= _CANCELLED * abs(self.score_variance()) @ abs(powers):
+            return np.nan
+        return self.scale * float(variance**0.5 / abs(self.Q[1, 1]))
 
     @property
     def f_tilde(self) -> float:

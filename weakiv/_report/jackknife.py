@@ -30,7 +30,7 @@ def estimator_note(others: Mapping[str, float], exact_fits: int) -> str:
 
 def heterogeneity_note(error: float) -> str:
     """What LM-het is for."""
-    note = "LM-het also holds its size when effects differ across instruments"
+    note = "LM-het allows for effects that differ across instruments"
     return f"{note}." if isnan(error) else f"{note}; JIVE's standard error is then {number(error)}."
 
 

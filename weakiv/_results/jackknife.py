@@ -72,6 +72,21 @@ class JackknifeFirstStage(Stored, tag="JackknifeFirstStage"):
         )
 
 
+class _Narrowed:
+    """The model, with the names of ``params``: statsmodels' table makers need the two to agree."""
+
+    def __init__(self, model: Named, name: str) -> None:
+        self._model, self.endog_names, self.exog_names = model, model.endog_names, [name]
+
+    def __getattr__(self, name: str) -> object:
+        if name.startswith("_"):  # unpickling asks before there is a model
+            raise AttributeError(name)
+        return getattr(self._model, name)
+
+    def __repr__(self) -> str:
+        return repr(self._model)
+
+
 class JackknifeResults(IVResults, tag="JackknifeResults"):
     """A linear IV model with many instruments, fitted by the jackknife.
 
@@ -93,7 +108,7 @@ class JackknifeResults(IVResults, tag="JackknifeResults"):
     ) -> None:
         estimate, error = forms.estimate, forms.standard_error()
         table = TwoStage((name,), np.array([estimate]), np.array([[error**2]]))
-        LinearResults.__init__(self, model, table, 1, facts)
+        LinearResults.__init__(self, _Narrowed(model, name), table, 1, facts)
         self._forms, self._others, self._exact_fits = forms, others, exact_fits
         self._clustered = bool(facts.clusters)
         self._estimates = {n: others[n] for n in ("OLS", "2SLS")} | {"JIVE": (estimate, error)}
