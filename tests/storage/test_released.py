@@ -27,7 +27,8 @@ def test_what_the_first_release_pickled_opens_whole(name):
     assert_reads(opened, expected)
     assert_reads(pickle.loads(pickle.dumps(opened)), expected)
     if hasattr(opened, "first_stage"):
-        assert "AR" in str(opened.summary(methods="AR"))
+        text = " ".join(str(opened.summary(methods="AR")).split())
+        assert "AR" in text and "(s)" not in text and "fit(inference='wild')" not in text
 
 
 @cache

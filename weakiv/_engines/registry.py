@@ -85,7 +85,7 @@ def prepare(engine: Engine, setting: Setting) -> Engine:
         raise SingularCovarianceError(
             f"{engine.label} needs the whole covariance of the {size} reduced-form coefficients, "
             f"and with {size} clusters or fewer it is singular. Use fit(inference='auto'), under "
-            "which 'AR', 'LM', 'CQLR' and 'PI' all work and hold their size."
+            "which 'AR', 'LM', 'CQLR' and 'PI' all work."
         )
     if isinstance(simplest, ConditionalEngine) and setting.scarce:
         raise SingularCovarianceError(

@@ -83,18 +83,20 @@ class Adequacy:
         if self.regressors < _FEW_CONTROLS * self.pieces or covariance.instruments_only:
             return 1.0
         projection = self.scores.projection
-        Q = projection.combine(projection.basis()[:, : projection.p])
+        basis = projection.basis()[: projection.p, : projection.p]
         # Effects are taken one by one, which needs no factorisation and errs on the safe side.
         effects = [unit_columns(block) for block in projection.absorbed_blocks()]
         if not covariance.clusters:
             shares = norms(Z) ** 2 / (1 if covariance.copies is None else covariance.copies)
-            lost = shares @ norms(Q) ** 2
+            lost = shares @ norms(projection.combine(basis)) ** 2
             lost += sum(np.repeat(shares, np.diff(D.indptr)) @ D.data**2 for D in effects)
         else:
-            lost = max(
-                np.square(spread @ Q).sum() + sum(norms((spread @ D).data) ** 2 for D in effects)
-                for spread in (scatter(Z, codes).T for codes in covariance.clusters)
-            )
+            lost, controls = 0.0, projection.columns.T[: projection.p]
+            for codes in covariance.clusters:
+                spread = scatter(Z, codes).T
+                sums = np.reshape([spread @ column for column in controls], (-1, spread.shape[0]))
+                parts = [(basis.T @ sums).ravel(), *((spread @ D).data for D in effects)]
+                lost = max(lost, sum(part @ part for part in parts))
         return max(1 - float(lost) / self.k, 0.0)
 
     def _captured(self, from_design: bool) -> float:

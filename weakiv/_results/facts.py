@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakiv._estimation.diagnostics import Diagnostics
-from weakiv._storage.state import Stored
+from weakiv._storage.format1 import upgrade_facts
+from weakiv._storage.state import State, Stored
 
 
 @dataclass(frozen=True)
@@ -49,3 +50,6 @@ class Facts(Stored, tag="Facts"):
     only_ar: bool = False
     #: What else needs the rows. Results stored by weakiv 0.1 have none.
     diagnostics: Diagnostics | None = None
+
+    def __setstate__(self, state: State) -> None:
+        vars(self).update(upgrade_facts(state))

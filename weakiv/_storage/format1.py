@@ -7,6 +7,7 @@ fields, needs no line here.
 from __future__ import annotations
 
 import importlib
+import re
 import sys
 from abc import ABC
 from functools import partial
@@ -73,6 +74,15 @@ def upgrade_wild(state: State) -> State:
         "flips": _class("_reduced.flips", "SignFlips")(state["scores"]),
         "first_release": True,
     }
+
+
+def upgrade_facts(state: State) -> State:
+    """The same facts, with the advice that holds today."""
+    if advice := state["small_sample"]:
+        advice = advice.replace(" 1 instrument(s)", " 1 instrument").replace("(s)", "s")
+        remedy = r"(Use fit\(inference=|Cluster on the fixed effect)[^.]*\."
+        advice = re.sub(remedy, "Refit with inference='auto'.", advice)
+    return state | {"small_sample": advice}
 
 
 def _find(old: str, name: str) -> object:

@@ -184,9 +184,8 @@ class Covariance(ABC):
         if self.rank <= k:
             raise SingularCovarianceError(
                 f"There are {counted(self.rank, self.noun)} and {counted(k, what)}, so their "
-                f"covariance is singular. There must be more {self.noun}s than {what}s, even for "
-                f"inference='auto': use fewer {what}s, or another covariance, such as clusters at "
-                "a finer level."
+                f"covariance is singular. There must be more {self.noun}s than {what}s: use "
+                f"fewer {what}s, or another covariance, such as clusters at a finer level."
             )
 
     def reduce(self, scores: np.ndarray) -> np.ndarray:
