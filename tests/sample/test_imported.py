@@ -1,11 +1,14 @@
 """A fit from another library keeps its rows, its estimates and its standard errors."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from support import assert_same, model, simulated
 
 import weakiv
-from weakiv._models.imported import from_pyfixest
+from weakiv import from_pyfixest
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pyfixest", "ignore::FutureWarning")
 DATA = simulated().assign(
@@ -100,12 +103,41 @@ def test_pyfixest_gives_the_same_tests_as_the_data():
         from_pyfixest(pyfixest.feols(formula, DATA, lean=True))
 
 
+@pytest.mark.parametrize(
+    "rule", [{}, {"k_adj": False}, {"G_adj": False}, {"k_fixef": "full"}, {"k_fixef": "none"}]
+)
+def test_pyfixests_small_sample_factor_is_kept(rule):
+    import pyfixest
+
+    peer = pyfixest.feols("y ~ x1 | firm | d ~ z1", DATA, ssc=pyfixest.ssc(**rule))
+    panel = {"time_id": "year", "panel_id": "firm", "lag": 2}
+    kinds = ["iid", "hetero", {"CRV1": "firm"}, {"CRV1": "firm+region"}]
+    for vcov in [*((kind,) for kind in kinds), ("NW", panel), ("DK", panel)]:
+        peer.vcov(*vcov)
+        assert_agrees(from_pyfixest(peer), peer.coef(), peer.se(), peer._N)
+
+
+def test_the_tests_use_pyfixests_factor_too():
+    import pyfixest
+
+    vcov, bare = {"CRV1": "firm+region"}, pyfixest.ssc(k_adj=False, G_adj=False)
+    corrected, plain = (
+        pyfixest.feols("y ~ x1 | d ~ z1", DATA, vcov, ssc=ssc) for ssc in (None, bare)
+    )
+    ratio = from_pyfixest(plain).test(0).statistic / from_pyfixest(corrected).test(0).statistic
+    assert ratio == pytest.approx(25 / 24 * (len(FULL) - 1) / (len(FULL) - 3))  # 25 regions
+
+
 def test_a_factor_that_we_lack_is_reported():
     import pyfixest
 
-    arguments = {"vcov": "NW", "vcov_kwargs": {"time_id": "year", "panel_id": "firm", "lag": 2}}
+    rule = pyfixest.ssc(k_adj=False, G_df="conventional")
+    peer = pyfixest.feols("y ~ x1 | d ~ z1", DATA, {"CRV1": "firm+region"}, ssc=rule)
     with pytest.warns(weakiv.CovarianceWarning, match="here and .* in pyfixest"):
-        from_pyfixest(pyfixest.feols("y ~ x1 | d ~ z1", DATA).vcov(**arguments))
-    bare = pyfixest.ssc(k_adj=False, G_adj=False)
-    peer = pyfixest.feols("y ~ x1 | d ~ z1", DATA, ssc=bare).vcov(**arguments)
-    assert_agrees(from_pyfixest(peer), peer.coef(), peer.se(), peer._N)
+        from_pyfixest(peer)
+
+
+def test_pyfixest_is_optional():
+    code = "import sys; sys.modules['pyfixest'] = None; import weakiv; weakiv.from_pyfixest(0)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "TypeError: from_pyfixest takes" in done.stderr

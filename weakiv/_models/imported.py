@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -88,8 +89,8 @@ def _linearmodels_covariance(fitted: Any) -> _Options:
 def from_pyfixest(fitted: Any, *, inference: Inference = "asymptotic") -> IVResults:
     """Get robust inference for a pyfixest fit, on its rows, weights, effects and covariance.
 
-    Singletons that pyfixest dropped stay dropped. If its small-sample factor is not one that
-    weakiv has, as with two-way clusters, a warning gives both standard errors.
+    Singletons that pyfixest dropped stay dropped, and its small-sample factor is kept. If the
+    standard errors still differ, as when a two-way covariance is repaired, a warning gives both.
 
     Parameters
     ----------
@@ -115,6 +116,7 @@ def from_pyfixest(fitted: Any, *, inference: Inference = "asymptotic") -> IVResu
         endogenous = [name for name in regressors if name in fitted._endogvard]
         excluded = [name for name in exogenous if name not in fitted._Xd]
         y1, options = fitted._Y_untransformed, _pyfixest_covariance(fitted)
+        factor = _pyfixest_factor(fitted)
         if fitted._has_fixef:
             names = [name.strip() for name in fitted._fixef.split("+")]
             options["absorb"] = _numbered(fitted._fe).set_axis(names, axis=1).set_axis(y1.index)
@@ -128,6 +130,7 @@ def from_pyfixest(fitted: Any, *, inference: Inference = "asymptotic") -> IVResu
         ) from error
     y2, X, Z = regressors[endogenous], regressors.drop(columns=endogenous), exogenous[excluded]
     built = IVModel(y1, y2, X, Z, intercept=False, **options)
+    built._estimator = replace(built._estimator, stated_factor=factor)
     results = _fit(built, len(excluded), True, inference)
     if results.inference != "jackknife":
         ours, theirs = results.bse.iloc[-1], fitted.se()[endogenous[-1]]
@@ -164,6 +167,19 @@ def _pyfixest_covariance(fitted: Any) -> _Options:
     units = _numbered(fitted._data[[panel]]).set_axis(time.index)
     time = time.groupby(units[panel]).rank()
     return options | {"cov_type": "hac-panel", "groups": units, "time": time}
+
+
+def _pyfixest_factor(fitted: Any) -> float | None:
+    """Its small-sample factor, or None where ours is the same and also suits the reduced form."""
+    kind, rule, terms = fitted._vcov_type_detail, fitted._ssc_dict, np.abs(fitted._ssc).ravel()
+    is_default = rule["k_adj"] and rule["G_adj"] and rule["k_fixef"] == "nonnested"
+    is_panel = kind == "NW" and fitted._panel_id is not None
+    if is_default and len(terms) == 1 and not is_panel:
+        return None
+    if np.ptp(terms) > 0:  # G_df="conventional" gives each term of a two-way sum its own, as we do
+        return None
+    # Its variance of homoskedastic errors starts from n − 1.
+    return float(terms[0] * (fitted._N / (fitted._N - 1) if kind == "iid" else 1))
 
 
 def _is_from(package: str, value: object, classes: set[str]) -> bool:

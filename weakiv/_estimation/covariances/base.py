@@ -111,6 +111,8 @@ class Covariance(ABC):
         The number of clusters in each dimension, or of whatever stands for them.
     copies : array, optional
         The frequency weights, where each copy of a row is a unit of its own.
+    stated_factor : float, optional
+        Another library's small-sample factor, in place of ours.
     """
 
     name: ClassVar[str]
@@ -143,6 +145,7 @@ class Covariance(ABC):
     units: np.ndarray | None = None
     counts: tuple[int, ...] = ()
     copies: np.ndarray | None = None
+    stated_factor: float | None = None
 
     @classmethod
     @abstractmethod
@@ -209,6 +212,8 @@ class Covariance(ABC):
 
     def factor(self, regressors: int | None, groups: int = 0) -> float:
         """The small-sample factor after fitting so many regressors; None asks for no factor."""
+        if regressors is not None and self.stated_factor is not None:
+            return self.stated_factor
         if regressors is None or self.correction is None:
             return 1.0
         if self.correction == "rows":
