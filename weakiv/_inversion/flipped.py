@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -28,6 +28,8 @@ _MODEL_FITS = 0.1
 _GUARDED = ("LM", "CQLR", "CLR", "CIL", "CIL0", "PI")
 #: A short run of draws settles a null when its p-value is this many standard errors from α.
 _SHORT_RUN, _CLEAR = 511, 4.5
+#: A short run may by chance have this many more draws past AR's statistic than its share of α.
+_STRAYS = 10
 #: Nulls whose Σ is held at once.
 _BATCH = 32
 #: Statistics this close, in relative terms, are ties.
@@ -59,9 +61,8 @@ class Flipping:
             self._known.update(zip((keys[i] for i in new), pvalues, strict=True))
         return np.array([self._known[key] for key in keys])
 
-    def relative_ar(self, b: np.ndarray, draws: Draws) -> np.ndarray:
-        """The same, but raised if AR rejects every null."""
-        pvalues = self.ar(b, draws)
+    def relative(self, pvalues: np.ndarray, draws: Draws) -> np.ndarray:
+        """AR's p-values, raised if AR rejects every null."""
         if pvalues.min() >= _MODEL_FITS:
             return pvalues
         best = np.maximum(self.ar(self.best[None], draws), pvalues)
@@ -75,8 +76,10 @@ class Flipping:
 
 def _pvalues_among(drawn: np.ndarray, observed: float) -> np.ndarray:
     """Each draw's p-value among all the draws and the data."""
-    ordered = np.sort(np.append(drawn, observed))
-    return 1 - np.searchsorted(ordered, drawn - _SINGLE_TIE) / len(ordered)
+    order, below = np.argsort(drawn), np.empty(len(drawn))
+    ordered = drawn[order]  # a search for sorted values is several times quicker
+    below[order] = np.searchsorted(ordered, ordered - _SINGLE_TIE)
+    return 1 - (below + (observed < drawn - _SINGLE_TIE)) / (len(drawn) + 1)
 
 
 def _vetoed(outcome: Outcome, pvalue: float, alpha: float) -> Outcome:
@@ -95,18 +98,19 @@ class FlipTest(JointTest):
         self.counted, self.effort = True, scan.COUNTED
         self.share = wild.ar_share if engine.name in _GUARDED else 0.0
 
-    def _evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
+    def _joined(self, outcome: Outcome, nulls: Nulls, i: int, alpha: float) -> Outcome:
         """The engine's test, joined with AR's so that the two together have the level α."""
         tick()
-        outcome, share = self.engine.evaluate(nulls, i, alpha), self.share
-        if not share:
+        if not (share := self.share):
             return outcome
         assert nulls.flips is not None and outcome.drawn is not None
         flips, drawn = nulls.flips(i), outcome.drawn
-        ar = float(self.shared.relative_ar(nulls.b[i : i + 1], nulls.draws)[0])
+        plain = AR().evaluate(nulls, i, alpha)
+        assert plain.drawn is not None
+        ar = float(self.shared.relative(np.array([plain.pvalue]), nulls.draws)[0])
         # Each pattern is judged as the data are: by the smaller of its two weighted p-values.
         own = _pvalues_among(drawn, outcome.statistic) / (1 - share)
-        least = np.minimum(own, _pvalues_among(norms(flips.g) ** 2, nulls.moments.ar[i]) / share)
+        least = np.minimum(own, _pvalues_among(plain.drawn, plain.statistic) / share)
         observed = min(outcome.pvalue / (1 - share), ar / share)
         joined = rank_among(-observed, -least, flips, alpha, _TIE, False)
 
@@ -124,7 +128,7 @@ class FlipTest(JointTest):
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
         b, wild = self.form.coordinates.vectors(beta0[None]), self.shared.source
         nulls = (wild.plain_nulls if isinstance(self.engine, AR) else wild.nulls)(b, self.draws)
-        outcome = self._evaluate(nulls, 0, alpha)
+        outcome = self._joined(self.engine.evaluate(nulls, 0, alpha), nulls, 0, alpha)
         return _vetoed(outcome, float(self.shared.second_opinion(b)[0]), alpha)
 
     def _counted(self, b: np.ndarray, alpha: float, draws: Draws, rough: bool) -> np.ndarray:
@@ -133,10 +137,13 @@ class FlipTest(JointTest):
         # Bonferroni's bound spares the engine where AR alone rejects clearly.
         values = np.ones(len(b))
         if self.share and rough:
-            values = self.shared.relative_ar(b, draws) / self.share
+            values = self.shared.relative(self.shared.ar(b, draws), draws) / self.share
         if (wanted := values > alpha / 2).any():
             nulls = self.shared.source.nulls(b[wanted], draws)
-            values[wanted] = [self._evaluate(nulls, i, alpha).pvalue for i in range(len(nulls))]
+            values[wanted] = [
+                self._joined(self.engine.ranked(nulls, i, alpha), nulls, i, alpha).pvalue
+                for i in range(len(nulls))
+            ]
         return values
 
     def _pvalues(self, b: np.ndarray, alpha: float, rough: bool) -> np.ndarray:
@@ -150,7 +157,7 @@ class FlipTest(JointTest):
             unclear = abs(values - alpha) <= _CLEAR * error
             if self.share:  # a short run cannot resolve AR's small share of α
                 ar = self.shared.ar(b, replace(self.draws, count=_SHORT_RUN))
-                unclear |= (values > alpha) & (ar < alpha * self.share + 10 / _SHORT_RUN)
+                unclear |= (values > alpha) & (ar < alpha * self.share + _STRAYS / _SHORT_RUN)
         if unclear.any():
             values[unclear] = self._counted(b[unclear], alpha, self.draws, rough)
         return np.maximum(values, self.shared.second_opinion(b))
@@ -161,10 +168,11 @@ class FlipTest(JointTest):
         return points if check is None else np.append(points, Landmarks(check).points(AR(), True))
 
     def intervals(self, alpha: float) -> scan.Intervals:
-        def curve(angles: np.ndarray) -> np.ndarray:
-            return scan.margin(self._pvalues(on_circle(angles), alpha, rough=True), alpha)
+        def curve(angles: np.ndarray, rough: bool = True) -> np.ndarray:
+            return scan.margin(self._pvalues(on_circle(angles), alpha, rough), alpha)
 
-        runs = scan.positive_runs(curve, self.scan_points(), self.effort)
+        exact = partial(curve, rough=False)
+        runs = scan.positive_runs(curve, self.scan_points(), self.effort, exact)
         return scan.as_intervals(self.form.coordinates.beta_at(runs.ravel()))
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 
 from weakiv._checks import check_array
@@ -49,6 +51,13 @@ def positive_triangle(matrices: np.ndarray) -> np.ndarray:
 def norms(vectors: np.ndarray) -> np.ndarray:
     """Lengths along the last axis; quicker than ``np.linalg.norm`` on small arrays."""
     return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+
+
+@cache
+def upper_pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of an upper triangle. Finding them costs more than using them."""
+    rows, columns = np.triu_indices(size)
+    return rows, columns
 
 
 def reflect(rows: np.ndarray, direction: np.ndarray) -> np.ndarray:

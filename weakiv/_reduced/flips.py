@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from weakiv._numerics.linalg import norms
+from weakiv._numerics.linalg import norms, upper_pairs
 from weakiv._progress import tick
 from weakiv._reduced.moments import Moments
 from weakiv._reduced.nulls import Draws, Flips
@@ -19,11 +19,18 @@ DEFAULT_FLIPS = 2**13 - 1
 _RIDGE = 1e-13
 #: Numbers held at once.
 _CHUNK = 2**20
+#: Draws are factorised in blocks of this many numbers, which stay in the processor's cache, but
+#: never so few that the calls cost more than the arithmetic.
+_CACHED, _LEAST_DRAWS = 2**17, 512
 
 
 @dataclass(frozen=True)
 class Patterns:
-    """Each pattern's sum of scores, (c k, draws), and their Gram matrix, (c², k, k, draws)."""
+    """Each pattern's sum of scores, as (c k, draws), and their Gram matrix.
+
+    That of the null b is the sum over i ≤ j of b_i b_j times a symmetric matrix. ``grams`` holds the
+    upper triangles of those matrices, as (pairs of i and j, entries, draws).
+    """
 
     sums: np.ndarray
     grams: np.ndarray | None
@@ -83,7 +90,8 @@ class SignFlips(Stored, tag="SignFlips"):
         (count, columns, k), (total, exhaustive) = self.sums.shape, self.count(draws)
         rng, flat = np.random.default_rng(draws.seed), self.sums.reshape(count, -1)
         sums = np.empty((columns * k, total))
-        grams = None if self.own is None else np.empty((columns**2, k, k, total))
+        shape = columns * (columns + 1) // 2, k * (k + 1) // 2, total
+        grams = None if self.own is None else np.empty(shape)
         step = max(1, 4 * _CHUNK // count)
         for start in range(0, total, step):
             size = min(step, total - start)
@@ -108,8 +116,10 @@ class SignFlips(Stored, tag="SignFlips"):
         scores = signs[:, :, None, None] * self.own
         scores -= leaked.reshape(columns, -1, count, k).transpose(1, 2, 0, 3)
         scores = scores.reshape(len(signs), count, -1)
-        gram = (scores.mT @ scores).reshape(-1, columns, k, columns, k)
-        return gram.transpose(1, 3, 2, 4, 0).reshape(columns**2, k, k, -1)
+        gram = (scores.mT @ scores).reshape(-1, columns, k, columns, k).transpose(1, 3, 2, 4, 0)
+        (i, j), (rows, others) = upper_pairs(columns), upper_pairs(k)
+        i, j = i[:, None], j[:, None]
+        return gram[i, j, rows, others] + (i != j)[..., None] * gram[j, i, rows, others]
 
     def at(self, b: np.ndarray, moments: Moments, i: int, draws: Draws) -> Flips:
         """Draws of g at the null b, which is hypothesis ``i`` of ``moments``."""
@@ -117,7 +127,7 @@ class SignFlips(Stored, tag="SignFlips"):
         raw = (b @ found.sums.reshape(len(b), -1)).reshape(len(whitener), -1)
         g = whitener @ raw
         if found.grams is not None:
-            omega = np.tensordot(np.outer(b, b).ravel(), found.grams, 1)
+            omega = np.tensordot(np.outer(b, b)[upper_pairs(len(b))], found.grams, 1)
             g = _studentise(g, raw, omega, span, np.linalg.solve(whitener, span))
         elif self.shared:
             # The draws' covariance is not quite that of the data.
@@ -129,24 +139,39 @@ class SignFlips(Stored, tag="SignFlips"):
         return Flips(g.T, found.exhaustive)
 
 
+def _whiten(omega: np.ndarray, columns: np.ndarray) -> None:
+    """Cholesky's method on all the draws at once, carrying ``columns`` along in place."""
+    k, width, draws = columns.shape
+    diagonal = np.flatnonzero(np.equal(*upper_pairs(k)))
+    ridge = _RIDGE * omega[diagonal].sum(axis=0) + np.finfo(float).tiny
+    upper = np.empty((k, k + width, draws))
+    upper[:, k:] = columns
+    for j, first in enumerate(diagonal.tolist()):
+        row = upper[j, j:]
+        row[: k - j] = omega[first : first + k - j]
+        row[0] += ridge
+        floor = _RIDGE * row[0]
+        if j:
+            row -= np.einsum("id,ijd->jd", upper[:j, j], upper[:j, j:])
+        row *= 1 / np.sqrt(np.maximum(row[0], floor))
+    columns[:] = upper[:, k:]
+
+
 def _studentise(
     g: np.ndarray, raw: np.ndarray, omega: np.ndarray, span: np.ndarray, slopes: np.ndarray
 ) -> np.ndarray:
-    """Draws whose AR and score are those that each has under its own covariance ``omega``.
+    """Draws whose AR and score are those that each has under its own covariance.
 
+    ``omega`` is the upper triangle of that covariance, row after row, as (entries, draws).
     The rest of a draw keeps the direction that it has in ``g``, so that no square root of the
     covariance is chosen, and the result does not depend on the basis of the instruments.
     """
     (k, m), draws = span.shape, raw.shape[1]
-    omega[np.arange(k), np.arange(k)] += _RIDGE * np.trace(omega) + np.finfo(float).tiny
-    # Cholesky's method, on all the draws at once, carries the last columns along.
-    upper = np.concatenate([omega, np.repeat(slopes[..., None], draws, 2), raw[:, None]], axis=1)
-    for j in range(k):
-        row = upper[j, j:]
-        floor = _RIDGE * row[0]
-        row -= np.einsum("id,ijd->jd", upper[:j, j], upper[:j, j:])
-        row /= np.sqrt(np.maximum(row[0], floor))
-    white, scores = upper[:, k:], np.empty((m, draws))
+    white, scores = np.empty((k, m + 1, draws)), np.empty((m, draws))
+    white[:, :m], white[:, m] = slopes[..., None], raw
+    step = max(_LEAST_DRAWS, _CACHED // k**2)
+    for start in range(0, draws, step):
+        _whiten(omega[:, start : start + step], white[..., start : start + step])
     for j in range(m):
         unit = white[:, j] / np.maximum(norms(white[:, j].T), np.finfo(float).tiny)
         inner = np.einsum("kd,kjd->jd", unit, white[:, j + 1 :])

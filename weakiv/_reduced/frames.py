@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from weakiv._numerics.chisq import TINY
-from weakiv._numerics.linalg import norms, positive_qr, reflect
+from weakiv._numerics.linalg import norms, positive_qr, reflect, upper_pairs
 from weakiv._progress import tick
 from weakiv._reduced import circle
 from weakiv._reduced.circle import EDGES, FEW_INSTRUMENTS, ORDER, Circle, Cover, Span
@@ -131,12 +131,6 @@ class FrameSplit(Split):
         return FrameGains(cover, H, h)
 
 
-@cache
-def _pairs(k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    rows, columns = np.triu_indices(k)
-    return rows, columns, np.where(rows == columns, 1, 2).astype(np.float32)
-
-
 @dataclass(frozen=True)
 class FrameGains(Gains):
     """H and h written out, as (..., nodes, k, k) and (..., nodes, k)."""
@@ -148,7 +142,8 @@ class FrameGains(Gains):
     @cached_property
     def _packed(self) -> np.ndarray:
         """H as (..., pairs, nodes), so that S'HS is one product for every node."""
-        rows, columns, double = _pairs(self.h.shape[-1])
+        rows, columns = upper_pairs(self.h.shape[-1])
+        double = np.where(rows == columns, 1, 2).astype(np.float32)
         return (self.H[..., rows, columns] * double).mT
 
     def blocks(self, draws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -160,7 +155,7 @@ class FrameGains(Gains):
                 tick()
                 yield abs(quadratic), some @ self.h.T
             return
-        rows, columns, _ = _pairs(k)
+        rows, columns = upper_pairs(k)
         for some in in_blocks(draws, self.cover.ar.size):
             quadratic = (some[:, rows] * some[:, columns]) @ self._packed
             yield np.abs(quadratic, out=quadratic), some @ self.h.mT
@@ -170,7 +165,7 @@ class FrameGains(Gains):
         if k > FEW_INSTRUMENTS:
             yield from super().totals(draws, offsets)
             return
-        rows, columns, _ = _pairs(k)
+        rows, columns = upper_pairs(k)
         table = np.vstack([self._packed / 2, self.h.T, offsets])
         for some in in_blocks(draws, len(offsets)):
             S = some.T.copy()

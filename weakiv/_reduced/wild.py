@@ -23,6 +23,9 @@ _SHRINKAGE = 1.5
 _LEAST_CURVATURE = 0.5
 #: Less than this share of a triangular factor is rounding.
 _ROUNDING = 1e-12
+#: What is kept for the next method: 32 MB each of factors and of draws, and as many runs of draws as
+#: a search makes.
+_KEPT_ENTRIES, _KEPT_RUNS = 2**22, 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,10 +168,14 @@ class Wild(Stored, tag="Wild"):
     def _factors(self) -> dict[bytes, np.ndarray]:
         return {}
 
+    @cached_property
+    def _drawn(self) -> dict[tuple[bytes, Draws], Flips]:
+        return {}
+
     def _moments(self, b: np.ndarray) -> tuple[np.ndarray, Moments]:
         """Factors are kept, because one method after another asks for the same nulls."""
         turns, kept = rotations(b), self._factors
-        if len(kept) * self.form.R.size**2 > 2**22:
+        if len(kept) * self.form.R.size**2 > _KEPT_ENTRIES:
             kept.clear()
         for key, turn in zip(map(np.ndarray.tobytes, b), turns, strict=True):
             if key not in kept:
@@ -185,6 +192,15 @@ class Wild(Stored, tag="Wild"):
 
         @lru_cache(maxsize=1)
         def flips_at(i: int) -> Flips:
-            return self.flips.at(b[i], moments, i, draws)
+            # The first are kept: those are the points that every method's search visits.
+            kept, key = self._drawn, (b[i].tobytes(), draws)
+            if key in kept:
+                return kept[key]
+            flips = self.flips.at(b[i], moments, i, draws)
+            if self.flips.own is not None:  # other draws cost too little to be worth the room
+                sizes = [some.g.size for some in (flips, *kept.values())]
+                if len(sizes) <= _KEPT_RUNS and sum(sizes) <= _KEPT_ENTRIES:
+                    kept[key] = flips
+            return flips
 
         return Nulls(self.setting, b, moments, draws, form_at, flips_at)
