@@ -4,12 +4,15 @@ python benchmarks/speed.py [group ...]
 """
 
 import compileall
-import os
+import pickle
+import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from cases import JAPAN, SIX, japan, japan_data, read, simulated_variants, synthetic
 from ivmodels import tests as ivmodels
 from linearmodels import IV2SLS
 from linearmodels.datasets import card
@@ -30,19 +33,6 @@ res = weakiv.IVModel("dc", "rrf", None, "z1 + z2 + z3 + z4", data, cov_type="HAC
 """
 
 
-def synthetic(n, k=4, p=10, clusters=500, strength=40.0, seed=0):
-    """A frame, and the first four arguments of IVModel."""
-    rng = np.random.default_rng(seed)
-    X, Z = [f"x{j}" for j in range(p)], [f"z{j}" for j in range(k)]
-    data = pd.DataFrame(rng.standard_normal((n, p + k)), columns=X + Z)
-    data["g"] = rng.integers(0, clusters, n)
-    u = rng.standard_normal(n) * np.sqrt(0.5 + data.z0**2 / 2)
-    data["d"] = data[Z].sum(axis=1) * (strength / n / k) ** 0.5 + 0.6 * u + rng.standard_normal(n)
-    data["d2"] = (data.z0 - data.z1) * (strength / n) ** 0.5 + rng.standard_normal(n)
-    data["y"] = data.d + data.x0 + u
-    return data, ("y", "d", X, Z)
-
-
 def peer_arrays(data, names):
     y, d, X, Z = names
     columns = {"Z": Z, "X": [d], "y": y, "C": X}
@@ -50,6 +40,8 @@ def peer_arrays(data, names):
 
 
 def fitting():
+    import pyfixest
+
     data, names = synthetic(200_000)
     data["const"] = 1.0
 
@@ -58,7 +50,10 @@ def fitting():
         return model.fit(cov_type="clustered", clusters=data.g)
 
     ours = seconds(lambda: IVModel(*names, data, groups="g").fit())
-    report("fit, 200,000 rows, clustered; linearmodels", ours, seconds(peer), faster=3)
+    report("fit, 200,000 rows, clustered; linearmodels", ours, seconds(peer, 3))
+    formula = f"y ~ {' + '.join(names[2])} | d ~ {' + '.join(names[3])}"
+    peer = seconds(lambda: pyfixest.feols(formula, data, vcov={"CRV1": "g"}), 3)
+    report("the same; pyfixest", ours, peer)
 
 
 def closed_forms():
@@ -81,8 +76,37 @@ def closed_forms():
             f"frame to AR, LM, CQLR sets, {label}; ivmodels",
             seconds(ours),
             seconds(peer),
-            at_most=1,
         )
+
+
+def on_japan():
+    """Each set of a new fit under Newey-West, beside the CLR set for iid errors."""
+    model, arrays = japan(), peer_arrays(japan_data(), JAPAN) | {"C": None}
+    peer = seconds(lambda: ivmodels.inverse_conditional_likelihood_ratio_test(**arrays), 9)
+    for name in SIX:
+        fits = iter([model.fit() for _ in range(9)])
+        ours = seconds(lambda name=name, fits=fits: next(fits).conf_set(name), 9)
+        report(f"{name} set, Yogo's Japan; ivmodels' iid CLR set", ours, peer)
+
+
+def beside_statspai():
+    try:
+        import statspai
+    except ImportError:
+        print("| statspai | skipped: it is not installed | | |")
+        return
+    for label, (data, names) in {
+        "Card": (card.load(), CARD),
+        "200,000 rows": synthetic(200_000),
+    }.items():
+
+        def ours(data=data, names=names):
+            results = IVModel(*names, data).fit()
+            return [(results.test(0.0, m), results.conf_set(m)) for m in ("AR", "LM", "CQLR")]
+
+        y, d, X, Z = names
+        peer = seconds(partial(statspai.weakrobust, data, y, d, Z, X), 3)
+        report(f"frame to AR, LM, CQLR tests and sets, {label}; statspai", seconds(ours), peer)
 
 
 def recipes():
@@ -122,12 +146,12 @@ def recipes():
 
         return integrate.quad(integrand, -np.pi / 2, np.pi / 2, args=(draw(),))
 
-    for name, recipe, target in (("CLR", clr, 5000), ("CIL", cil, 300)):
+    for name, recipe in (("CLR", clr), ("CIL", cil)):
         fits = iter([scope["res"].model.fit() for _ in range(9)])  # no mesh is reused
         ours = seconds(lambda name=name, fits=fits: next(fits).test(0.0, name), 9)
         how = "51 starts" if name == "CLR" else "quad"
         job = f"one {name} p-value, k = 4, Newey-West; 1,000 draws, {how} each"
-        report(job, ours, 1000 * seconds(recipe, 9), faster=target)
+        report(job, ours, 1000 * seconds(recipe, 9))
 
 
 def first_calls():
@@ -136,27 +160,23 @@ def first_calls():
     peer = seconds(lambda: ivmodels.inverse_conditional_likelihood_ratio_test(**arrays), 9)
     for name in ("CLR", "CIL", "PI"):
         ours = first_call(MACRO, f"res.conf_set({name!r})", 3)
-        report(f"{name} set, k = 4, first call; ivmodels' CLR set on Card", ours, peer, at_most=10)
+        report(f"{name} set, k = 4, first call; ivmodels' CLR set on Card", ours, peer)
     ours = first_call(MACRO, "str(res.summary())", 3)
-    report("summary, six sets, first call; the same", ours, peer, at_most=30)
+    report("summary, six sets, first call; the same", ours, peer)
     ours, peer = (
         first_call("", f"import {name}", 7) for name in ("weakiv", "pandas, scipy.special")
     )
-    report("import weakiv; pandas and scipy.special", ours, peer, at_most=1.3)
+    report("import weakiv; pandas and scipy.special", ours, peer)
 
 
 def angrist_krueger():
-    path = Path(os.environ.get("WEAKIV_DATA", ""), "ak1970.csv.xz")
-    if not path.exists():
-        print("| Angrist-Krueger | skipped: WEAKIV_DATA has no ak1970.csv.xz | | | | |")
-        return
-    data = pd.read_csv(path)
+    data = read("ak1970.csv.xz")
     years = pd.get_dummies(data.yob, dtype=float).rename(columns=str)
     Z = pd.concat([years.mul(data.qob == q, axis=0).add_suffix(f"q{q}") for q in (1, 2, 3)], axis=1)
     peer = seconds(lambda: IV2SLS(data.lwklywge, years, data.educ, Z).fit(), 3)
     parts = ("lwklywge", "educ", "C(yob)", "C(qob):C(yob)", data)
     ours = seconds(lambda: IVModel(*parts).fit().summary(), 1)
-    report("fit and summary, Angrist-Krueger, k = 30; linearmodels' fit", ours, peer, at_most=5)
+    report("fit and summary, Angrist-Krueger, k = 30; linearmodels' fit", ours, peer)
 
 
 def rows():
@@ -169,8 +189,8 @@ def rows():
 
         measured.append((seconds(job), peak_bytes(job)))
     (small, small_bytes), (large, large_bytes) = measured
-    report("fit, 1,000,000 rows; 100,000 rows", large, small, at_most=12)
-    report("its peak memory; the same", large_bytes, small_bytes, at_most=12, unit="MB")
+    report("fit, 1,000,000 rows; 100,000 rows", large, small)
+    report("its peak memory; the same", large_bytes, small_bytes, unit="bytes")
 
 
 def fixed_effects():
@@ -185,15 +205,14 @@ def fixed_effects():
         return IVModel.from_formula(formula, data, groups="g").fit()
 
     peer = seconds(lambda: pyfixest.feols(formula, data, vcov={"CRV1": "g"}), 3)
-    report("fit, 1,000,000 rows, two effects; pyfixest", seconds(ours, 3), peer, at_most=1)
+    report("fit, 1,000,000 rows, two effects; pyfixest", seconds(ours, 3), peer)
     used = data[[y, d, *X, *Z, "a", "b", "g"]].memory_usage(index=False).sum()
-    report("its extra memory; the columns used", peak_bytes(ours), used, at_most=5, unit="MB")
+    report("its extra memory; the columns used", peak_bytes(ours), used, unit="bytes")
     # A chain: 1% of workers move, and only to the next firm. Not converging would raise.
     data["a"] = np.arange(len(data)) // 5
     moves = (data.a % 100 == 99) & (np.arange(len(data)) % 5 == 4)
     data["b"] = data.a // 100 + moves
-    taken = f"{1e3 * seconds(ours, 1):,.0f} ms"
-    print(f"| the same on a chain of 2,000 firms | {taken} | | | converges | yes |")
+    report("the same on a chain of 2,000 firms", seconds(ours, 1), None)
 
 
 def wild():
@@ -202,17 +221,17 @@ def wild():
     default = seconds(lambda: model.fit().conf_set("CIL"))
     for name in ("AR", "CLR", "CIL", "PI"):
         ours = seconds(lambda name=name: model.fit(inference="wild").conf_set(name), 3)
-        report(f"wild {name} set, 50 clusters; default CIL set", ours, default, at_most=10)
+        report(f"wild {name} set, 50 clusters; default CIL set", ours, default)
 
 
 def several_regressors():
     data, (y, d, X, Z) = synthetic(3000, p=5, strength=100)
     arrays = peer_arrays(data, (y, d, X, Z)) | {"W": data[["d2"]].to_numpy()}
     peer = seconds(lambda: ivmodels.inverse_anderson_rubin_test(**arrays), 21)
-    for cov_type, target in (("nonrobust", 1), ("HC1", 20)):
+    for cov_type in ("nonrobust", "HC1"):
         fits = iter([IVModel(y, [d, "d2"], X, Z, data, cov_type=cov_type).fit() for _ in range(21)])
         ours = seconds(lambda fits=fits: next(fits).conf_set("AR", param=d), 21)
-        report(f"one-coefficient AR set of a fit, {cov_type}; ivmodels", ours, peer, at_most=target)
+        report(f"one-coefficient AR set of a fit, {cov_type}; ivmodels", ours, peer)
 
 
 def regions():
@@ -222,7 +241,7 @@ def regions():
     results = example.fit(example.load_macrodata())
     grid = [np.arange(0.005, 1, 0.03)] * 2
     s, pi = (seconds(lambda m=m: results.conf_region(m, grid=grid), 1) for m in ("S", "PI"))
-    report("PI region, 34 x 34 grid; the S region", pi, s, at_most=200)
+    report("PI region, 34 x 34 grid; the S region", pi, s)
 
 
 def power_panel():
@@ -236,39 +255,44 @@ def power_panel():
             for method in methods:
                 results.test(0.0, method)
 
-    one, two = (
-        seconds(lambda j=j: power.simulate(design, betas, methods, n_jobs=j), 1) for j in (1, 2)
-    )
-    report(
-        "power panel, one core; as many test calls", one, 1000 * seconds(separate, 9), at_most=1 / 3
-    )
-    report("power panel, two cores; one core", two, one, faster=1.7)
+    def panel(n_jobs):  # by the clock on the wall, as other processes do the work
+        return seconds(partial(power.simulate, design, betas, methods, n_jobs=n_jobs), 1, time.time)
+
+    one, two = panel(1), panel(2)
+    report("power panel, one core; as many test calls", one, 1000 * seconds(separate, 9))
+    report("power panel, two cores; one core", two, one)
     few, many = (
         peak_bytes(lambda n=n: power.simulate(design, [0], "LM", reps=n)) for n in (2000, 200_000)
     )
-    report("its memory, 200,000 replications; 2,000", many, few, at_most=1.5, unit="MB")
+    report("its memory, 200,000 replications; 2,000", many, few, unit="bytes")
+
+
+def six_sets(prepare):
+    """The cells of a row: the time of each set of a new fit, and the peak memory of all six."""
+    times = [seconds(partial(prepare().conf_set, method), 1) for method in SIX]
+    results = prepare()
+    peak = peak_bytes(lambda: [results.conf_set(method) for method in SIX])
+    return " | ".join([*(f"{taken:.2f}" for taken in times), f"{peak / 1e6:.0f} MB"])
 
 
 def instruments():
-    print(
-        "\n| k | fit | its memory | CIL p-value | its memory | AR set | CIL set |\n|" + "---|" * 7
-    )
-    for k in (2, 4, 10, 30, 90, 180):
+    print(f"\n| k | {' | '.join(SIX)} | memory |\n|" + "---|" * 8)
+    for k in (4, 30, 90, 180):
         data, names = synthetic(50_000, k=k, p=5, strength=10.0 * k)
+        results = pickle.dumps(IVModel(*names, data).fit())  # a copy keeps no mesh
+        print(f"| {k} | {six_sets(partial(pickle.loads, results))} |", flush=True)
 
-        def fit(data=data, names=names):
-            return IVModel(*names, data).fit()
 
-        a, b, c = fit(), fit(), fit()
-        cells = [f"{seconds(fit, 1):.2f} s", f"{peak_bytes(fit) / 1e6:.0f} MB"]
-        cells.append(f"{seconds(lambda a=a: a.test(1.0, 'CIL'), 1):.3f} s")
-        cells.append(f"{peak_bytes(lambda b=b: b.test(1.0, 'CIL')) / 1e6:.0f} MB")
-        cells += [f"{seconds(lambda m=m, c=c: c.conf_set(m), 1):.2f} s" for m in ("AR", "CIL")]
-        print(f"| {k} | {' | '.join(cells)} |", flush=True)
+def variants():
+    print(f"\n| k | {' | '.join(SIX)} | memory |\n|" + "---|" * 8)
+    for k in (50, 500, 5000):
+        coef, se = simulated_variants(k)
+        print(f"| {k:,} | {six_sets(partial(weakiv.from_reduced_form, coef, se=se))} |", flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    groups = [fitting, closed_forms, recipes, first_calls, angrist_krueger, rows, fixed_effects]
-    groups += [wild, several_regressors, regions, power_panel, instruments]
+    groups = [fitting, closed_forms, on_japan, beside_statspai, recipes, first_calls]
+    groups += [angrist_krueger, rows, fixed_effects, wild, several_regressors, regions]
+    groups += [power_panel, instruments, variants]
     run({group.__name__: group for group in groups})

@@ -5,6 +5,8 @@ import sys
 import time
 import tracemalloc
 
+from cases import MissingData
+
 
 def seconds(job, repeats=5, clock=time.process_time):
     """The median CPU time of several calls."""
@@ -67,4 +69,7 @@ def run(groups):
         sys.exit(f"Choose from: {', '.join(groups)}")
     header()
     for name in chosen:
-        groups[name]()
+        try:
+            groups[name]()
+        except MissingData as error:
+            print(f"| {name} | skipped: WEAKIV_DATA has no {error} | | |")

@@ -7,8 +7,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+#: Nobody wonders about shorter work, and a bar that flashes by is only noise.
 DELAY_SECONDS = 2.0
 
 
@@ -25,7 +29,7 @@ class _Task:
         self.label, self.total, self.done = label, total, 0
         self.enabled = _watched() if show is None else show
         self.due = time.monotonic() + (0 if show else DELAY_SECONDS)
-        self.bar: Any = None
+        self.bar: tqdm | None = None
 
     def advance(self, steps: int) -> None:
         self.done += steps

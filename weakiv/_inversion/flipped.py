@@ -30,6 +30,8 @@ _GUARDED = ("LM", "CQLR", "CLR", "CIL", "CIL0", "PI")
 _SHORT_RUN, _CLEAR = 511, 4.5
 #: A short run may by chance have this many more draws past AR's statistic than its share of α.
 _STRAYS = 10
+#: AR's p-values that are kept for the next method: a few megabytes.
+_MOST_KNOWN = 2**16
 #: Nulls whose Σ is held at once.
 _BATCH = 32
 #: Statistics this close, in relative terms, are ties.
@@ -54,7 +56,7 @@ class Flipping:
     def ar(self, b: np.ndarray, draws: Draws) -> np.ndarray:
         """AR's p-value at each null."""
         keys = [(row.tobytes(), draws) for row in b]
-        if len(self._known) > 2**16:
+        if len(self._known) > _MOST_KNOWN:
             self._known.clear()
         if new := [i for i, key in enumerate(keys) if key not in self._known]:
             pvalues = AR().pvalues(self.source.plain_nulls(b[new], draws), 0.05)

@@ -22,6 +22,14 @@ from weakiv._reduced.nulls import Draws, Nulls
 Minima = Callable[[], np.ndarray]
 #: Numerical derivatives leave this much noise, so closer roots would only chase it.
 _EFFORT = scan.Effort(rounds=12, flat=0.15, xtol=1e-9, ftol=1e-7)
+#: Points this share of the bounds apart are barely distinct: a search places a minimum no better.
+_BESIDE = 1e-6
+#: Keeps the ladder around a minimum finite where the conditions do not move.
+_NO_SLOPE = 1e-100
+#: Even points of a scan, under 1% of the bounds apart. Ladders find what is narrower.
+_POINTS = 129
+#: Nulls whose derivatives are held at once.
+_BATCH = 64
 
 
 def _within_bounds(
@@ -39,8 +47,8 @@ def _scan_points(conditions: Conditions, index: int, minima: np.ndarray, count: 
     """An even grid, and ladders around the minima of S for sets much narrower than its steps."""
     low, high = conditions.box.inner[index]
     centres, first = np.unique(minima[:, index], return_index=True)
-    distinct = np.append(True, np.diff(centres) > 1e-6 * (high - low))
-    speeds = norms(conditions.moments(minima[first[distinct]]).D[:, index]) + 1e-100
+    distinct = np.append(True, np.diff(centres) > _BESIDE * (high - low))
+    speeds = norms(conditions.moments(minima[first[distinct]]).D[:, index]) + _NO_SLOPE
     rungs = scan.ladder(centres[distinct], 1 / speeds, low, high)
     return np.concatenate([np.linspace(low, high, count), rungs])
 
@@ -59,7 +67,7 @@ class JointTest(Procedure):
         if flat.any() and not isinstance(self.engine, AR):
             # A derivative may vanish at a point, as θ² does at 0, but not all around it.
             theta = thetas[flat][0]
-            beside = theta + 1e-6 * box.width * np.where(theta < box.limits.mean(axis=1), 1, -1)
+            beside = theta + _BESIDE * box.width * np.where(theta < box.limits.mean(axis=1), 1, -1)
             if not self.conditions.moments(beside[None]).D.any(axis=2).all():
                 raise WeakIVError(
                     f"The conditions do not move with every parameter near {box.describe(theta)}, "
@@ -78,11 +86,11 @@ class JointTest(Procedure):
         if isinstance(self.engine, AR):
             statistics = norms(np.array([conditions.whitened(theta) for theta in betas])) ** 2
             return np.maximum(special.chdtrc(conditions.setting.k, statistics), TINY)
-        batches = (self._nulls(some) for some in np.array_split(betas, -(-len(betas) // 64)))
+        batches = (self._nulls(some) for some in np.array_split(betas, -(-len(betas) // _BATCH)))
         return np.concatenate([self.engine.pvalues(nulls, alpha, rough) for nulls in batches])
 
     def intervals(self, alpha: float) -> scan.Intervals:
-        points = _scan_points(self.conditions, 0, self.minima(), 129)
+        points = _scan_points(self.conditions, 0, self.minima(), _POINTS)
         zeros, points = scan.roots(
             lambda t: self.conditions.moments(t[:, None]).score[:, 0], points, _EFFORT
         )

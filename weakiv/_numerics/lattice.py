@@ -32,6 +32,8 @@ _EVEN_SHARE = 0.4
 _DECISIVE, _DECISIVE_SHARE = (1.0, 4.5), 0.5
 #: Up to this dimension the length of a normal vector blurs those angles over most of the range.
 _BLURRED = 20
+#: Cells in which the density of those angles is tabulated. It narrows as 1/√dimension.
+_CELLS, _FINE_CELLS = 2**12, 2**16
 
 
 @lru_cache(maxsize=32)
@@ -91,7 +93,7 @@ def lines(
     """
     many = dimension > MOST_LINE_DIMENSIONS
     points = uniforms(count, 2 if many else max(dimension, 2), seed)
-    edges = np.linspace(0, np.pi / 2, 2**16 + 1 if many else 2**12 + 1)
+    edges = np.linspace(0, np.pi / 2, 1 + (_FINE_CELLS if many else _CELLS))
     middles = (edges[1:] + edges[:-1]) / 2
     density = np.sin(middles) ** (dimension - 2)
     proposal = (1 - _EVEN_SHARE) * density / density.sum() + _EVEN_SHARE / len(density)

@@ -17,6 +17,8 @@ from weakiv._storage.state import Stored
 DEFAULT_FLIPS = 2**13 - 1
 #: A draw's covariance can be singular. This share of its trace is added, so that it factorises.
 _RIDGE = 1e-13
+#: The square of a shorter length underflows.
+_SHORTEST = 1e-150
 #: Numbers held at once.
 _CHUNK = 2**20
 #: Draws are factorised in blocks of this many numbers, which stay in the processor's cache, but
@@ -28,8 +30,8 @@ _CACHED, _LEAST_DRAWS = 2**17, 512
 class Patterns:
     """Each pattern's sum of scores, as (c k, draws), and their Gram matrix.
 
-    That of the null b is the sum over i ≤ j of b_i b_j times a symmetric matrix. ``grams`` holds the
-    upper triangles of those matrices, as (pairs of i and j, entries, draws).
+    That of the null b is the sum over i ≤ j of b_i b_j times a symmetric matrix. ``grams`` holds
+    the upper triangles of those matrices, as (pairs of i and j, entries, draws).
     """
 
     sums: np.ndarray
@@ -180,4 +182,4 @@ def _studentise(
     if k == m and span.any():
         return span @ scores
     rest = g - span @ (span.T @ g)
-    return span @ scores + rest * (norms(white[:, -1].T) / np.maximum(norms(rest.T), 1e-150))
+    return span @ scores + rest * (norms(white[:, -1].T) / np.maximum(norms(rest.T), _SHORTEST))

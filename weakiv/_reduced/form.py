@@ -122,10 +122,3 @@ def standardise(values: np.ndarray, factor: np.ndarray, kind: type[Sigma] = Sigm
 def lower_factor(columns: np.ndarray) -> np.ndarray:
     """The lower triangular L with ``columns`` = Q L, Q orthonormal."""
     return positive_triangle(columns[:, ::-1])[::-1, ::-1]
-
-
-def read_reduced_form(coef: object, cov: object) -> ReducedForm:
-    """Forwards to ``published``, for the copy of from_reduced_form that is about to go."""
-    from weakiv._reduced import published
-
-    return published.read_reduced_form(coef, cov)

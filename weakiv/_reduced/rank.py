@@ -11,6 +11,8 @@ from weakiv._reduced.sphere import minimise
 #: In a nonlinear model, part of D may be known exactly. This much variance, relative to D's size,
 #: is added there, so that r is huge and not infinite.
 _RIDGE = 1e-7
+#: The size given to a column of D that is exactly zero. Its square does not underflow.
+_NO_SIZE = 1e-100
 
 
 def rank_statistic(nulls: Nulls, which: slice) -> np.ndarray:
@@ -21,7 +23,7 @@ def rank_statistic(nulls: Nulls, which: slice) -> np.ndarray:
     values, noise = moments.D[which], moments.noise[which]
     batch, _, m, k = noise.shape
     if not setting.linear:
-        size = np.sqrt(np.square(noise).sum(axis=(1, 3)) + norms(values) ** 2) + 1e-100
+        size = np.sqrt(np.square(noise).sum(axis=(1, 3)) + norms(values) ** 2) + _NO_SIZE
         ridge = _RIDGE * np.eye(m * k).reshape(-1, m, k) * size[:, None, :, None]
         noise = np.concatenate([noise, ridge], axis=1)
     triangle = triangle_of(noise.mT.reshape(batch, -1, m))

@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 
 from weakiv._numerics import lattice
+from weakiv._numerics.chisq import TINY
 from weakiv._numerics.linalg import norms, triangle_of
 from weakiv._reduced.circle import FEW_INSTRUMENTS
 from weakiv._reduced.form import ReducedForm, on_circle, standardise
@@ -17,15 +18,30 @@ from weakiv._reduced.sigma import KRONECKER_CONDITION
 
 #: While Σ is this close to a Kronecker product, every basin is wider than the starts are apart.
 MILD_CONDITION = 30.0
-_POLISHED = 3
+#: Starts on a circle, and for each further dimension of a sphere: under a mild Σ, and any other.
+_CIRCLE_STARTS, _SPHERE_STARTS = (24, 256), (64, 1024)
+#: The lowest basins that are polished for each dimension, in the same two cases.
+_POLISHED = (3, 12)
+#: Σ is whitened, so adding this only guards against an exactly singular variance.
+_RIDGE = 1e-14
+#: Numbers held at once: 32 MB.
+_CHUNK = 2**22
+#: Newton's method needs about ten steps, and a quartered step is below rounding after thirty.
+_MOST_STEPS = 80
+#: The longest step, in radians: short enough not to jump over a basin.
+_TRUST = 0.3
+#: A smaller curvature is rounding, and leaves the step to the trust radius.
+_FLAT = 1e-12
+#: A descent ends when a step would gain less than this share of the value, near its rounding error.
+_CONVERGED = 1e-11
 
 
 @cache
 def _starts(dimension: int, dense: bool) -> np.ndarray:
     if dimension == 2:
-        count = 256 if dense else 24
+        count = _CIRCLE_STARTS[dense]
         return on_circle(np.arange(count) * np.pi / count)
-    points = lattice.normals((1024 if dense else 64) * (dimension - 1), dimension, 0)
+    points = lattice.normals(_SPHERE_STARTS[dense] * (dimension - 1), dimension, 0)
     return points / norms(points)[:, None]
 
 
@@ -34,11 +50,11 @@ def _omega(c: np.ndarray, blocks: np.ndarray) -> np.ndarray:
     batch, d, _, k, _ = blocks.shape
     pairs = (c[..., :, None] * c[..., None, :]).reshape(batch, -1, d * d)
     omega = (pairs @ blocks.reshape(batch, d * d, k * k)).reshape(batch, -1, k, k)
-    return omega + 1e-14 * np.eye(k)  # Σ is whitened, so this only guards exact singularity
+    return omega + _RIDGE * np.eye(k)
 
 
 def _objective(c: np.ndarray, values: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    most = max(1, 2**22 // (len(c) * values.shape[2] ** 2))
+    most = max(1, _CHUNK // (len(c) * values.shape[2] ** 2))
     if c.shape[1] > most:
         parts = np.array_split(c, -(-c.shape[1] // most), axis=1)
         return np.hstack([_objective(part, values, blocks) for part in parts])
@@ -50,7 +66,7 @@ def _newton(c: np.ndarray, values: np.ndarray, blocks: np.ndarray) -> tuple[np.n
     """Descend from each start by Newton steps on the sphere, within a trust radius."""
     batch, d, _, k, _ = blocks.shape
     best, step = np.full(c.shape[:2], np.inf), np.zeros_like(c)
-    for _ in range(80):
+    for _ in range(_MOST_STEPS):
         trial = c + step
         trial /= norms(trial)[..., None]
         inverse = np.linalg.inv(_omega(trial, blocks))
@@ -66,14 +82,14 @@ def _newton(c: np.ndarray, values: np.ndarray, blocks: np.ndarray) -> tuple[np.n
         tangent = np.eye(d) - radial
         hessian = tangent @ (slope @ inverse @ slope.mT - curvature) @ tangent
         roots, axes = np.linalg.eigh(hessian + radial * (1 + value[..., None, None]))
-        move = -axes @ ((gradient[..., None, :] @ axes).mT / (abs(roots[..., None]) + 1e-12))
-        proposal = move[..., 0] * np.minimum(1, 0.3 / (norms(move[..., 0]) + 1e-300))[..., None]
+        move = -axes @ ((gradient[..., None, :] @ axes).mT / (abs(roots[..., None]) + _FLAT))
+        proposal = move[..., 0] * np.minimum(1, _TRUST / (norms(move[..., 0]) + TINY))[..., None]
         better = value <= best
         c = np.where(better[..., None], trial, c)
         step = np.where(better[..., None], proposal, step / 4)
         best = np.minimum(best, value)
         gain = np.where(better, abs((proposal * gradient).sum(axis=-1)), norms(step))
-        if (gain < 1e-11 * (1 + best)).all():
+        if (gain < _CONVERGED * (1 + best)).all():
             break
     return best, c
 
@@ -105,13 +121,13 @@ def minimise(
     if d == 1:
         c = np.ones((batch, 1, 1))
         return _objective(c, values, blocks)[:, 0], c[:, 0]
-    dense = condition > MILD_CONDITION
+    dense = bool(condition > MILD_CONDITION)
     grid = _starts(d, dense)
     heights = _objective(np.broadcast_to(grid, (batch, *grid.shape)), values, blocks)
     # Polish the lowest starts that have no lower neighbour, and the Kronecker solution, which
     # finds the narrow valley that strong instruments make.
     heights[heights > heights[:, _neighbours(d, dense)].min(axis=2)] = np.inf
-    order = np.argsort(heights, axis=1)[:, : _POLISHED * (d - 1) * (4 if dense else 1)]
+    order = np.argsort(heights, axis=1)[:, : _POLISHED[dense] * (d - 1)]
     order = np.where(np.isfinite(np.take_along_axis(heights, order, 1)), order, order[:, :1])
     best, c = _newton(np.concatenate([grid[order], direction[:, None]], axis=1), values, blocks)
     return np.maximum(best.min(axis=1), 0), c[np.arange(batch), best.argmin(axis=1)]
@@ -137,7 +153,7 @@ def minimise_within(form: ReducedForm, spans: np.ndarray) -> tuple[np.ndarray, n
     between, across, condition = form.sigma.nearest_kronecker
     rows = np.linalg.qr((spans @ np.linalg.inv(between)).mT)[0].mT @ between
     factor = form.sigma.factor @ across
-    batch = max(1, 2**22 // factor.size)
+    batch = max(1, _CHUNK // factor.size)
     found = [
         minimise(some @ form.R @ across, some[:, None] @ factor, condition)
         for some in np.array_split(rows, -(-len(rows) // batch))

@@ -23,8 +23,8 @@ _SHRINKAGE = 1.5
 _LEAST_CURVATURE = 0.5
 #: Less than this share of a triangular factor is rounding.
 _ROUNDING = 1e-12
-#: What is kept for the next method: 32 MB each of factors and of draws, and as many runs of draws as
-#: a search makes.
+#: What is kept for the next method: 32 MB each of factors and of draws, and as many runs of draws
+#: as a search makes.
 _KEPT_ENTRIES, _KEPT_RUNS = 2**22, 512
 
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from weakiv._checks import check_count, check_flag, check_number, check_share, check_vector
 from weakiv._engines import registry
@@ -22,7 +23,10 @@ from weakiv._reduced.estimators import two_stage_from
 from weakiv._reduced.form import ReducedForm, rotations, standardise
 from weakiv._reduced.moments import whiten
 from weakiv._reduced.nulls import Draws, FixedSigma, Nulls, read_seed
+from weakiv._types import MethodName, Seed
 from weakiv.power._designs import Design, check_design
+
+_Method = MethodName | Literal["MMRU"] | Engine
 
 #: Replications per job. It is fixed, so that the draws cannot depend on the number of workers.
 _BLOCK = 25
@@ -133,13 +137,13 @@ def _in_parallel(
 
 def simulate(
     design: Design,
-    betas: Any,
-    methods: Any,
+    betas: ArrayLike,
+    methods: _Method | Sequence[_Method],
     *,
     beta0: float = 0.0,
     alpha: float = 0.05,
     reps: int = 1000,
-    rng: Any = None,
+    rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
