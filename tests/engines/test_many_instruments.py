@@ -129,9 +129,9 @@ def test_5000_instruments_are_sums_and_need_no_square_matrix():
     assert tests["AR"].statistic == pytest.approx(ar(0.47), rel=1e-10)
     assert tests["LM"].statistic == pytest.approx(score**2 / (D @ D), rel=1e-8)
     assert tests["CLR"].statistic == pytest.approx(ar(0.47) - least, abs=1e-6)
-    betas = np.tan(angles := np.linspace(-np.pi / 2, np.pi / 2, 3001)[1:-1])
+    betas = np.tan((np.arange(3000) + 0.5) * np.pi / 3000 - np.pi / 2)
     logs = [-(ar(beta) + np.log(first + beta**2 * second).sum()) / 2 for beta in betas]
-    logs += (k - 2) * np.log(abs(betas - 0.47)) + np.log((1 + betas**2) * (angles[1] - angles[0]))
+    logs += (k - 2) * np.log(abs(betas - 0.47)) + np.log((1 + betas**2) * np.pi / 3000)
     assert tests["CIL"].statistic == pytest.approx(ar(0.47) / 2 + special.logsumexp(logs), abs=1e-5)
     assert len(found.intervals) == 1
     for end in found.intervals[0]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -173,7 +173,7 @@ def simulate(
     DataFrame
         Rejection rates: a row per β and a column per method.
     """
-    listed = registry.as_list(methods)
+    listed = registry.as_list(cast("Sequence[MethodName | Engine]", methods))  # or "MMRU"
     found = [registry.look_up(method, ("Wald", "tF", "MMRU")) for method in listed]
     columns = {
         registry.spelled(asked, method if isinstance(method, str) else method.label): method
