@@ -138,6 +138,12 @@ def test_the_set_is_where_the_pvalue_exceeds_alpha(method, strength):
             assert results.test(end, method).pvalue == pytest.approx(0.05, abs=1e-7)
 
 
+def test_with_one_instrument_the_peak_of_ar_is_no_piece_of_the_one_sided_set():
+    """The score changes sign there by a jump, and AR is 34, so every test rejects."""
+    found = weakiv.from_reduced_form([[3.0, 5.0]], np.eye(2)).conf_set(POIS(0.5, 25, sides=1))
+    assert len(found.intervals) == 1 and 0.6 in found
+
+
 def test_past_300_instruments_the_covariance_stays_diagonal():
     R = draw(400, strength=200)
     se = np.tile(np.diag(OMEGA) ** 0.5, (400, 1))
