@@ -76,6 +76,13 @@ def plain_fit(n, repeats, **options):
     return seconds(lambda: IVModel(*names, data, **options).fit().bse, repeats)
 
 
+def absorbing_fit():
+    data, names = synthetic(1_000_000, p=2)
+    rng = np.random.default_rng(1)
+    data["a"], data["b"] = rng.integers(0, 10_000, len(data)), rng.integers(0, 100, len(data))
+    return seconds(lambda: IVModel(*names, data, absorb="a + b", groups="g").fit().bse, 3)
+
+
 #: Name: what is timed, the job, and the baseline's job if it is another.
 JOBS = {
     "ar": ("AR set, 180 instruments", partial(many_instruments, "AR", 180)),
@@ -95,6 +102,7 @@ JOBS = {
     "fit-hac": ("fit, 300 rows, Newey-West", partial(plain_fit, 300, 51, cov_type="HAC")),
     "fit-rows": ("fit, 200,000 rows", partial(plain_fit, 200_000, 7)),
     "fit-clusters": ("fit, 200,000 rows, clustered", partial(plain_fit, 200_000, 7, groups="g")),
+    "fit-effects": ("fit, 1,000,000 rows, two effects", absorbing_fit),
 }
 
 

@@ -32,6 +32,7 @@ class Outcome:
     weight: float | None = None
     smallest_pvalue: float | None = None
     drawn: np.ndarray | None = None  # under sign flips, the statistic of each draw
+    slack: float = 0.0  # and how close to the statistic a draw must be to tie
 
 
 class Engine(ABC):
@@ -156,4 +157,4 @@ def rank_among(
 
     error = 0.0 if flips.exhaustive else (pvalue * (1 - pvalue) / total) ** 0.5
     smallest = (2 if symmetric and flips.exhaustive else 1) / total
-    return Outcome(statistic, pvalue, critical_value, error, smallest_pvalue=smallest, drawn=drawn)
+    return Outcome(statistic, pvalue, critical_value, error, None, smallest, drawn, slack)

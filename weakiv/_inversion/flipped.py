@@ -32,6 +32,9 @@ _SHORT_RUN, _CLEAR = 511, 4.5
 _STRAYS = 10
 #: AR's p-values that are kept for the next method: a few megabytes.
 _MOST_KNOWN = 2**16
+#: Within this share of α, a search reads a p-value off the spacing of the draws, if at least so
+#: many lie past the critical value to show it.
+_SMOOTHED, _FEWEST_GAPS = 0.25, 4
 #: Nulls whose Σ is held at once.
 _BATCH = 32
 #: Statistics this close, in relative terms, are ties.
@@ -91,6 +94,19 @@ def _vetoed(outcome: Outcome, pvalue: float, alpha: float) -> Outcome:
     return replace(outcome, critical_value=lambda: np.inf) if pvalue > alpha else outcome
 
 
+def _draws_to_spare(outcome: Outcome, limit: float) -> float:
+    """How far the statistic is from a p-value of ``limit``, in typical gaps between draws."""
+    assert outcome.drawn is not None
+    ordered, allowed = np.sort(outcome.drawn)[::-1], int(limit * (len(outcome.drawn) + 1))
+    if not _FEWEST_GAPS <= allowed <= len(ordered):
+        return np.inf
+    critical, gap = ordered[allowed - 1], ordered[allowed // 2 - 1] - ordered[allowed - 1]
+    # The tail is about exponential, so that gap is log 2 times its scale.
+    return float(
+        (critical + outcome.slack - outcome.statistic) / (gap + _TIE) * allowed * np.log(2)
+    )
+
+
 class FlipTest(JointTest):
     """An engine on sign flips."""
 
@@ -100,11 +116,16 @@ class FlipTest(JointTest):
         self.counted, self.effort = True, scan.COUNTED
         self.share = wild.ar_share if engine.name in _GUARDED else 0.0
 
-    def _joined(self, outcome: Outcome, nulls: Nulls, i: int, alpha: float) -> Outcome:
-        """The engine's test, joined with AR's so that the two together have the level α."""
+    def _joined(
+        self, outcome: Outcome, nulls: Nulls, i: int, alpha: float
+    ) -> tuple[Outcome, list[tuple[Outcome, float]]]:
+        """The engine's test, joined with AR's so that the two together have the level α.
+
+        With it come its parts, each with the p-value at which that part rejects.
+        """
         tick()
         if not (share := self.share):
-            return outcome
+            return outcome, [(outcome, alpha)]
         assert nulls.flips is not None and outcome.drawn is not None
         flips, drawn = nulls.flips(i), outcome.drawn
         plain = AR().evaluate(nulls, i, alpha)
@@ -115,22 +136,29 @@ class FlipTest(JointTest):
         least = np.minimum(own, _pvalues_among(plain.drawn, plain.statistic) / share)
         observed = min(outcome.pvalue / (1 - share), ar / share)
         joined = rank_among(-observed, -least, flips, alpha, _TIE, False)
+        threshold = -joined.critical_value()
 
         def critical_value() -> float:
-            threshold = -joined.critical_value()
             if ar / share < threshold:
                 return -np.inf
             allowed = int(threshold * (1 - share) * (len(drawn) + 1)) if threshold > 0 else 0
             return float(np.sort(drawn)[-allowed]) + _SINGLE_TIE if allowed else np.inf
 
-        return replace(
+        both = replace(
             outcome, pvalue=joined.pvalue, error=joined.error, critical_value=critical_value
         )
+        # Once accepted, the data no longer rank above the draw that sets the threshold.
+        limit = max(threshold + 2 * _TIE * (joined.pvalue > alpha), 0.0)
+        return both, [(outcome, limit * (1 - share)), (plain, limit * share * plain.pvalue / ar)]
+
+    def _nulls(self, b: np.ndarray) -> Nulls:
+        wild = self.shared.source
+        return (wild.plain_nulls if isinstance(self.engine, AR) else wild.nulls)(b, self.draws)
 
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
-        b, wild = self.form.coordinates.vectors(beta0[None]), self.shared.source
-        nulls = (wild.plain_nulls if isinstance(self.engine, AR) else wild.nulls)(b, self.draws)
-        outcome = self._joined(self.engine.evaluate(nulls, 0, alpha), nulls, 0, alpha)
+        b = self.form.coordinates.vectors(beta0[None])
+        nulls = self._nulls(b)
+        outcome = self._joined(self.engine.evaluate(nulls, 0, alpha), nulls, 0, alpha)[0]
         return _vetoed(outcome, float(self.shared.second_opinion(b)[0]), alpha)
 
     def _counted(self, b: np.ndarray, alpha: float, draws: Draws, rough: bool) -> np.ndarray:
@@ -143,7 +171,7 @@ class FlipTest(JointTest):
         if (wanted := values > alpha / 2).any():
             nulls = self.shared.source.nulls(b[wanted], draws)
             values[wanted] = [
-                self._joined(self.engine.ranked(nulls, i, alpha), nulls, i, alpha).pvalue
+                self._joined(self.engine.ranked(nulls, i, alpha), nulls, i, alpha)[0].pvalue
                 for i in range(len(nulls))
             ]
         return values
@@ -164,16 +192,32 @@ class FlipTest(JointTest):
             values[unclear] = self._counted(b[unclear], alpha, self.draws, rough)
         return np.maximum(values, self.shared.second_opinion(b))
 
+    def _stepless(self, angles: np.ndarray, alpha: float) -> np.ndarray:
+        """Margins with the test's own sign, but without the steps of a count.
+
+        A search then finds an end by interpolation, in half as many p-values as by halving.
+        """
+        b = on_circle(angles)
+        nulls, values = self._nulls(b), np.empty(len(b))
+        for i in range(len(b)):
+            outcome, parts = self._joined(self.engine.ranked(nulls, i, alpha), nulls, i, alpha)
+            assert outcome.drawn is not None
+            spare = abs(min(_draws_to_spare(*part) for part in parts)) / len(outcome.drawn)
+            values[i] = outcome.pvalue
+            if spare < _SMOOTHED * min(alpha, 1 - alpha):
+                values[i] = alpha + (spare + _TIE * alpha) * (1 if outcome.pvalue > alpha else -1)
+        return scan.margin(np.maximum(values, self.shared.second_opinion(b)), alpha)
+
     def scan_points(self) -> np.ndarray:
         points = self.landmarks.points(AR(), sparse=True)
         check = self.shared.source.check
         return points if check is None else np.append(points, Landmarks(check).points(AR(), True))
 
     def intervals(self, alpha: float) -> scan.Intervals:
-        def curve(angles: np.ndarray, rough: bool = True) -> np.ndarray:
-            return scan.margin(self._pvalues(on_circle(angles), alpha, rough), alpha)
+        def curve(angles: np.ndarray) -> np.ndarray:
+            return scan.margin(self._pvalues(on_circle(angles), alpha, rough=True), alpha)
 
-        exact = partial(curve, rough=False)
+        exact = partial(self._stepless, alpha=alpha)
         runs = scan.positive_runs(curve, self.scan_points(), self.effort, exact)
         return scan.as_intervals(self.form.coordinates.beta_at(runs.ravel()))
 

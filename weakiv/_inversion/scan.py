@@ -48,9 +48,9 @@ class Effort:
 EXACT = Effort(rounds=40, flat=0.0, xtol=1e-13, ftol=1e-11)
 #: Ends are a hundred times closer than the simulation error can place them.
 SIMULATED = Effort(rounds=7, flat=0.15, xtol=1e-8, ftol=1.5e-5, patched=True, predict=True)
-#: A p-value that counts draws is a step function, and its small wiggles are noise. Each halving
-#: of the error in an end costs a p-value, and the draws leave a few hundred times more than this.
-COUNTED = Effort(rounds=3, flat=0.15, xtol=3e-5, ftol=0.0, patched=True)
+#: A p-value that counts draws is a step function, and its small wiggles are noise. An end is
+#: found to a small part of one step, which is exact when every sign pattern is drawn.
+COUNTED = Effort(rounds=3, flat=0.15, xtol=2e-6, ftol=0.0, patched=True)
 
 
 def margin(pvalues: np.ndarray, alpha: float) -> np.ndarray:
