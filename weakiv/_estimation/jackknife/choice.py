@@ -20,7 +20,7 @@ REPLACED = ("HC2", "HC3", "CR2", "CR3", "nonrobust")
 
 #: Past this many instruments even a large sample is spared the dense matrices of the other tests.
 ALWAYS = 100
-#: From this many, a set by sign flips takes tens of seconds.
+#: From this many, sign flips take seconds for a set, a hundred times as long as the jackknife.
 _SLOW_TO_FLIP = 30
 #: With this many instruments, and at most so many rows or clusters for each, Σ is estimated so
 #: poorly that sign flips have no more power than the jackknife.
