@@ -1,7 +1,7 @@
 """Size and power of inference="auto" in small samples, through the public API.
 
 python benchmarks/size_study.py size [--only hard "20 clusters"] [--reps 2000] [--jobs 2]
-python benchmarks/size_study.py {six,power,singular,joint}
+python benchmarks/size_study.py {six,power,singular,projections,joint}
 """
 
 import argparse
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import samples
 from joblib import Parallel, delayed
+from scipy.signal import lfilter
 
 import weakiv
 
@@ -131,6 +132,38 @@ def singular(reps, names):
     ]
 
 
+def projection_cell(share, reps):
+    warnings.simplefilter("ignore", weakiv.WeakIVWarning)
+    rng, root, found = np.random.default_rng(round(100 * share)), 0.95, []
+    for rep in range(reps):
+        z, u, v = rng.standard_normal((3, 240))
+        z *= (rng.random(240) < share) / share**0.5
+        y2 = z + 0.7 * u + v
+        y1 = lfilter([1], [1, -root], 0.5 * y2 + u)
+        white, kernel = (
+            weakiv.LocalProjection(y1, y2, None, z, horizons=[12], lags=4, cov_type=kind)
+            for kind in (None, "HAC")
+        )
+        fits = {
+            "the default": white.fit(),
+            "auto": white.fit(inference="auto"),
+            "White, asymptotic": white.fit(inference="asymptotic"),
+            "Newey-West, asymptotic": kernel.fit(inference="asymptotic"),
+            "Newey-West, auto": kernel.fit(inference="auto"),
+        }
+        truth = [0.5 * root**12]
+        found.append({n: pvalues(fit[12], truth, "AR", rep)[0, 0] for n, fit in fits.items()})
+    return {
+        "periods with a shock": f"{share:.0%}",
+        **dict(zip(fits, percent(pd.DataFrame(found)), strict=True)),
+    }
+
+
+def projections(reps, names):
+    """A local projection's horizon 12, with 240 periods and 4 lags."""
+    return [delayed(projection_cell)(share, reps) for share in (1, 0.1)]
+
+
 def joint_cell(name, first_stage, cov_type, reps):
     rng, n = np.random.default_rng([*name.encode()]), 2000
     methods = ["AR", "K", "J", "JK", "CQLR", "PI", weakiv.CLC(0.5)]
@@ -155,7 +188,7 @@ def joint(reps, names):
 
 
 def main():
-    studies = {study.__name__: study for study in (size, six, power, singular, joint)}
+    studies = {study.__name__: study for study in (size, six, power, singular, projections, joint)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--only", nargs="+", help="groups of designs, or parts of their names")

@@ -4,17 +4,11 @@ from linearmodels.datasets import card
 
 from weakiv import IVModel
 
-results = IVModel(
-    y1="lwage",
-    y2="educ",
-    X="exper + expersq + black + smsa + south",
-    Z="nearc2 + nearc4",
-    data=card.load(),
-    cov_type="HC1",
-).fit()
+formula = "lwage ~ exper + expersq + black + smsa + south | educ ~ nearc2 + nearc4"
+results = IVModel.from_formula(formula, card.load()).fit(inference="auto")
 
 print(results.summary())
 print()
-print(results.test(0.0, method="CIL"))
+print(results.test(0.0))
 print()
 print(results.estimates.round(4))

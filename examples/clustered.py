@@ -1,7 +1,7 @@
 """Card's model with errors clustered by region of residence in 1966 and urban status.
 
-That makes only 18 clusters, which is too few for the default inference: fit() warns, and the
-sign-flip ("wild") inference is the one to report.
+That makes only 18 clusters, which is too few for the default inference: fit() warns, and
+inference="auto" turns to sign flips.
 """
 
 from linearmodels.datasets import card
@@ -15,8 +15,8 @@ data["area"] = data["region"] + data["smsa66"].map({0: " rural", 1: " urban"})
 model = weakiv.IVModel.from_formula(
     "lwage ~ exper + expersq + black + smsa | region | educ ~ nearc2 + nearc4", data, groups="area"
 )
-plug_in, wild = model.fit(), model.fit(inference="wild")
+plug_in, auto = model.fit(), model.fit(inference="auto")
 
-print(wild.summary())
+print(auto.summary())
 print()
-print(weakiv.table({"default": plug_in, "wild": wild}))
+print(weakiv.table({"default": plug_in, "auto": auto}))

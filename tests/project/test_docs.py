@@ -51,10 +51,12 @@ def run(*command, **options):
 @pytest.mark.parametrize(
     ("script", "expected", "picture"),
     [
-        ("card.py", "CIL test of educ = 0", None),
+        ("card.py", "CLR test of educ = 0", None),
         ("clustered.py", "sign patterns of 18 clusters", None),
         ("elasticity.py", "Newey-West", None),
         ("euler_equation.py", "risk aversion = 1", "euler_equation.png"),
+        ("examiners.py", "JIVE and not 2SLS", None),
+        ("local_projection.py", "multiplier", "local_projection.png"),
         ("phillips_curve.py", "PI region", "phillips_curve.png"),
         ("replicate.py --quick --jobs 1", "Andrews, Table 1", "output/ams.png"),
     ],
