@@ -131,6 +131,17 @@ def two_way(first, second, k):
     return drawn(clustered(*ids), k, groups=list(ids))
 
 
+def two_way_effects(years, states, k):
+    """Errors that persist within states and load on common shocks, so that effects leave both."""
+    ids, loads = np.divmod(np.arange(years * states), states), np.cos(np.arange(states)) * 2**0.5
+
+    def noise(rng, columns):
+        common = rng.standard_normal((years, columns))[ids[0]] * loads[ids[1], None]
+        return (persistent(years, 0.8, states)(rng, columns) + common) / 2**0.5
+
+    return drawn(noise, k, groups=list(ids), absorb=list(ids))
+
+
 def panel(units, periods, k, cov_type):
     time, unit = np.divmod(np.arange(units * periods), units)
     common = cov_type == "hac-groupsum"
@@ -139,7 +150,7 @@ def panel(units, periods, k, cov_type):
 
 
 def spatial(n, k, cutoff, kernel="bartlett"):
-    """Places in a square of 2,000 km, which share shocks with those within a third of the cutoff."""
+    """Places in a square of 2,000 km, which share shocks within a third of the cutoff."""
     places = np.random.default_rng(n).uniform(-9, 9, (n, 2))
     near = np.linalg.norm(places[:, None] - places, axis=2) * 111 < cutoff / 6
     mix = near / np.sqrt(near.sum(axis=1, keepdims=True))
@@ -248,7 +259,8 @@ COVARIANCES = {
         "hac-panel, 20 units": panel(20, 10, k, "hac-panel"),
         "Driscoll-Kraay, 60 periods": panel(5, 60, k, "hac-groupsum"),
         "two-way, 10 x 30": two_way(10, 30, k),
-        "two-way, 30 x 30": two_way(30, 30, k),
+        "two-way, 25 x 25": two_way(25, 25, k),
+        "two-way with effects, 15 x 40": two_way_effects(15, 40, k),
         "Conley, 300 km": spatial(500, k, 300),
         "Conley, 900 km": spatial(500, k, 900),
         "shift-share, 20 sectors": shift_share(300, 20, k),

@@ -95,8 +95,7 @@ def main(arguments):
         model = weakiv.IVModel("dc", "rrf", None, COLUMNS[2:], data, cov_type="HAC", time=time)
     except (OSError, ValueError) as error:
         sys.exit(str(error))
-    print(model.fit().summary())
-    print("\nCIL set with sign flips:", model.fit(inference="wild").conf_set("CIL"))
+    print(model.fit(inference="auto").summary())
 
 
 if __name__ == "__main__":

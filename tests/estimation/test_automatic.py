@@ -34,7 +34,8 @@ def test_a_large_sample_gets_the_asymptotic_numbers(card_fit):
         ({"n": 6000}, {"Z": "np.exp(2 * z1)"}, "wild", "AR"),
         ({"n": 120}, {"maxlags": 3}, "wild", "CLR"),
         ({"n": 30}, {"cov_type": "nonrobust"}, "asymptotic", "AR"),
-        ({}, {"groups": "firm + region", "Z": "z1"}, "null-imposed", "AR"),
+        ({}, {"groups": "firm + region", "Z": "z1"}, "wild", "AR"),
+        ({}, {"coords": ["x1", "x2"], "cutoff": 100, "Z": "z1"}, "null-imposed", "AR"),
         ({}, {"cov_type": "hac-panel", "groups": "firm", "time": "year"}, "wild", "CLR"),
         (
             {"firms": 2},
@@ -63,7 +64,7 @@ def test_the_choice_follows_the_design_alone(shape, options, inference, test):
     [
         ({"groups": simulated().firm % 4}, "too few sign patterns"),
         ({"groups": "firm", "Z": "I(firm == 0)"}, "one or very few of the 30 clusters"),
-        ({"groups": [simulated().firm % 3, simulated().region]}, "only 3 clusters"),
+        ({"groups": [simulated().firm % 3, simulated().region]}, "3 clusters in the scarcest"),
     ],
 )
 def test_it_says_when_nothing_can_be_trusted(options, why):

@@ -199,7 +199,9 @@ def test_wild_keeps_its_size_where_the_default_does_not():
     assert default > 0.15 and 0.02 < wild < 0.08  # 5% give or take three standard errors
 
 
-@pytest.mark.parametrize("options", [{"cov_type": "nonrobust"}, {"groups": "firm + year"}])
+@pytest.mark.parametrize(
+    "options", [{"cov_type": "nonrobust"}, {"coords": ["x1", "x2"], "cutoff": 50}]
+)
 def test_wild_refuses_what_it_cannot_serve(options):
     with pytest.raises(ValueError, match=r"cannot serve.*'auto'"):
         model(simulated(), **options).fit(inference="wild")

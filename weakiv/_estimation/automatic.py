@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from weakiv._estimation.adequacy import Adequacy
+from scipy import special
+
+from weakiv._estimation.adequacy import NOMINAL, Adequacy
 from weakiv._estimation.leverage import TooManyLevelsError
 from weakiv._reduced.wild import Wild
 
@@ -81,6 +83,8 @@ def _can_flip(adequacy: Adequacy) -> bool:
 def _imposed_doubt(adequacy: Adequacy) -> str | None:
     if adequacy.pieces < _PIECES_IMPOSED or adequacy.imposed_size() > _TRUSTED:
         return _untrusted(f"there are only {adequacy.describe()}")
+    if adequacy.pieces < special.chdtri(adequacy.k, NOMINAL):  # about the most that AR can be
+        return _untrusted(f"the tests can hardly reject anything with only {adequacy.describe()}")
     return None
 
 

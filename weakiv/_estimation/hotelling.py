@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from weakiv._errors import WeakIVError
-from weakiv._estimation.leverage import EXACT_FIT, Hat, scatter
+from weakiv._estimation.leverage import EXACT_FIT, Hat, TooManyLevelsError, scatter
 from weakiv._progress import tick
 
 if TYPE_CHECKING:
@@ -34,7 +33,7 @@ def degrees_of_freedom(
     n, k = instruments.shape
     count = n if units is None else int(units.max()) + 1
     if min(count, hat.width) * k > _LARGEST:
-        raise WeakIVError(
+        raise TooManyLevelsError(
             f"CR2's degrees of freedom are limited to {_LARGEST:,} for the instruments times the "
             f"regressors or the clusters, whichever are fewer, and there are {k} x "
             f"{min(count, hat.width):,}. Use cov_type='CR3', with fit(inference='auto')."

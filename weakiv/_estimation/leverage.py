@@ -26,7 +26,7 @@ _CHUNK = 2**22
 
 
 class TooManyLevelsError(WeakIVError):
-    """The leverage of the absorbed effects is past the stated limit."""
+    """A calculation of leverage is past its stated limit."""
 
 
 def _inflation(leverage: np.ndarray, power: float) -> np.ndarray:

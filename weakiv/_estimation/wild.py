@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from weakiv._errors import SingularCovarianceError, WeakIVError, counted
-from weakiv._estimation import hotelling
+from weakiv._estimation import hotelling, multiway
 from weakiv._estimation.covariances.base import (
     Blocks,
     Covariance,
@@ -15,7 +16,7 @@ from weakiv._estimation.covariances.base import (
     effective_count,
     row_products,
 )
-from weakiv._estimation.leverage import Hat, scatter
+from weakiv._estimation.leverage import Hat, TooManyLevelsError, scatter
 from weakiv._estimation.scores import Scores
 from weakiv._numerics.linalg import norms, semidefinite_factor, triangle_of
 from weakiv._progress import tick
@@ -60,9 +61,11 @@ def build_wild(scores: Scores, covariance: Covariance) -> Wild:
     if blocks is None:
         raise WeakIVError(
             f"inference='wild' cannot serve this covariance ({covariance.description}): it flips "
-            "the signs of rows, one-way clusters, or stretches of time, under a robust covariance. "
+            "the signs of rows, clusters, or stretches of time, under a robust covariance. "
             "Use fit(inference='auto')."
         )
+    ways = multiway.scarcest_first(Z, covariance.clusters) if blocks.crossed else []
+    blocks = replace(blocks, codes=ways[0]) if ways else blocks
     codes, copies, hat = blocks.codes, covariance.copies, scores.controls
     both = hat.adjust(np.hstack([Z, Y]), codes, 0.5, copies)
     adjusted, errors = both[:, :k], both[:, k:]
@@ -73,7 +76,11 @@ def build_wild(scores: Scores, covariance: Covariance) -> Wild:
             f"There are {counted(count, blocks.noun)} for {counted(k, 'instrument')}, and "
             "inference='wild' needs more of the first. Use fit(inference='auto')."
         )
-    cov, scale = units.T @ units, np.repeat(norms(Y.T), k)
+    pieces = units
+    if ways:
+        units, added = multiway.join_dimensions(scores, covariance, ways, units)
+        pieces = np.vstack([units, added])
+    cov, scale = pieces.T @ pieces, np.repeat(norms(Y.T), k)
     factor = semidefinite_factor(cov / scale / scale[:, None]) * scale
     form = ReducedForm(scores.R, Sigma(factor.reshape(-1, columns, k)), scores.coordinates)
 
@@ -81,21 +88,25 @@ def build_wild(scores: Scores, covariance: Covariance) -> Wild:
     effective = effective_count(shares, copies)
     # Without leverage the flips are an exact test, and need neither correction below.
     leveraged = not blocks.cosines and np.square(adjusted).sum() > k * (1 + _NO_LEVERAGE)
-    refit = leveraged and effective < _COUNT_FOR_REFITS and columns * k <= _WIDTH_FOR_REFITS
+    small = effective < _COUNT_FOR_REFITS and columns * k <= _WIDTH_FOR_REFITS
+    refit = leveraged and small and not ways
     limit = max(_SIGNS_REFITTED if refit else _SIGNS, _SIGNS_PER_INSTRUMENT * k)
-    units = units.reshape(-1, columns, k)
-    spread, signed = _assign_signs(units, scores.R, copies, limit, bool(blocks.cosines))
+    units, pieces = units.reshape(-1, columns, k), pieces.reshape(-1, columns, k)
+    spread, signed = _assign_signs(pieces, scores.R, copies, limit, bool(blocks.cosines))
     root = 1.0 if copies is None else np.sqrt(copies)[:, None]
-    sums = (signed.T @ (units.reshape(len(units), -1) * root)).reshape(-1, columns, k)
-    flips = SignFlips(sums, shared=len(sums) < count)
+    sums = (signed.T @ (pieces.reshape(len(pieces), -1) * root)).reshape(-1, columns, k)
+    flips = SignFlips(sums, shared=len(sums) < max(count, len(pieces)))
     if refit:
         flips = _refitted(hat, adjusted, errors, codes, spread, signed, sums)
     eta, check = None, None
     if leveraged and effective < _COUNT_FOR_ETA:
-        eta, check = _second_opinion(scores, codes, copies)
+        eta, check = _second_opinion(scores, codes, copies, effective)
     share = _AR_SHARE * min(1, _COUNT_FOR_SHARE / min(effective, count)) * (count >= _LEAST_COUNT)
     first_stage = _first_stage(units, Z, adjusted, blocks, copies)
-    return Wild(form, *first_stage, blocks.noun + "s", count, flips, share, eta, check)
+    if ways:
+        first_stage = multiway.prepend(added, *first_stage)
+    unit = f"{blocks.noun}s" + " in the scarcest dimension" * bool(ways)
+    return Wild(form, *first_stage, unit, count, flips, share, eta, check)
 
 
 def _aggregate(sums: np.ndarray, blocks: Blocks, copies: np.ndarray | None) -> np.ndarray:
@@ -165,11 +176,14 @@ def _refitted(
 
 
 def _second_opinion(
-    scores: Scores, codes: np.ndarray | None, copies: np.ndarray | None
+    scores: Scores, codes: np.ndarray | None, copies: np.ndarray | None, effective: float
 ) -> tuple[float, FixedSigma | None]:
     """η and, if it is too small for sign flips alone, CR2's AR test."""
-    Z, hat = scores.instruments, scores.hat()
-    eta, k = hotelling.degrees_of_freedom(hat, Z, codes, copies), Z.shape[1]
+    Z, hat, k = scores.instruments, scores.hat(), scores.projection.k
+    try:
+        eta = hotelling.degrees_of_freedom(hat, Z, codes, copies)
+    except TooManyLevelsError:
+        eta = effective  # which η is close to when the clusters are so many
     if not k - 1 < eta < FEW_DEGREES:
         return eta, None
     units = row_products(hat.adjust(scores.residuals, codes, 0.5, copies), Z, codes)

@@ -158,7 +158,7 @@ def _window(path: Path) -> tuple[float, float]:
 
 
 def draw(path: Path, ax: Axes | None) -> Axes:
-    """A bar for each piece of each set. Nothing is filled in between pieces, or between horizons."""
+    """A bar for each piece of each set. Nothing is filled in between pieces or horizons."""
     ax = plots.axes(ax)
     figure, place = ax.figure, ax.get_subplotspec()
     if place is None:

@@ -88,13 +88,15 @@ class Blocks:
     """The parts of the sample whose signs ``inference="wild"`` flips.
 
     They are the clusters ``codes``, or without them the rows. In a series those are periods, to
-    be put in ``order`` and then mixed into ``cosines`` pseudo-clusters.
+    be put in ``order`` and then mixed into ``cosines`` pseudo-clusters. With ``crossed``,
+    they are the clusters of several dimensions.
     """
 
     noun: str
     codes: np.ndarray | None = None
     order: np.ndarray | None = None
     cosines: int = 0
+    crossed: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from weakiv._errors import WeakIVError
-from weakiv._estimation.covariances.base import Covariance, Given, effective_count
+from weakiv._estimation.covariances.base import Blocks, Covariance, Given, effective_count
 from weakiv._numerics.linalg import group_sums
 from weakiv._sample.columns import combine
 
@@ -99,6 +99,9 @@ class Cluster(Covariance):
 
     def yardstick(self, units: np.ndarray, regressors: int | None) -> np.ndarray | None:
         return self._sum(slice(len(self.ways)), units, regressors) if self.ways else None
+
+    def blocks(self, k: int) -> Blocks:
+        return Blocks(self.noun, self.units, crossed=bool(self.ways))
 
     def pieces(self, shares: np.ndarray) -> float:
         return min(map(effective_count, [np.bincount(w, shares) for w in self.ways] or [shares]))
