@@ -73,7 +73,7 @@ def test_it_falls_back_on_the_jackknife(case):
         data.loc[:2, "judge"] = [100, 101, 102]
     else:
         data, options = courts(600, 40).assign(day=np.arange(600) % 30), {"groups": "day"}
-    with pytest.raises(SingularCovarianceError, match="'auto'"):
+    with pytest.raises(SingularCovarianceError, match="is singular"):
         IVModel("y", "x", None, "C(judge)", data, **options).fit()
     assert fingerprint(auto(data, None, **options)) == fingerprint(fit(data, None, **options))
 
