@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Iterable
 from types import FrameType
 
+USE_AUTO = "Use fit(inference='auto')."
+
 
 class WeakIVError(ValueError):
     """The data or the options do not allow the requested calculation."""

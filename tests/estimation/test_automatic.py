@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from dense import Dense
 from support import SIX, model, simulated
 
 import weakiv
@@ -123,3 +124,14 @@ def test_auto_keeps_its_size_where_the_default_does_not(design):
         rejected.append([results.test(0, draws=199).reject for results in fits])
     default, auto = np.mean(rejected, axis=0)
     assert default > 0.12 and auto < 0.088  # 5% and three standard errors
+
+
+@pytest.mark.parametrize("effect", ["year", "region"])
+def test_the_share_that_the_controls_take_is_their_leverage(effect):
+    data = simulated(n=120, firms=10)
+    slow = Dense(data, ["z1", "z2"], [effect], "w")
+    blocks = [data.firm.to_numpy() == firm for firm in range(10)]
+    lost = sum(np.square((np.eye(120) - slow.M)[:, g] @ slow.Z[g]).sum() for g in blocks) / 2
+    built = model(data, Z="z1 + z2", groups="firm", absorb=effect, weights="w")
+    with pytest.warns(weakiv.SmallSampleWarning, match=f"take {lost:.0%} of the scores"):
+        built.fit()

@@ -8,20 +8,24 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
-from weakiv._errors import counted, listing
+from weakiv._errors import USE_AUTO, counted, listing
 from weakiv._estimation.covariances.base import Covariance
-from weakiv._estimation.leverage import TooManyLevelsError, scatter, unit_columns
+from weakiv._estimation.leverage import TooManyLevelsError, unit_columns
 from weakiv._estimation.scores import Scores
 from weakiv._numerics.linalg import norms
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 NOMINAL = 0.05
 #: A fit warns when its 5% tests can be expected to reject more than this.
 TOLERATED = 0.08
-USE_AUTO = "Use fit(inference='auto')."
 #: Controls that are fewer than this share of the independent pieces cannot bias Σ much.
 _FEW_CONTROLS = 0.02
 #: The pieces, under the worst variances, below which even Hotelling's F over-rejects.
@@ -40,6 +44,24 @@ def _excess(k: int, pieces: float) -> float:
 def _size(k: int, captured: float) -> float:
     """AR's size when the estimate of Σ is only this share of the truth."""
     return float(special.chdtrc(k, special.chdtri(k, NOMINAL) * captured))
+
+
+def _fitted(
+    Z: np.ndarray, codes: np.ndarray, X: np.ndarray, basis: np.ndarray, effects: list[csr_array]
+) -> float:
+    """Σ ‖P_g'Z_g‖² over clusters, where P is X' ``basis`` and the orthonormal ``effects``."""
+    count = int(codes.max()) + 1
+    total = sum(
+        np.square(basis.T @ np.reshape([np.bincount(codes, z * x) for x in X], (-1, count))).sum()
+        for z in Z.T
+    )
+    for D in effects:
+        rows = slice(None) if D.nnz == len(Z) else np.flatnonzero(np.diff(D.indptr))
+        cells = D.indices.astype(np.intp) * count + codes[rows]
+        if count * D.shape[1] > len(Z):  # most cells are empty
+            cells = pd.factorize(cells)[0]
+        total += sum(np.square(np.bincount(cells, D.data * z[rows])).sum() for z in Z.T)
+    return float(total)
 
 
 @dataclass(frozen=True)
@@ -91,12 +113,8 @@ class Adequacy:
             lost = shares @ norms(projection.combine(basis)) ** 2
             lost += sum(np.repeat(shares, np.diff(D.indptr)) @ D.data**2 for D in effects)
         else:
-            lost, controls = 0.0, projection.columns.T[: projection.p]
-            for codes in covariance.clusters:
-                spread = scatter(Z, codes).T
-                sums = np.reshape([spread @ column for column in controls], (-1, spread.shape[0]))
-                parts = [(basis.T @ sums).ravel(), *((spread @ D).data for D in effects)]
-                lost = max(lost, sum(part @ part for part in parts))
+            controls = projection.columns.T[: projection.p]
+            lost = max(_fitted(Z, codes, controls, basis, effects) for codes in covariance.clusters)
         return max(1 - float(lost) / self.k, 0.0)
 
     def _captured(self, from_design: bool) -> float:

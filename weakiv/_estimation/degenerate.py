@@ -7,8 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from weakiv._errors import CovarianceWarning, SingularCovarianceError, warn
-from weakiv._estimation.adequacy import USE_AUTO
+from weakiv._errors import USE_AUTO, CovarianceWarning, SingularCovarianceError, warn
 from weakiv._reduced import singular
 from weakiv._reduced.nulls import FixedSigma
 from weakiv._reduced.wild import Wild

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import get_args
 
 from weakiv._checks import choose
-from weakiv._errors import SingularCovarianceError, SmallSampleWarning, WeakIVError, warn
+from weakiv._errors import USE_AUTO, SingularCovarianceError, SmallSampleWarning, WeakIVError, warn
 from weakiv._estimation import automatic, degenerate
-from weakiv._estimation.adequacy import USE_AUTO, Adequacy
+from weakiv._estimation.adequacy import Adequacy
 from weakiv._estimation.covariances.base import Covariance
 from weakiv._estimation.diagnostics import Diagnostics
 from weakiv._estimation.jackknife.choice import ALWAYS, LAST_RESORT, in_scope, why_jackknife

@@ -15,7 +15,14 @@ import numpy as np
 import pandas as pd
 
 from weakiv._checks import check_flag
-from weakiv._errors import CovarianceWarning, SingularCovarianceError, WeakIVError, counted, warn
+from weakiv._errors import (
+    USE_AUTO,
+    CovarianceWarning,
+    SingularCovarianceError,
+    WeakIVError,
+    counted,
+    warn,
+)
 from weakiv._estimation.leverage import Hat
 from weakiv._numerics.linalg import RANK_TOLERANCE, group_sums, norms
 from weakiv._sample.parts import named_or_given
@@ -191,6 +198,8 @@ class Covariance(ABC):
                 f"There are {counted(self.rank, self.noun)} and {counted(k, what)}, so their "
                 f"covariance is singular. There must be more {self.noun}s than {what}s: use "
                 f"fewer {what}s, or another covariance, such as clusters at a finer level."
+                + f" {USE_AUTO}"
+                * (what == "instrument" and self.independent)
             )
 
     def reduce(self, scores: np.ndarray) -> np.ndarray:
