@@ -34,7 +34,7 @@ def test_pages_print_what_they_show(page, tmp_path, monkeypatch):
 
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    listed = {name.rpartition(".")[2] for name in re.findall(r"\.\. \w+:: (\S+)", text)}
+    listed = {name.rpartition(".")[2] for name in re.findall(r"\.\. \w+:: ([\w.]+)", text)}
     assert set(weakiv.__all__ + weakiv.power.__all__) - {"power"} <= listed
 
 
@@ -136,7 +136,7 @@ def test_a_type_checker_sees_slips(tmp_path):
         "weakiv.IVmodel",
         "weakiv.IVModel('y', 'd', cov_type='HC9')",
         "res.conf_set('CLRR')",
-        "number: int = res.summary()",
+        "number: int = res.summary().as_text()",
     ]
     (tmp_path / "user.py").write_text("\n".join(lines))
     command = [sys.executable, "-m", "mypy", tmp_path / "user.py"]
