@@ -73,7 +73,10 @@ def variants(name, methods, count=None):
 
 def plain_fit(n, repeats, **options):
     data, names = synthetic(n, clusters=100)
-    return seconds(lambda: IVModel(*names, data, **options).fit().bse, repeats)
+    # So short a job is easily disturbed, and its best time varies least.
+    return min(
+        seconds(lambda: IVModel(*names, data, **options).fit().bse, 1) for _ in range(repeats)
+    )
 
 
 def absorbing_fit():
@@ -98,10 +101,10 @@ JOBS = {
         partial(variants, "mr_bmi_bmi", SIX),
         partial(variants, "mr_bmi_bmi", ["CLR"], 80),
     ),
-    "fit": ("fit, 3,000 rows", partial(plain_fit, 3000, 51)),
-    "fit-hac": ("fit, 300 rows, Newey-West", partial(plain_fit, 300, 51, cov_type="HAC")),
-    "fit-rows": ("fit, 200,000 rows", partial(plain_fit, 200_000, 7)),
-    "fit-clusters": ("fit, 200,000 rows, clustered", partial(plain_fit, 200_000, 7, groups="g")),
+    "fit": ("fit, 3,000 rows", partial(plain_fit, 3000, 300)),
+    "fit-hac": ("fit, 300 rows, Newey-West", partial(plain_fit, 300, 300, cov_type="HAC")),
+    "fit-rows": ("fit, 200,000 rows", partial(plain_fit, 200_000, 15)),
+    "fit-clusters": ("fit, 200,000 rows, clustered", partial(plain_fit, 200_000, 15, groups="g")),
     "fit-effects": ("fit, 1,000,000 rows, two effects", absorbing_fit),
 }
 
