@@ -23,11 +23,13 @@ html_theme = "furo"
 html_title = f"weakiv {release}"
 html_show_copyright = False
 html_math_renderer = "mathml"
+#: A text prime is already small and raised, so as a superscript it needs the font's script form.
+_PRIME = "<mi>&#x02032;", "<mi style=\"font-feature-settings: 'ssty'\">&#x02032;"
 
 
 def _formula(display):
     def visit(writer, node):
-        markup = convert(node.astext(), display=display)
+        markup = convert(node.astext(), display=display).replace(*_PRIME)
         wide = f'<div class="math-wrapper">{markup}</div>'
         writer.body.append(wide if display == "block" else markup)
         raise nodes.SkipNode
