@@ -11,6 +11,7 @@ from scipy import fft
 from support import SIX, ends, load, model, simulated
 
 import weakiv
+from weakiv._estimation import leverage
 
 
 def literal_wild(slow, membership, blocks, beta0, refit):
@@ -249,3 +250,14 @@ def test_one_coefficient_of_several(nuisance):
         assert wild.test({"d": end}, "AR", nuisance=nuisance).pvalue == pytest.approx(
             0.05, abs=1e-3
         )
+
+
+@pytest.mark.parametrize("options", [{}, {"groups": "firm"}])
+def test_effects_taken_one_by_one_are_exact_in_a_balanced_panel(options, monkeypatch):
+    built = model(simulated(), X=None, absorb="firm + year", **options)
+    joint = built.fit(inference="wild").test(0.3, "LM")
+    monkeypatch.setattr(leverage, "_JOINT_LEVELS", 0)
+    monkeypatch.setattr(leverage, "MAX_LEVELS", 0)
+    apart = built.fit(inference="wild").test(0.3, "LM")
+    assert apart.statistic == pytest.approx(joint.statistic, rel=1e-8)  # rounding
+    assert apart.pvalue == pytest.approx(joint.pvalue, abs=0.02)  # the draws partial out less

@@ -8,7 +8,6 @@ from typing import Literal
 from scipy import special
 
 from weakiv._estimation.adequacy import NOMINAL, Adequacy
-from weakiv._estimation.leverage import TooManyLevelsError
 from weakiv._reduced.wild import Wild
 
 #: The default is kept while AR's predicted size is under the first of these, and under the second
@@ -74,10 +73,7 @@ def _can_flip(adequacy: Adequacy) -> bool:
         assert blocks.codes is not None
         if blocks.codes.max() + 1 < max(2 * adequacy.k + 3, 2 * _CLUSTERS_TO_REJECT):
             return False
-    try:
-        return adequacy.scores.controls is not None
-    except TooManyLevelsError:
-        return False
+    return True
 
 
 def _imposed_doubt(adequacy: Adequacy) -> str | None:

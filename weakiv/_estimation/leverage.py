@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 #: All effects but the largest are factorised as one dense matrix, of 800 MB at this many levels.
 MAX_LEVELS = 10_000
+#: Sign flips take effects jointly up to so many levels, and rows times levels: a few seconds.
+_JOINT_LEVELS, _JOINT_ENTRIES = 2000, 10**8
 #: A leverage this close to 1 is an exact fit, which leaves no residual to rescale.
 EXACT_FIT = 1e-10
 #: Up to this many rows, diagonalising a cluster's block is quicker than Lanczos' iteration.
@@ -171,6 +173,19 @@ class Hat:
                 basis, last = np.vstack([basis, image / norms(image)]), weights
             adjusted[:, j] = length * weights @ basis
         return adjusted
+
+
+def affordable(blocks: list[csr_array], dense: np.ndarray) -> tuple[Hat, list[Hat]]:
+    """The hat matrix of as much as is quick to take jointly, and one for each effect left over.
+
+    Adjusting for them in turn is exact in a balanced design, and close when levels are large.
+    """
+    blocks = sorted(blocks, key=lambda block: block.shape[1])
+    largest, others = blocks[-1:], blocks[:-1]
+    budget = min(_JOINT_LEVELS, _JOINT_ENTRIES // len(dense))
+    fit = int((np.cumsum([block.shape[1] for block in others]) <= budget).sum())
+    apart = [Hat.of([block], dense[:, :0]) for block in others[fit:]]
+    return Hat.of(others[:fit] + largest, dense), apart
 
 
 def unit_columns(block: csr_array) -> csr_array:

@@ -42,13 +42,13 @@ def join_dimensions(
     scores: Scores, covariance: Covariance, ways: list[np.ndarray], units: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first dimension's scores ``units`` once shrunk, and the pieces that the others add."""
-    shrinkage = _shrinkage(scores, covariance)
-    own, *others = (
-        row_products(
-            scores.controls.adjust(scores.residuals, codes, 0.5), scores.instruments, codes
-        )
-        for codes in ways
-    )
+    shrinkage, hat = _shrinkage(scores, covariance), scores.leverage[0]
+
+    def residual_scores(codes: np.ndarray) -> np.ndarray:
+        errors = scores.adjust_apart(hat.adjust(scores.residuals, codes, 0.5), codes)
+        return row_products(errors, scores.instruments, codes)
+
+    own, *others = map(residual_scores, ways)
     return units - own + own @ shrinkage, np.vstack(others) @ shrinkage
 
 

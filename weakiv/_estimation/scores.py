@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from weakiv._estimation.covariances.base import Covariance
-from weakiv._estimation.leverage import Hat
+from weakiv._estimation.leverage import Hat, affordable
 from weakiv._estimation.projection import Projection
 from weakiv._numerics.linalg import invert_triangle, norms, semidefinite_factor, triangle_of
 from weakiv._reduced.form import Coordinates, ReducedForm, Sigma, lower_factor
@@ -41,11 +41,25 @@ class Scores:
         return self.residuals + self.instruments @ self.R.T
 
     @cached_property
-    def controls(self) -> Hat:
-        """The hat matrix of the controls and the absorbed effects."""
+    def leverage(self) -> tuple[Hat, list[Hat]]:
+        """``controls`` in parts, which serve any number of effects."""
         projection = self.projection
         dense = projection.combine(projection.basis()[:, : projection.p])
-        return Hat.of(projection.absorbed_blocks(), dense)
+        return affordable(projection.absorbed_blocks(), dense)
+
+    def adjust_apart(
+        self, columns: np.ndarray, codes: np.ndarray | None, copies: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Allow for the effects that the first part of ``leverage`` leaves out."""
+        for hat in self.leverage[1]:
+            columns = hat.adjust(columns, codes, 0.5, copies)
+        return columns
+
+    @cached_property
+    def controls(self) -> Hat:
+        """The hat matrix of the controls and the absorbed effects."""
+        joint, apart = self.leverage
+        return Hat.of(self.projection.absorbed_blocks(), joint.dense) if apart else joint
 
     def hat(self) -> Hat:
         """The same with the instruments."""

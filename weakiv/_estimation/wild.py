@@ -66,8 +66,9 @@ def build_wild(scores: Scores, covariance: Covariance) -> Wild:
         )
     ways = multiway.scarcest_first(Z, covariance.clusters) if blocks.crossed else []
     blocks = replace(blocks, codes=ways[0]) if ways else blocks
-    codes, copies, hat = blocks.codes, covariance.copies, scores.controls
-    both = hat.adjust(np.hstack([Z, Y]), codes, 0.5, copies)
+    codes, copies, hat = blocks.codes, covariance.copies, scores.leverage[0]
+    jointly = hat.adjust(np.hstack([Z, Y]), codes, 0.5, copies)
+    both = scores.adjust_apart(jointly, codes, copies)
     adjusted, errors = both[:, :k], both[:, k:]
     units = _aggregate(row_products(errors, Z, codes), blocks, copies)
     count = len(units) if copies is None else int(copies.sum())
@@ -97,7 +98,7 @@ def build_wild(scores: Scores, covariance: Covariance) -> Wild:
     sums = (signed.T @ (pieces.reshape(len(pieces), -1) * root)).reshape(-1, columns, k)
     flips = SignFlips(sums, shared=len(sums) < max(count, len(pieces)))
     if refit:
-        flips = _refitted(hat, adjusted, errors, codes, spread, signed, sums)
+        flips = _refitted(hat, jointly[:, :k], errors, codes, spread, signed, sums)
     eta, check = None, None
     if leveraged and effective < _COUNT_FOR_ETA:
         eta, check = _second_opinion(scores, codes, copies, effective)
@@ -179,14 +180,16 @@ def _second_opinion(
     scores: Scores, codes: np.ndarray | None, copies: np.ndarray | None, effective: float
 ) -> tuple[float, FixedSigma | None]:
     """η and, if it is too small for sign flips alone, CR2's AR test."""
-    Z, hat, k = scores.instruments, scores.hat(), scores.projection.k
+    Z, k = scores.instruments, scores.projection.k
+    hat = scores.leverage[0].including(Z)
     try:
         eta = hotelling.degrees_of_freedom(hat, Z, codes, copies)
     except TooManyLevelsError:
         eta = effective  # which η is close to when the clusters are so many
     if not k - 1 < eta < FEW_DEGREES:
         return eta, None
-    units = row_products(hat.adjust(scores.residuals, codes, 0.5, copies), Z, codes)
+    errors = scores.adjust_apart(hat.adjust(scores.residuals, codes, 0.5, copies), codes, copies)
+    units = row_products(errors, Z, codes)
     factor = triangle_of(_aggregate(units, Blocks(""), copies)).reshape(-1, *scores.R.shape)
     form = ReducedForm(scores.R, Sigma(floored(factor)), scores.coordinates)
     reference = Reference.hotelling(eta, k)
