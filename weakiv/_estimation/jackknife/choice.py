@@ -24,7 +24,7 @@ ALWAYS = 100
 _SLOW_TO_FLIP = 30
 #: With this many instruments, and at most so many rows or clusters for each, Σ is estimated so
 #: poorly that sign flips have no more power than the jackknife.
-_SEVERAL, _UNITS_EACH = 10, 6
+_SEVERAL, _UNITS_EACH = 20, 6
 
 LAST_RESORT = (
     "inference='auto' chose the jackknife, because the instruments' covariance, which every other "
