@@ -9,6 +9,8 @@ from support import SIX, model, simulated
 
 import weakiv
 from weakiv import IVModel
+from weakiv._estimation import overfit
+from weakiv._estimation.scores import build_scores
 
 FOUR = "z1 + z2 + z3 + z4"
 
@@ -135,3 +137,15 @@ def test_the_share_that_the_controls_take_is_their_leverage(effect):
     built = model(data, Z="z1 + z2", groups="firm", absorb=effect, weights="w")
     with pytest.warns(weakiv.SmallSampleWarning, match=f"take {lost:.0%} of the scores"):
         built.fit()
+
+
+def test_some_clusters_stand_for_all_in_a_large_sample(monkeypatch):
+    data = simulated(n=6000, firms=600)
+    data["w"], data["trio"] = np.exp(data.firm % 7 / 3), data.firm // 3
+    built = model(data, groups="firm", absorb="firm + trio^year", weights="w")
+    scores = build_scores(built._prepared.projection)
+    whole = overfit.lost_share(scores, built._estimator)
+    monkeypatch.setattr(overfit, "_ROWS", 1500)
+    # A cluster's own share lies between 0 and 1, and there are 150 of them.
+    assert overfit.lost_share(scores, built._estimator) == pytest.approx(whole, abs=0.03)
+    assert whole > 0.2

@@ -8,20 +8,16 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from weakiv._errors import USE_AUTO, counted, listing
-from weakiv._estimation.covariances.base import Covariance
-from weakiv._estimation.leverage import TooManyLevelsError, unit_columns
+from weakiv._estimation.covariances.base import Covariance, effective_count
+from weakiv._estimation.leverage import TooManyLevelsError
+from weakiv._estimation.overfit import lost_share
 from weakiv._estimation.scores import Scores
 from weakiv._numerics.linalg import norms
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 NOMINAL = 0.05
 #: A fit warns when its 5% tests can be expected to reject more than this.
@@ -44,24 +40,6 @@ def _excess(k: int, pieces: float) -> float:
 def _size(k: int, captured: float) -> float:
     """AR's size when the estimate of Σ is only this share of the truth."""
     return float(special.chdtrc(k, special.chdtri(k, NOMINAL) * captured))
-
-
-def _fitted(
-    Z: np.ndarray, codes: np.ndarray, X: np.ndarray, basis: np.ndarray, effects: list[csr_array]
-) -> float:
-    """Σ ‖P_g'Z_g‖² over clusters, where P is X' ``basis`` and the orthonormal ``effects``."""
-    count = int(codes.max()) + 1
-    total = sum(
-        np.square(basis.T @ np.reshape([np.bincount(codes, z * x) for x in X], (-1, count))).sum()
-        for z in Z.T
-    )
-    for D in effects:
-        rows = slice(None) if D.nnz == len(Z) else np.flatnonzero(np.diff(D.indptr))
-        cells = D.indices.astype(np.intp) * count + codes[rows]
-        if count * D.shape[1] > len(Z):  # most cells are empty
-            cells = pd.factorize(cells)[0]
-        total += sum(np.square(np.bincount(cells, D.data * z[rows])).sum() for z in Z.T)
-    return float(total)
 
 
 @dataclass(frozen=True)
@@ -101,21 +79,9 @@ class Adequacy:
     @cached_property
     def kept(self) -> float:
         """The share of the scores' variance that is left once the controls have been fitted."""
-        covariance, Z = self.covariance, self.scores.instruments
-        if self.regressors < _FEW_CONTROLS * self.pieces or covariance.instruments_only:
+        if self.regressors < _FEW_CONTROLS * self.pieces or self.covariance.instruments_only:
             return 1.0
-        projection = self.scores.projection
-        basis = projection.basis()[: projection.p, : projection.p]
-        # Effects are taken one by one, which needs no factorisation and errs on the safe side.
-        effects = [unit_columns(block) for block in projection.absorbed_blocks()]
-        if not covariance.clusters:
-            shares = norms(Z) ** 2 / (1 if covariance.copies is None else covariance.copies)
-            lost = shares @ norms(projection.combine(basis)) ** 2
-            lost += sum(np.repeat(shares, np.diff(D.indptr)) @ D.data**2 for D in effects)
-        else:
-            controls = projection.columns.T[: projection.p]
-            lost = max(_fitted(Z, codes, controls, basis, effects) for codes in covariance.clusters)
-        return max(1 - float(lost) / self.k, 0.0)
+        return max(1 - lost_share(self.scores, self.covariance), 0.0)
 
     def _captured(self, from_design: bool) -> float:
         """What the kernel keeps. From the design, errors are as persistent as the instruments."""
@@ -176,7 +142,9 @@ class Adequacy:
             return None
         if has_f and self.covariance.exact_reference and self.k == 1:
             enough = self.stressed_pieces >= _PIECES_FOR_F
-            size = _size(1, self._bias(False)) if enough else size
+            # Cosines' F takes the scores as normal, which they are not in a short series.
+            tails = _excess(1, effective_count(self._shares)) * self.covariance.serial
+            size = _size(1, self._bias(False)) + tails if enough else size
         if size <= TOLERATED:
             return None
         persistent = _size(self.k, self._captured(False)) > (NOMINAL + TOLERATED) / 2

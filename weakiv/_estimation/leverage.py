@@ -56,7 +56,7 @@ class Hat:
         from scipy import sparse
 
         empty = sparse.csr_array((len(dense), 0))
-        first, *rest = sorted(map(unit_columns, blocks), key=lambda b: -b.shape[1]) or [empty]
+        first, *rest = sorted(map(_unit_columns, blocks), key=lambda b: -b.shape[1]) or [empty]
         if not rest:
             return cls(first, empty, empty, np.zeros((0, 0)), dense)
         others = sparse.hstack(rest, format="csr")
@@ -188,7 +188,7 @@ def affordable(blocks: list[csr_array], dense: np.ndarray) -> tuple[Hat, list[Ha
     return Hat.of(others[:fit] + largest, dense), apart
 
 
-def unit_columns(block: csr_array) -> csr_array:
+def _unit_columns(block: csr_array) -> csr_array:
     """Dummies, or slopes on them, scaled to be orthonormal."""
     block = block.astype(float)
     block.eliminate_zeros()

@@ -71,7 +71,8 @@ class Projection:
         constant = () if sample.intercept is None else (sample.intercept,)
         return (*constant, *controls, *self.names[self.p + self.k : -1])
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
+        """``absorbed_blocks``, before they are made into matrices."""
         if self.sparse is not None:
             return [*self.sparse.dummies.effects, *self.sparse.dummies.blocks]
         return _weighted(self.sample, self.sample.effect_blocks() + _constant(self.sample))
@@ -82,11 +83,11 @@ class Projection:
         Each block has at most one non-zero in a row, and no column of zeros. Together they need
         not have full rank.
         """
-        return [block.sparse() for block in self._blocks()]
+        return [block.sparse() for block in self.blocks()]
 
     def partial_out(self, matrix: np.ndarray) -> None:
         """Remove ``absorbed_blocks`` from further columns, weighted likewise, in place."""
-        if blocks := self._blocks():
+        if blocks := self.blocks():
             absorb.Span(blocks).remove(matrix)
 
     def counted(self, clusters: Sequence[np.ndarray]) -> int:
