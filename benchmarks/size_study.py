@@ -106,11 +106,12 @@ TRIALS = {
     "a placebo arm": ([0, 0, 0.3], None),
     "12 sites, 4 with no take-up": ([0, 0, 0, 0, 0, *np.linspace(0.05, 0.4, 8)], None),
     "no take-up in one arm, full in another": ([0, 0.3, 0.6, 1], None),
-    "a rare outcome": ([0.1, 0.2, 0.5, 0.7], 0.01),
+    "an outcome at 5%": ([0.1, 0.2, 0.5, 0.7], 0.05),
+    "an outcome at 1%": ([0.1, 0.2, 0.5, 0.7], 0.01),
 }
 
 
-def singular_cell(name, inference, reps):
+def singular_cell(name, reps):
     warnings.simplefilter("ignore", weakiv.WeakIVWarning)
     (take_up, rate), rng, found = TRIALS[name], np.random.default_rng([*name.encode()]), []
     arm = np.repeat(np.arange(len(take_up)), 200)
@@ -120,16 +121,14 @@ def singular_cell(name, inference, reps):
         y1 = rng.standard_normal(len(arm)) + keenness
         if rate:
             y1 = 1.0 * (rng.uniform(size=len(arm)) < 2 * rate * keenness)
-        results = weakiv.IVModel(y1, y2, None, pd.Categorical(arm)).fit(inference=inference)
+        results = weakiv.IVModel(y1, y2, None, pd.Categorical(arm)).fit(inference="auto")
         found.append(pvalues(results, [0], SIX, rep)[0])
-    return {"trial": name, "inference": inference, **dict(zip(SIX, percent(found), strict=True))}
+    return {"trial": name, **dict(zip(SIX, percent(found), strict=True))}
 
 
 def singular(reps, names):
     """Trials with 200 rows in each arm, whose covariance is often or always singular."""
-    return [
-        delayed(singular_cell)(name, i, reps) for name in TRIALS for i in ("asymptotic", "auto")
-    ]
+    return [delayed(singular_cell)(name, reps) for name in TRIALS]
 
 
 def projection_cell(share, reps):

@@ -1,5 +1,7 @@
 """Designs whose covariance is singular: idle arms, full take-up, rare outcomes, lone rows."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,6 +104,17 @@ def test_an_outcome_with_no_events_in_two_arms(shift):
     for method in SIX:
         low, high = next(piece for piece in results.conf_set(method).intervals if piece[1] > shift)
         assert low < shift - 1e-3 and shift + 1e-3 < high < shift + 0.1
+
+
+@pytest.mark.parametrize("inference", ["asymptotic", "auto"])
+def test_few_events_are_warned_about(inference):
+    data = trial([0.1, 0.2, 0.4, 0.6]).assign(y=np.arange(600) % 50 > 0)
+    with pytest.warns(weakiv.SmallSampleWarning, match="'y' has only 12 events.*3 instruments"):
+        assert "*" not in str(fit(data, inference).summary(methods="CLR"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit(data, inference, cov_type="nonrobust")
+        fit(data.assign(w=5), inference, weights="w", weights_type="fweights")
 
 
 def test_arms_in_which_nothing_happens_are_merged():

@@ -7,6 +7,7 @@ from typing import Literal
 
 from scipy import special
 
+from weakiv._errors import counted
 from weakiv._estimation.adequacy import NOMINAL, Adequacy
 from weakiv._reduced.wild import Wild
 
@@ -19,6 +20,9 @@ _TRUSTED = 0.075
 _PIECES_IMPOSED = 5
 #: With fewer clusters there are under 40 pairs of sign patterns, so nothing is rejected at 5%.
 _CLUSTERS_TO_REJECT = 6
+#: An outcome is rare under this share of rows. With 2 to 5 events to each instrument, robust tests
+#: then rejected 9% to 21% of true nulls under any inference, and with 10 at most 8%.
+_RARE, _EVENTS_EACH = 0.2, 8
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,19 @@ def _imposed_doubt(adequacy: Adequacy) -> str | None:
     if adequacy.pieces < special.chdtri(adequacy.k, NOMINAL):  # about the most that AR can be
         return _untrusted(f"the tests can hardly reject anything with only {adequacy.describe()}")
     return None
+
+
+def rare_doubt(name: str, events: int | None, covariance: Covariance, k: int) -> str | None:
+    """Say so if a binary outcome has too few events. That changes no choice, since none helps."""
+    if events is None or k == 1 or covariance.homoskedastic:
+        return None
+    if events >= min(_EVENTS_EACH * (k + 1), _RARE * covariance.nobs):
+        return None
+    why = f"{name!r} has only {counted(events, 'event')}, too few to estimate a robust covariance"
+    return (
+        f"{_untrusted(f'{why} for {k} instruments')} Use one instrument or, to test for no effect "
+        "with independent rows, cov_type='nonrobust'."
+    )
 
 
 def wild_doubt(wild: Wild) -> str | None:

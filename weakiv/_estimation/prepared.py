@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from weakiv._checks import MAX_INSTRUMENTS
 from weakiv._errors import WeakIVError
 from weakiv._estimation.projection import MAX_CONTROLS, Projection, project
@@ -62,6 +64,18 @@ class Prepared:
             with task("Preparing the sample"):
                 self._projection = project(self.sample, self.columns, self.exact_first_stage)
         return self._projection
+
+    @property
+    def events(self) -> int | None:
+        """If the outcome takes two values, how many rows have the rarer one."""
+        values = None if self._columns is None else self._columns.y1[0].data
+        if not isinstance(values, np.ndarray):
+            return None
+        low, high = values == values.min(), values == values.max()
+        if not (low | high).all():
+            return None
+        copies = 1 if self.sample.frequencies is None else self.sample.frequencies
+        return int(min((low * copies).sum(), (high * copies).sum()))
 
     @property
     def outcome_name(self) -> str:

@@ -12,7 +12,6 @@ from weakiv._estimation.covariances.base import Covariance
 from weakiv._estimation.diagnostics import Diagnostics
 from weakiv._estimation.jackknife.choice import ALWAYS, LAST_RESORT, in_scope, why_jackknife
 from weakiv._estimation.prepared import Prepared
-from weakiv._estimation.projection import Projection
 from weakiv._estimation.scores import Scores, build_scores, outcome_factors, reduced_form
 from weakiv._estimation.two_stage import two_stage
 from weakiv._estimation.wild import build_wild
@@ -37,7 +36,7 @@ def fit(
         return _jackknife(model, prepared, covariance, use_t, None)
     if asked == "auto":
         return _automatic(model, prepared, covariance, use_t)
-    return _fit(model, prepared.projection, covariance, use_t, asked)
+    return _fit(model, prepared, covariance, use_t, asked)
 
 
 def _automatic(model: Named, prepared: Prepared, covariance: Covariance, use_t: bool) -> IVResults:
@@ -51,7 +50,7 @@ def _automatic(model: Named, prepared: Prepared, covariance: Covariance, use_t: 
                 raise
             refusal = str(error)
     try:
-        return _fit(model, prepared.projection, covariance, use_t, "auto")
+        return _fit(model, prepared, covariance, use_t, "auto")
     except SingularCovarianceError as error:
         singular = str(error).removesuffix(USE_AUTO).strip()
     if refusal is None and in_scope(prepared, covariance):
@@ -89,8 +88,9 @@ def _jackknife(
 
 
 def _fit(
-    model: Named, projection: Projection, covariance: Covariance, use_t: bool, asked: Inference
+    model: Named, prepared: Prepared, covariance: Covariance, use_t: bool, asked: Inference
 ) -> IVResults:
+    projection = prepared.projection
     sample, k, m = projection.sample, projection.k, projection.m
     covariance.check_rank(k)
     counted = projection.counted(covariance.clusters)
@@ -113,6 +113,7 @@ def _fit(
         advice = adequacy.imposed_warning()
     else:
         advice = adequacy.warning(has_f=source.df is not None)
+    advice = automatic.rare_doubt(prepared.outcome_name, prepared.events, covariance, k) or advice
     notes = degenerate.remarks(source, k, (projection.names[-1], projection.names[-2]))
     if lone and chosen == "asymptotic":
         advice = f"{lone} Drop or merge it. {USE_AUTO}"
