@@ -160,7 +160,7 @@ def test_a_singular_first_stage_gives_no_rounding_noise():
     assert placebo.first_stage.f_statistic == pytest.approx(expected)
     assert placebo.first_stage.conditional_f.item() == pytest.approx(expected)
     assert "Kleibergen-Paap F" not in placebo.diagnostics.index
-    assert np.isnan(fit(0, 0.3, 1).first_stage.f_statistic)
+    assert fit(0, 0.3, 1).first_stage.f_statistic == np.inf
     full = fit(0, 1, 0)
     assert full.first_stage.f_statistic == full.first_stage.effective_f == np.inf
     assert list(full.diagnostics.index) == ["Kleibergen-Paap LM", "Hansen J", "Minimum AR"]

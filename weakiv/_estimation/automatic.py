@@ -9,6 +9,7 @@ from scipy import special
 
 from weakiv._errors import counted
 from weakiv._estimation.adequacy import NOMINAL, Adequacy
+from weakiv._estimation.covariances.base import Covariance
 from weakiv._reduced.wild import Wild
 
 #: The default is kept while AR's predicted size is under the first of these, and under the second

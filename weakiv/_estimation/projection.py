@@ -18,6 +18,7 @@ from weakiv._estimation.collinearity import (
     report_dropped,
 )
 from weakiv._estimation.dummies import Dummies, choose_dummies
+from weakiv._numerics.chisq import TINY
 from weakiv._numerics.linalg import invert_triangle, norms, positive_triangle, triangle_of
 from weakiv._progress import tick
 from weakiv._sample import absorb, pieces
@@ -249,7 +250,7 @@ def _standardise(
 
     raw, means = sizes(), np.zeros(columns.shape[1])
     if not ((raw < _LARGEST) & ((raw > _SMALLEST) | ~columns.any(axis=0))).all():
-        name = pieces.names_of(dense)[int(np.argmax(abs(np.log(raw + 1e-300))))]
+        name = pieces.names_of(dense)[int(np.argmax(abs(np.log(raw + TINY))))]
         raise WeakIVError(f"{name!r} is too large or too small to square. Change its units.")
     if sample.effects or sample.intercept is not None:
         for _ in range(2):  # the second pass removes the rounding error of a huge mean

@@ -7,7 +7,7 @@ from scipy import special
 
 from weakiv._inversion import scan
 from weakiv._inversion.linear import Landmarks
-from weakiv._numerics.chisq import combination_tail
+from weakiv._numerics.chisq import TINY, combination_tail
 from weakiv._numerics.linalg import norms
 from weakiv._reduced.circle import EDGES
 from weakiv._reduced.estimators import two_stage_from
@@ -27,7 +27,7 @@ def _score_and_ar(form: ReducedForm, angles: np.ndarray) -> tuple[np.ndarray, np
         (moment, slope), factor = turn @ form.R, turn @ form.sigma.factor
         g = np.linalg.lstsq(factor[:, 0].T, moment, rcond=None)[0]
         D = slope - g @ factor[:, 1]
-        found[:, j] = D @ moment / max(float(norms(factor[:, 0] @ D)), 1e-300), g @ g
+        found[:, j] = D @ moment / max(float(norms(factor[:, 0] @ D)), TINY), g @ g
     return found[0], found[1]
 
 
@@ -53,7 +53,7 @@ def distortion_cutoff(form: ReducedForm, alpha: float) -> float:
     angles, weight = np.unique(np.concatenate(scan.roots(curve, points, scan.SIMULATED))), 0.0
     for _ in range(_ZOOMS):
         score, ar = _score_and_ar(form, (angles + np.pi / 2) % np.pi - np.pi / 2)
-        needed = (critical - score**2) / np.maximum(ar, 1e-300)
+        needed = (critical - score**2) / np.maximum(ar, TINY)
         best = int(needed.argmax())
         weight = max(weight, float(needed[best]))
         angles = np.linspace(angles[max(best - 1, 0)], angles[min(best + 1, len(angles) - 1)], 11)

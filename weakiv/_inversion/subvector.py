@@ -64,7 +64,7 @@ class Pencil:
     def through(self, c: np.ndarray) -> float:
         """The angle of the hyperplane that contains c."""
         first, second = self.axes @ c
-        return float(np.arctan(-first / (second or 1e-300)))
+        return float(np.arctan(-first / (second or TINY)))
 
     def frames(self, angles: np.ndarray) -> np.ndarray:
         """Orthonormal rows: the one that turns, the rest of the hyperplane, and its normal."""
@@ -95,7 +95,7 @@ class Pencil:
         origin = self.through(vectors[:, -1])
         cos, sin = np.cos(origin), np.sin(origin)
         loads = np.array([[cos, sin], [-sin, cos]]) @ self.axes @ vectors
-        (a, b), (_, c) = loads / np.where(gaps == 0, -1e-300, gaps) @ loads.T
+        (a, b), (_, c) = loads / np.where(gaps == 0, -TINY, gaps) @ loads.T
         if b * b - a * c <= 0:
             return ((-np.inf, np.inf),)
         root = np.sqrt(b * b - a * c)

@@ -10,7 +10,7 @@ from scipy import special
 
 from weakiv._numerics.roots import find_roots
 
-#: The smallest p-value reported; anything below has underflowed.
+#: Anything smaller has underflowed. It is the least p-value reported, and the least divisor.
 TINY = 1e-300
 #: A χ variable is farther than this from the root of its df with a chance below 1e-14.
 CHI_REACH = 8.0

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from weakiv._numerics import lattice
+from weakiv._numerics.chisq import TINY
 from weakiv._reduced.form import ReducedForm, Sigma, on_circle
 
 #: The bound has local maxima, and a miss makes the critical value too low. So this many
@@ -23,7 +24,7 @@ def _worst_bias(sigma: Sigma, liml: bool) -> float:
         own, cross, g = np.outer(b, b), np.outer(b, regressor), b[1] if liml else 0.0
         roots = sigma.eigenvalues(2 * cross - g * own)[[0, -1]]
         worst = abs((traces * (cross - g * own)).sum() - roots).max()
-        return float(worst / np.sqrt(max(b @ traces @ b, 1e-300) * traces[1, 1]))
+        return float(worst / np.sqrt(max(b @ traces @ b, TINY) * traces[1, 1]))
 
     angles = np.linspace(-np.pi / 2, np.pi / 2, _ANGLES)
     for _ in range(_ZOOMS):
@@ -83,7 +84,7 @@ def _sharp_bound(N: np.ndarray) -> float:
     screened = np.concatenate([heights(part)[0] for part in np.array_split(U, 16)])
     U = U[np.argsort(-screened)[:_CLIMBED]]
     best, top = heights(U)
-    gradient, steps = slopes(U, top), 0.1 / (best + 1e-300)
+    gradient, steps = slopes(U, top), 0.1 / (best + TINY)
     for _ in range(_MOST_STEPS):
         if (np.square(gradient).sum(axis=(1, 2)) <= _GAIN * best.max() ** 2).all():
             break
@@ -93,7 +94,7 @@ def _sharp_bound(N: np.ndarray) -> float:
         # Barzilai and Borwein's step. It need not gain every time, so the best height is kept.
         change = (turned - gradient).reshape(len(U), -1)
         along = abs(np.vecdot((moved - U).reshape(len(U), -1), change))
-        steps = along / (np.vecdot(change, change) + 1e-300)
+        steps = along / (np.vecdot(change, change) + TINY)
         U, gradient, best = moved, turned, np.maximum(best, found)
     return float(best.max()) / k**0.5
 

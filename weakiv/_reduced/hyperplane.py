@@ -14,6 +14,7 @@ from itertools import combinations
 import numpy as np
 
 from weakiv._numerics import lattice
+from weakiv._numerics.chisq import TINY
 from weakiv._numerics.linalg import norms
 from weakiv._progress import tick
 from weakiv._reduced.form import ReducedForm, on_circle, rotations
@@ -45,7 +46,7 @@ def _tangents(c: np.ndarray) -> np.ndarray:
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.maximum(norms(vectors), 1e-300)[..., None]
+    return vectors / np.maximum(norms(vectors), TINY)[..., None]
 
 
 @dataclass(frozen=True)
@@ -166,7 +167,7 @@ def _descend(planes: Hyperplanes, c: np.ndarray) -> np.ndarray:
         radius[active] = np.where(better, np.maximum(radius[active], 2 * length), length / 3)
         # Each axis has its own limit, so a long step along a valley still finds its floor.
         reach = np.minimum(radius[active], 0.3)[:, None]
-        move = -slopes / np.maximum(roots, abs(slopes) / reach + 1e-300)
+        move = -slopes / np.maximum(roots, abs(slopes) / reach + TINY)
         proposal = (move[:, None] @ axes.mT @ across)[:, 0]
         gain = abs(np.where(better, np.vecdot(move, slopes), length))
         c[active] = np.where(better[:, None], trial, c[active])

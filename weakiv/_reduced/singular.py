@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from weakiv._numerics.chisq import TINY
 from weakiv._numerics.linalg import norms, triangle_of
 from weakiv._reduced.form import ReducedForm, Sigma, angle_of
 
@@ -47,7 +48,7 @@ def restrict(form: ReducedForm, basis: np.ndarray) -> ReducedForm:
 def _tight(factor: np.ndarray) -> np.ndarray:
     """The same Σ, with as many rows as its rank."""
     flat = factor.reshape(len(factor), -1)
-    scale = np.repeat(np.sqrt(np.square(factor).sum(axis=(0, 2))) + 1e-300, factor.shape[2])
+    scale = np.repeat(np.sqrt(np.square(factor).sum(axis=(0, 2))) + TINY, factor.shape[2])
     _, singular, axes = np.linalg.svd(flat / scale, full_matrices=False)
     rows = (singular[:, None] * axes * scale)[singular > _ZERO * singular[0]]
     return rows.reshape(-1, *factor.shape[1:])
@@ -104,7 +105,7 @@ def dead_instruments(form: ReducedForm) -> tuple[np.ndarray, bool]:
     factor = form.sigma.factor
     if not len(factor):
         return np.eye(form.k), False
-    scaled = factor / (np.sqrt(np.square(factor).sum(axis=(0, 2)))[:, None] + 1e-300)
+    scaled = factor / (np.sqrt(np.square(factor).sum(axis=(0, 2)))[:, None] + TINY)
     dead = _flat(triangle_of(scaled.reshape(-1, form.k)), 1.0)
     return dead, not dead.size or _silent(form, form.R, dead).shape == dead.shape
 

@@ -111,9 +111,9 @@ class FirstStage(Stored, tag="FirstStage"):
         """The F of a sum of y1 and y2, whose weights used up ``spent`` degrees of freedom."""
         form, b = self._form, self._form.coordinates.matrix @ c
         statistic, rank = wald_statistic(form, b @ form.R, b)
-        return (
-            np.inf if self._is_exact(c) else statistic / (rank - spent) if rank > spent else np.nan
-        )
+        if self._is_exact(c) or np.isnan(statistic):
+            return np.inf
+        return statistic / (rank - spent) if rank > spent else np.nan
 
     def _coefficients(self, what: str) -> pd.Series | pd.DataFrame:
         if self._rows is not None and self._stored is None:
@@ -137,8 +137,8 @@ class FirstStage(Stored, tag="FirstStage"):
     def f_statistic(self) -> float | pd.Series:
         """The Wald statistic for the instruments under the chosen covariance, over k.
 
-        If that covariance is singular, its rank replaces k. The F is NaN if the instruments then
-        move the regressor in a direction with no estimated variance.
+        If that covariance is singular, its rank replaces k. The F is infinite if the instruments
+        then move the regressor in a direction with no estimated variance.
         """
         return self._by_regressor([self._f(c) for c in np.eye(self._form.m + 1)[1:]])
 

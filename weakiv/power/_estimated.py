@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from weakiv._errors import SingularCovarianceError, WeakIVError, WeakIVWarning, warn
+from weakiv._numerics.chisq import TINY
 from weakiv._reduced.form import ReducedForm
 from weakiv.power._designs import Design, concentration
 from weakiv.power._simulate import simulate
@@ -45,7 +46,7 @@ def estimated_power(
             WeakIVWarning,
         )
     flat = factor.reshape(len(factor), -1)
-    design = Design(values[1] * (strength / max(wald, 1e-300)) ** 0.5, flat.T @ flat)
+    design = Design(values[1] * (strength / max(wald, TINY)) ** 0.5, flat.T @ flat)
     rates = simulate(design, betas, methods, **keywords)
     table = _EstimatedPower(rates)
     table.attrs = rates.attrs | {
