@@ -187,3 +187,8 @@ def test_bad_projections(options, message):
     arguments = {"y1": "y", "y2": "d", "Z": "z", "data": economy(), "horizons": 2, "lags": 2}
     with pytest.raises(weakiv.WeakIVError, match=message):
         LocalProjection(**arguments | options).fit()
+
+
+def test_a_jackknife_estimate_is_not_called_2sls():
+    built = LocalProjection("y", "d", None, "z + x", economy(), horizons=1, lags=1)
+    assert "JIVE  std err" in str(built.fit(inference="jackknife").summary())

@@ -62,6 +62,7 @@ class Path:
     alpha: float
     simultaneous: bool
     steps: Sequence[Step]
+    estimator: str
 
     @property
     def fitted(self) -> list[Step]:
@@ -98,7 +99,7 @@ def _across(path: Path, read: Callable[[Sample], str]) -> str:
 
 
 def _grid(path: Path) -> Grid:
-    header = ["h", "2SLS", "std err", f"{path.coverage} set", path.measure, "rows"]
+    header = ["h", path.estimator, "std err", f"{path.coverage} set", path.measure, "rows"]
     rows: list[list[Cell]] = []
     for step in path.steps:
         rest: list[Cell] = ["", "exact", "", ""]
@@ -132,7 +133,10 @@ def summary(paths: Sequence[Path]) -> Summary:
     grids = [described({key: value for key, value in about.items() if value})]
     for each in paths:
         grids += [described({"Response to": each.regressor})] * (len(paths) > 1) + [_grid(each)]
-    remarks = ["The standard errors are those of 2SLS, and are not reliable with weak instruments."]
+    remarks = [
+        f"The standard errors are those of {path.estimator}, and are not reliable with weak "
+        "instruments."
+    ]
     if path.simultaneous:
         remarks.append(
             f"The sets cover all {counted(len(path.steps), 'horizon')} at once: each has the level "
@@ -188,7 +192,15 @@ def draw(path: Path, ax: Axes | None) -> Axes:
         if not step.accepted.intervals:
             ax.scatter(h, edges[0], marker="x", color=_BAND, label="empty set")
     estimates = [step.estimate for step in path.steps]
-    ax.plot(horizons, estimates, color="black", marker="o", markersize=3, linewidth=1, label="2SLS")
+    ax.plot(
+        horizons,
+        estimates,
+        color="black",
+        marker="o",
+        markersize=3,
+        linewidth=1,
+        label=path.estimator,
+    )
     ax.axhline(0, color="0.55", linewidth=0.8, zorder=0)
     y1, y2 = plots.literal(path.outcome), plots.literal(path.regressor)
     what = "Cumulative response" if path.cumulative else "Response"

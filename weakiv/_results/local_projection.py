@@ -100,7 +100,7 @@ class LocalProjectionResults(Stored, Mapping[int, IVResults], tag="LocalProjecti
 
     @property
     def params(self) -> pd.Series | pd.DataFrame:
-        """The 2SLS response by horizon: a Series, or with several regressors a column for each."""
+        """The estimate at each horizon: a Series, or with several regressors a column for each."""
         rows = [fit.params.to_numpy()[-len(self._names) :] for fit in self.values()]
         return pd.DataFrame(rows, self._index, self._names).squeeze(axis="columns")
 
@@ -166,7 +166,10 @@ class LocalProjectionResults(Stored, Mapping[int, IVResults], tag="LocalProjecti
             value, error, F = fit.params[name], fit.bse[name], strength[heading][at]
             steps.append(horizons.Step(h, value, error, sets[h], fit._facts, heading, F, critical))
         about = self._outcome, name, self._cumulative, self._lags, self._lagged
-        return horizons.Path(*about, alpha, simultaneous, steps)
+        used = (fit._estimator for fit in self.values() if not isinstance(fit, Identity))
+        return horizons.Path(
+            *about, alpha, simultaneous, steps, "/".join(dict.fromkeys(used)) or "2SLS"
+        )
 
     def summary(
         self,
