@@ -90,8 +90,11 @@ class Span:
 
     @cached_property
     def _system(self) -> _ReducedSystem:
-        cross = (self._first.sparse().T @ self._rest).tocsr()
-        return _ReducedSystem((self._rest.T @ self._rest).tocsr(), cross, self._inverse)
+        from scipy import sparse
+
+        rest, (block, *more) = self._rest, self._others
+        own = rest.T @ rest if more else sparse.diags_array(block.squares())
+        return _ReducedSystem(own.tocsr(), self._first.sparse().T.tocsr() @ rest, self._inverse)
 
     def _demean(self, column: np.ndarray) -> None:
         column -= self._first.expand(self._first.sums(column) * self._inverse)

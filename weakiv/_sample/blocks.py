@@ -66,9 +66,11 @@ class Block:
         from scipy import sparse
 
         entries = self.entries()
+        shape = (len(entries), self.width)
+        if self.values is None:
+            return sparse.csr_array((entries, self.codes.copy(), np.arange(shape[0] + 1)), shape)
         stored = entries != 0
         starts = np.concatenate([[0], np.cumsum(stored)])
-        shape = (len(entries), self.width)
         return sparse.csr_array((entries[stored], self.codes[stored], starts), shape=shape)
 
 
@@ -78,4 +80,6 @@ def side_by_side(blocks: Sequence[Block], nobs: int) -> csr_array:
 
     if not blocks:
         return sparse.csr_array((nobs, 0))
+    if len(blocks) == 1:
+        return blocks[0].sparse()
     return sparse.hstack([block.sparse() for block in blocks], format="csr")
