@@ -62,7 +62,9 @@ def test_results_pickle_after_a_lambda_was_used(results):
 
 
 def test_workers_receive_lambdas():
-    study = power.homoskedastic(2, 5, 0.5), [1.0], [CIL(lambda b: bump(b)), CLC(lambda r: bump(r))]
+    # They name nothing of this module, which a worker could not import.
+    methods = [CIL(lambda b: 1 / (1 + b**2)), CLC(lambda r: 1 / (1 + r))]
+    study = power.homoskedastic(2, 5, 0.5), [1.0], methods
     one, two = (power.simulate(*study, reps=30, n_jobs=jobs) for jobs in (1, 2))
     pd.testing.assert_frame_equal(one, two)
 

@@ -56,7 +56,7 @@ def run(*command, **options):
         ("elasticity.py", "Newey-West", None),
         ("euler_equation.py", "risk aversion = 1", "euler_equation.png"),
         ("examiners.py", "JIVE and not 2SLS", None),
-        ("local_projection.py", "multiplier", "local_projection.png"),
+        ("local_projection.py", "summed from t to t + h", "local_projection.png"),
         ("phillips_curve.py", "PI region", "phillips_curve.png"),
         ("replicate.py --quick --jobs 1", "Andrews, Table 1", "output/ams.png"),
     ],
@@ -119,7 +119,7 @@ def test_the_source_distribution_runs_its_tests(tmp_path):
     source, skipped = tmp_path / "source", shutil.ignore_patterns(".*", "_build", "*.egg-info")
     shutil.copytree(ROOT, source, ignore=skipped)
     run(sys.executable, "-m", "build", "--sdist", "--no-isolation", source)
-    shutil.unpack_archive(next((source / "dist").glob("*.tar.gz")), tmp_path / "out", filter="data")
+    shutil.unpack_archive(next((source / "dist").glob("*.tar.gz")), tmp_path / "out")
     (unpacked,) = (tmp_path / "out").iterdir()
     pytest_there = (sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider")
     environment = {**os.environ, "PYTHONPATH": str(unpacked)}

@@ -73,6 +73,18 @@ def test_every_covariance(both, options, absorb):
     both(X="x1 + C(region)", absorb=absorb, **options)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_rounding_is_not_chased_among_several_effects(seed, monkeypatch):
+    """Dummies net of the effects have only rounding in common with them, in any order of rows."""
+    data = DATA.sample(frac=1, random_state=seed)
+    absorb = ["year + group[x2]", "year + group + half"][seed % 2]
+    options = {"X": "x1 + C(region)", "absorb": absorb, "groups": [None, "group"][seed % 3 == 0]}
+    dense = model(data, **options).fit()
+    monkeypatch.setattr(projection, "DENSE_WORK", 0)
+    # Normal equations lose a few more digits than QR.
+    pd.testing.assert_series_equal(model(data, **options).fit().bse, dense.bse, rtol=1e-7)
+
+
 def test_shift_share(both):
     rng = np.random.default_rng(0)
     shares = rng.dirichlet(np.full(40, 0.1), len(DATA))

@@ -10,6 +10,7 @@ import numpy as np
 
 from weakiv._errors import WeakIVError
 from weakiv._estimation.normal_equations import Inverse, independent_in_order, invert_leading
+from weakiv._numerics.chisq import TINY
 from weakiv._progress import tick
 from weakiv._sample.absorb import Span
 from weakiv._sample.blocks import Block, side_by_side
@@ -114,13 +115,19 @@ def net_form(
             return square.toarray()
     cross = (whole[:, :split].T @ whole[:, split:]).tocsc()
     form = np.empty((count, count))
+    after, before = (
+        np.bincount(M.indices, M.data**2, M.shape[1])[split:] for M in (units.tocsr(), whole)
+    )
+    squares = after**2 / np.maximum(before, TINY)  # about that of S'KS times each raw dummy
     for strip in _strips(count, whole.shape[1] if smooth is None else max(units.shape)):
         # Each dummy's residual is ``whole`` times these.
         weights = np.eye(whole.shape[1], strip.stop - strip.start, -split - strip.start)
         if span is not None:
             weights[:split] = -span.solve(cross[:, strip].toarray())
         image = square @ weights if smooth is None else units.T @ smooth(units @ weights)
-        form[:, strip] = image[split:] - (cross.T @ span.solve(image[:split]) if span else 0)
+        form[:, strip] = image[split:]
+        if span is not None:
+            form[:, strip] -= cross.T @ span.solve(image[:split], squares[strip])
         tick()
     return form
 

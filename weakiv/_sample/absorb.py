@@ -22,6 +22,8 @@ _PLAIN_ITERATIONS, _MAX_ITERATIONS = 300, 20_000
 _TOLERANCE = 1e-13
 #: The square of the share of the fitted effects that is rounding, which no iteration removes.
 _FITTED_ROUNDING = 1e-29
+#: Effects whose square is this many times the column's have run away, and cancel only by rounding.
+_RUNAWAY = 1e20
 #: Group means that leave less than this share of a column's square leave mostly their rounding
 #: below the tolerance, and that lies in no span.
 _MOSTLY_MEANS = 1e-4
@@ -115,14 +117,18 @@ class Span:
             column -= self._rest @ fitted
             self._demean(column)
 
-    def solve(self, products: np.ndarray) -> np.ndarray:
-        """Coefficients c with B'B c = B'x, given B'x for each of several columns x."""
+    def solve(self, products: np.ndarray, squares: np.ndarray | float = 0.0) -> np.ndarray:
+        """Coefficients c with B'B c = B'x, given B'x for each of several columns x.
+
+        Where B'x may be all rounding, ``squares`` must give the size of what x was computed from.
+        Rounding lies in no span, and the iteration would chase it without bound.
+        """
         first = products[: self._first.width] * self._inverse[:, None]
         if not self._others:
             return first
         system, (top, others) = self._system, np.split(products, [self._first.width])
         sizes = (top * first).sum(axis=0) + (others**2 / system.diagonal).sum(axis=0)
-        rest = system.solve(others - system.cross.T @ first, sizes)
+        rest = system.solve(others - system.cross.T @ first, sizes + squares)
         return np.vstack([first - system.means @ rest, rest])
 
 
@@ -185,7 +191,7 @@ class _ReducedSystem:
             fitted = (self.diagonal * x**2).sum(axis=0)
             active = current > _TOLERANCE**2 * sizes + _FITTED_ROUNDING * fitted
             if not active.any():
-                return True
+                return bool((fitted <= _RUNAWAY * sizes).all())
             direction = (residual / self.diagonal + direction * (current / previous)) * active
             image = self.times(direction)
             curvature = (direction * image).sum(axis=0)
