@@ -31,6 +31,8 @@ _MOSTLY_MEANS = 1e-4
 _RIDGE, _REFINEMENTS = 1e-12, 8
 #: Below this mean square of neighbours per level, the reduced system is cheaper formed than not.
 _FEW_NEIGHBOURS = 16
+#: A table of the pairs of two effects, a byte each, may have this many cells to a row.
+_FEW_CELLS = 8
 
 
 def degrees_of_freedom(effects: Sequence[np.ndarray]) -> int:
@@ -48,6 +50,11 @@ def components(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
     size = int(first.max()) + 1
     shape = (size + int(second.max()) + 1,) * 2
+    width = shape[0] - size
+    if size * width <= _FEW_CELLS * len(first):  # a table finds the distinct pairs with no sorting
+        seen = np.zeros((size, width), bool)
+        seen[first, second] = True
+        first, second = np.nonzero(seen)
     graph = sparse.csr_array((np.ones(len(first), bool), (first, second + size)), shape=shape)
     return connected_components(graph, directed=False)[1][:size]
 

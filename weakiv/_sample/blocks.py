@@ -68,7 +68,11 @@ class Block:
         entries = self.entries()
         shape = (len(entries), self.width)
         if self.values is None:
-            return sparse.csr_array((entries, self.codes.copy(), np.arange(shape[0] + 1)), shape)
+            index = (
+                np.int32 if shape[0] < 2**31 - 1 else np.int64
+            )  # products are quicker in 32 bits
+            starts = np.arange(shape[0] + 1, dtype=index)
+            return sparse.csr_array((entries, self.codes.astype(index), starts), shape)
         stored = entries != 0
         starts = np.concatenate([[0], np.cumsum(stored)])
         return sparse.csr_array((entries[stored], self.codes[stored], starts), shape=shape)
