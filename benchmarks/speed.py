@@ -56,11 +56,12 @@ def fitting():
     report("the same; pyfixest", ours, peer)
 
 
+def small_and_large():
+    return {"Card": (card.load(), CARD), "200,000 rows": synthetic(200_000)}
+
+
 def closed_forms():
-    for label, (data, names) in {
-        "Card": (card.load(), CARD),
-        "200,000 rows": synthetic(200_000),
-    }.items():
+    for label, (data, names) in small_and_large().items():
 
         def ours(data=data, names=names):
             results = IVModel(*names, data).fit()
@@ -95,10 +96,7 @@ def beside_statspai():
     except ImportError:
         print("| statspai | skipped: it is not installed | | |")
         return
-    for label, (data, names) in {
-        "Card": (card.load(), CARD),
-        "200,000 rows": synthetic(200_000),
-    }.items():
+    for label, (data, names) in small_and_large().items():
 
         def ours(data=data, names=names):
             results = IVModel(*names, data).fit()

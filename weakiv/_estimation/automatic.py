@@ -10,6 +10,7 @@ from scipy import special
 from weakiv._errors import counted
 from weakiv._estimation.adequacy import NOMINAL, Adequacy
 from weakiv._estimation.covariances.base import Covariance
+from weakiv._estimation.prepared import Prepared
 from weakiv._reduced.wild import Wild
 
 #: The default is kept while AR's predicted size is under the first of these, and under the second
@@ -89,12 +90,13 @@ def _imposed_doubt(adequacy: Adequacy) -> str | None:
     return None
 
 
-def rare_doubt(name: str, events: int | None, covariance: Covariance, k: int) -> str | None:
+def rare_doubt(prepared: Prepared, covariance: Covariance, k: int) -> str | None:
     """Say so if a binary outcome has too few events. That changes no choice, since none helps."""
-    if events is None or k == 1 or covariance.homoskedastic:
+    if k == 1 or covariance.homoskedastic or (events := prepared.events) is None:
         return None
     if events >= min(_EVENTS_EACH * (k + 1), _RARE * covariance.nobs):
         return None
+    name = prepared.outcome_name
     why = f"{name!r} has only {counted(events, 'event')}, too few to estimate a robust covariance"
     return (
         f"{_untrusted(f'{why} for {k} instruments')} Use one instrument or, to test for no effect "

@@ -56,7 +56,7 @@ class Hat:
         from scipy import sparse
 
         empty = sparse.csr_array((len(dense), 0))
-        first, *rest = sorted(map(_unit_columns, blocks), key=lambda b: -b.shape[1]) or [empty]
+        first, *rest = sorted(map(of_unit_length, blocks), key=lambda b: -b.shape[1]) or [empty]
         if not rest:
             return cls(first, empty, empty, np.zeros((0, 0)), dense)
         others = sparse.hstack(rest, format="csr")
@@ -188,8 +188,8 @@ def affordable(blocks: list[csr_array], dense: np.ndarray) -> tuple[Hat, list[Ha
     return Hat.of(others[:fit] + largest, dense), apart
 
 
-def _unit_columns(block: csr_array) -> csr_array:
-    """Dummies, or slopes on them, scaled to be orthonormal."""
+def of_unit_length(block: csr_array) -> csr_array:
+    """A copy with each column of length one or empty. Dummies are then orthonormal."""
     block = block.astype(float)
     block.eliminate_zeros()
     block.data /= np.sqrt(np.bincount(block.indices, block.data**2))[block.indices]

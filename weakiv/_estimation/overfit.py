@@ -23,7 +23,7 @@ def lost_share(scores: Scores, covariance: Covariance) -> float:
     """The share, in the dimension of clusters where it is largest."""
     projection, Z = scores.projection, scores.instruments
     basis, shares = projection.basis()[: projection.p, : projection.p], norms(Z) ** 2
-    effects = [(b, 1 / np.maximum(b.squares(), np.finfo(float).tiny)) for b in projection.blocks()]
+    effects = [(block, block.inverse_squares()) for block in projection.blocks()]
     if not covariance.clusters:
         leverage = norms(projection.combine(basis)) ** 2
         leverage += sum(inverse[b.codes] * b.entries() ** 2 for b, inverse in effects)

@@ -86,11 +86,6 @@ class Projection:
         """
         return [block.sparse() for block in self.blocks()]
 
-    def partial_out(self, matrix: np.ndarray) -> None:
-        """Remove ``absorbed_blocks`` from further columns, weighted likewise, in place."""
-        if blocks := self.blocks():
-            absorb.Span(blocks).remove(matrix)
-
     def counted(self, clusters: Sequence[np.ndarray]) -> int:
         """The absorbed parameters that count in the small-sample factor, given cluster codes.
 

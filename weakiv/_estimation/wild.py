@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from weakiv._errors import SingularCovarianceError, WeakIVError, counted
+from weakiv._errors import USE_AUTO, SingularCovarianceError, WeakIVError, counted
 from weakiv._estimation import hotelling, multiway
 from weakiv._estimation.covariances.base import (
     Blocks,
@@ -18,7 +18,7 @@ from weakiv._estimation.covariances.base import (
 )
 from weakiv._estimation.leverage import Hat, TooManyLevelsError, scatter
 from weakiv._estimation.scores import Scores
-from weakiv._numerics.linalg import norms, semidefinite_factor, triangle_of
+from weakiv._numerics.linalg import norms, semidefinite_factor, triangle_of, upper_pairs
 from weakiv._progress import tick
 from weakiv._reduced.flips import SignFlips
 from weakiv._reduced.form import ReducedForm, Sigma
@@ -62,7 +62,7 @@ def build_wild(scores: Scores, covariance: Covariance) -> Wild:
         raise WeakIVError(
             f"inference='wild' cannot serve this covariance ({covariance.description}): it flips "
             "the signs of rows, clusters, or stretches of time, under a robust covariance. "
-            "Use fit(inference='auto')."
+            f"{USE_AUTO}"
         )
     ways = multiway.scarcest_first(Z, covariance.clusters) if blocks.crossed else []
     blocks = replace(blocks, codes=ways[0]) if ways else blocks
@@ -75,7 +75,7 @@ def build_wild(scores: Scores, covariance: Covariance) -> Wild:
     if count <= k:
         raise SingularCovarianceError(
             f"There are {counted(count, blocks.noun)} for {counted(k, 'instrument')}, and "
-            "inference='wild' needs more of the first. Use fit(inference='auto')."
+            f"inference='wild' needs more of the first. {USE_AUTO}"
         )
     pieces = units
     if ways:
@@ -217,7 +217,7 @@ def _first_stage(
     elif codes is not None:
         squares = row_products(adjusted, Z, codes).reshape(count, k, k)
     # Everything at a null is a sum over clusters, which a rotation of the clusters leaves as it is.
-    upper = np.triu_indices(k)
+    upper = upper_pairs(k)
     triangle = np.zeros((0, 1 + columns * k + len(upper[0])))
     step = max(4096, 8 * triangle.shape[1])
     for start in range(0, count, step):

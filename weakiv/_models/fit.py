@@ -113,7 +113,7 @@ def _fit(
         advice = adequacy.imposed_warning()
     else:
         advice = adequacy.warning(has_f=source.df is not None)
-    advice = automatic.rare_doubt(prepared.outcome_name, prepared.events, covariance, k) or advice
+    advice = automatic.rare_doubt(prepared, covariance, k) or advice
     notes = degenerate.remarks(source, k, (projection.names[-1], projection.names[-2]))
     if lone and chosen == "asymptotic":
         advice = f"{lone} Drop or merge it. {USE_AUTO}"

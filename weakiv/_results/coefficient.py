@@ -68,7 +68,7 @@ class Coefficients:
                     f"Under inference='wild', {request.label} does not serve one coefficient of "
                     "several. Use 'AR'."
                 )
-            return self.procedures.one_coefficient(method, target, request.draws, request.nuisance)
+            return self.procedures.one_coefficient(target, request.draws, request.nuisance)
         if name in ("LM", "CQLR") and request.nuisance != "strong":
             raise WeakIVError(
                 f"{request.label} tests one coefficient of several only if the others are strongly "

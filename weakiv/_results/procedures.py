@@ -9,8 +9,6 @@ import numpy as np
 
 from weakiv._engines import registry
 from weakiv._engines.base import Engine
-from weakiv._engines.pivotal import AR
-from weakiv._errors import WeakIVError
 from weakiv._inversion.flipped import Flipping, FlipProfile, FlipTest
 from weakiv._inversion.linear import JointTest, Landmarks
 from weakiv._inversion.procedure import Combination, Procedure
@@ -107,14 +105,7 @@ class Procedures:
         enough = method.name != "J" or self._reduced.source.form.k > 1
         return AroundPoles(test, self._reduced.test(method, draws) if enough else test, self._poles)
 
-    def one_coefficient(
-        self, method: Engine, target: Combination, draws: Draws, nuisance: str
-    ) -> Procedure:
-        """A test of one coefficient of several, under sign flips."""
-        if not isinstance(method, AR):
-            raise WeakIVError(
-                f"Under inference='wild', {method.label} does not serve one coefficient of "
-                "several. Use 'AR'."
-            )
+    def one_coefficient(self, target: Combination, draws: Draws, nuisance: str) -> Procedure:
+        """AR for one coefficient of several, under sign flips."""
         assert isinstance(self._whole.shared, Flipping)
         return FlipProfile(self._whole.shared, target, draws, nuisance == "strong")

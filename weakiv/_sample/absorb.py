@@ -72,10 +72,6 @@ def singletons(effects: Sequence[np.ndarray], frequencies: np.ndarray | None = N
     return int(np.logical_or.reduce(alone).sum())
 
 
-def _reciprocal(values: np.ndarray) -> np.ndarray:
-    return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)
-
-
 class Span:
     """Least squares on some blocks, which need not have full rank.
 
@@ -86,7 +82,7 @@ class Span:
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         self._first, *self._others = sorted(blocks, key=lambda block: -block.width)
-        self._inverse = _reciprocal(self._first.squares())
+        self._inverse = self._first.inverse_squares()
 
     @property
     def blocks(self) -> list[Block]:

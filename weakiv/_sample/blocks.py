@@ -56,6 +56,11 @@ class Block:
         """The diagonal of B'B, which has nothing else."""
         return self.sums(self.entries())
 
+    def inverse_squares(self) -> np.ndarray:
+        """The diagonal of (B'B)⁺."""
+        squares = self.squares()
+        return np.divide(1, squares, out=np.zeros(self.width), where=squares > 0)
+
     def expand(self, coefficients: np.ndarray) -> np.ndarray:
         """Bc."""
         spread = coefficients[self.codes]
@@ -68,9 +73,8 @@ class Block:
         entries = self.entries()
         shape = (len(entries), self.width)
         if self.values is None:
-            index = (
-                np.int32 if shape[0] < 2**31 - 1 else np.int64
-            )  # products are quicker in 32 bits
+            # Products are quicker in 32 bits.
+            index = np.int32 if shape[0] < 2**31 - 1 else np.int64
             starts = np.arange(shape[0] + 1, dtype=index)
             return sparse.csr_array((entries, self.codes.astype(index), starts), shape)
         stored = entries != 0

@@ -194,12 +194,11 @@ class Covariance(ABC):
     def check_rank(self, k: int, what: str = "instrument") -> None:
         """Refuse when there are too few units for any test."""
         if self.rank <= k:
+            advice = f" {USE_AUTO}" if what == "instrument" and self.independent else ""
             raise SingularCovarianceError(
                 f"There are {counted(self.rank, self.noun)} and {counted(k, what)}, so their "
                 f"covariance is singular. There must be more {self.noun}s than {what}s: use "
-                f"fewer {what}s, or another covariance, such as clusters at a finer level."
-                + f" {USE_AUTO}"
-                * (what == "instrument" and self.independent)
+                f"fewer {what}s, or another covariance, such as clusters at a finer level.{advice}"
             )
 
     def reduce(self, scores: np.ndarray) -> np.ndarray:

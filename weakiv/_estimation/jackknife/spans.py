@@ -14,6 +14,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from weakiv._estimation.collinearity import Basis, Noise
+from weakiv._estimation.leverage import of_unit_length
 from weakiv._progress import tick
 
 #: A sparse column is redundant when others leave less than this share of its sum of squares.
@@ -236,10 +237,7 @@ def span_instruments(controls: Controls, given: Columns) -> Span:
 
 def unit_columns(terms: Sequence[sparse.csr_array], n: int) -> sparse.csr_array:
     """The terms side by side, each column of length one or empty."""
-    matrix = sparse.hstack([sparse.csr_array((n, 0)), *terms], format="csr", dtype=float)
-    matrix.eliminate_zeros()
-    matrix.data /= np.sqrt(np.bincount(matrix.indices, matrix.data**2))[matrix.indices]
-    return matrix
+    return of_unit_length(sparse.hstack([sparse.csr_array((n, 0)), *terms], format="csr"))
 
 
 def _gram_given(
