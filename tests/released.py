@@ -109,7 +109,7 @@ def probe(value):
     return repr(value)
 
 
-def surface():
+def surface(instances=None):
     """{public name: its parameters as (name, kind, default), or None if it takes none}."""
     found = {}
 
@@ -126,14 +126,26 @@ def surface():
         for name in module.__all__:
             value = getattr(module, name)
             add(f"{module.__name__}.{name}", value)
-            if name.endswith("Model") or name in ("PI", "CLC", "LM1", "Design"):
+            if name.endswith(("Model", "Projection")) or name in ("PI", "CLC", "LM1", "Design"):
                 add(f"{module.__name__}.{name}", value.__init__)
-    for value in objects().values():
+    for value in (instances or objects()).values():
         if not isinstance(value, pd.DataFrame) and not hasattr(value, "evaluate"):
             for name in dir(value):
                 if not name.startswith("_"):
                     add(f"{type(value).__name__}.{name}", getattr(type(value), name, None))
     return found
+
+
+def assert_kept(then, now):
+    """No name, parameter or default of one ``surface`` is missing from a later one."""
+    for name, released in then.items():
+        assert name in now
+        before, after = released or [], now[name] or []
+        for place, (parameter, kind, default) in enumerate(before):
+            same = [p for p in after if p[:2] == [parameter, kind] and default in (None, p[2])]
+            assert same and (kind != "POSITIONAL_OR_KEYWORD" or same == [after[place]]), name
+        added = [p for p in after if p[0] not in [old[0] for old in before]]
+        assert all(default or kind.startswith("VAR") for _, kind, default in added), name
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from released import FOLDER, objects, probe, surface
+from released import FOLDER, assert_kept, objects, probe, surface
 from support import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakiv.WeakIVWarning")
@@ -45,12 +45,4 @@ def test_released_calls_keep_their_numbers(name):
 
 
 def test_no_released_name_parameter_or_default_has_gone():
-    now = surface()
-    for name, released in reference("surface").items():
-        assert name in now
-        before, after = released or [], now[name] or []
-        for place, (parameter, kind, default) in enumerate(before):
-            same = [p for p in after if p[:2] == [parameter, kind] and default in (None, p[2])]
-            assert same and (kind != "POSITIONAL_OR_KEYWORD" or same == [after[place]]), name
-        added = [p for p in after if p[0] not in [old[0] for old in before]]
-        assert all(default or kind.startswith("VAR") for _, kind, default in added), name
+    assert_kept(reference("surface"), surface())
