@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from weakiv._inversion.refined import LCTest
+from weakiv._inversion.subvector.lc_gkm import LCTest
 from weakiv._reduced.form import standardise
 from weakiv._reduced.nulls import FixedSigma
 

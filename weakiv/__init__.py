@@ -3,9 +3,9 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from weakiv._engines.ar_lm import LM1
 from weakiv._engines.clc import CLC
 from weakiv._engines.pi import PI
-from weakiv._engines.pivotal import LM1
 from weakiv._engines.pois import POIS
 from weakiv._engines.weighted import CIL
 from weakiv._errors import (
@@ -17,20 +17,25 @@ from weakiv._errors import (
     WeakIVError,
     WeakIVWarning,
 )
+from weakiv._inference.jackknife.postestimation import JackknifeFirstStage
 from weakiv._models.imported import from_linearmodels, from_pyfixest
 from weakiv._models.iv import IVModel
 from weakiv._models.local_projection import LocalProjection
 from weakiv._models.reduced import from_reduced_form
 from weakiv._models.saved import load
-from weakiv._results.iv import IVResults
+from weakiv._postestimation.first_stage import FirstStage, Regression, ScoreDiagnostic
+from weakiv._report.journal_table import Table
+from weakiv._results.iv import IVResults, JackknifeResults
+from weakiv._results.local_projection import LocalProjectionResults
 from weakiv._results.region import ConfidenceRegion
 from weakiv._results.table import table
-from weakiv._results.values import ConfidenceSet, TestResult
-from weakiv._storage import format1
+from weakiv._storage import old_paths
+from weakiv._values.outcomes import ConfidenceSet, TestResult
 
 if TYPE_CHECKING:
     from weakiv import power
     from weakiv._models.nonlinear import DistanceModel, MomentModel, MomentResults
+    from weakiv._report.summary import Summary
 
 __version__ = "0.2.0"
 
@@ -45,14 +50,22 @@ __all__ = [
     "ConfidenceSet",
     "CovarianceWarning",
     "DistanceModel",
+    "FirstStage",
     "GridWarning",
     "IVModel",
     "IVResults",
+    "JackknifeFirstStage",
+    "JackknifeResults",
     "LocalProjection",
+    "LocalProjectionResults",
     "MomentModel",
     "MomentResults",
+    "Regression",
+    "ScoreDiagnostic",
     "SingularCovarianceError",
     "SmallSampleWarning",
+    "Summary",
+    "Table",
     "TestResult",
     "WeakIVError",
     "WeakIVWarning",
@@ -65,14 +78,16 @@ __all__ = [
 ]
 
 
-format1.install()
+old_paths.install()
 
 if not TYPE_CHECKING:  # a type checker would take every misspelt name for one of these
 
     def __getattr__(name: str) -> object:
-        """Load the power laboratory and the nonlinear models on first use."""
+        """Load on first use what is slow to import."""
         if name == "power":
             return importlib.import_module("weakiv.power")
+        if name == "Summary":
+            return importlib.import_module("weakiv._report.summary").Summary
         if name in __all__:
             return getattr(importlib.import_module("weakiv._models.nonlinear"), name)
         raise AttributeError(f"module 'weakiv' has no attribute {name!r}")

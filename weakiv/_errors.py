@@ -6,8 +6,11 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+from typing import NamedTuple
 
 USE_AUTO = "Use fit(inference='auto')."
 
@@ -16,8 +19,17 @@ class WeakIVError(ValueError):
     """The data or the options do not allow the requested calculation."""
 
 
+class NotAvailableError(WeakIVError, AttributeError):
+    """This fit lacks an attribute that others have. So ``hasattr`` is False for it."""
+
+
 class SingularCovarianceError(WeakIVError):
     """A test needs a covariance matrix of higher rank than the data give."""
+
+    def __init__(self, problem: str = "", *, try_auto: bool = False) -> None:
+        super().__init__(f"{problem} {USE_AUTO}" if try_auto else problem)
+        #: The message without that advice, which is no use to someone who has followed it.
+        self.problem = problem
 
 
 class WeakIVWarning(UserWarning):
@@ -49,9 +61,36 @@ def users_frame() -> tuple[FrameType, int]:
     return frame, level
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first line outside this package."""
-    warnings.warn(message, category, stacklevel=users_frame()[1])
+class Remark(NamedTuple):
+    """A sentence for the user. Those with one ``topic`` differ only in their figures."""
+
+    topic: str
+    text: str
+
+
+_collected: ContextVar[list[tuple[type[Warning], Remark]] | None] = ContextVar(
+    "weakiv_warnings", default=None
+)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[tuple[type[Warning], Remark]]]:
+    """Hold back this package's warnings, in this thread alone and without touching any filter."""
+    found: list[tuple[type[Warning], Remark]] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
+
+
+def warn(message: str, category: type[Warning], topic: str | None = None) -> None:
+    """Warn at the first line outside this package. ``topic`` is as in ``Remark``."""
+    collected = _collected.get()
+    if collected is None:
+        warnings.warn(message, category, stacklevel=users_frame()[1])
+    else:
+        collected.append((category, Remark(topic or message, message)))
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:

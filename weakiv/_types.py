@@ -15,7 +15,9 @@ CovType: TypeAlias = Literal[
 ]  # fmt: skip
 Kernel: TypeAlias = Literal["bartlett", "parzen", "qs", "uniform"]
 Correction: TypeAlias = bool | Literal["hac", "cluster"] | None
-Inference: TypeAlias = Literal["auto", "asymptotic", "null-imposed", "wild", "jackknife"]
+InferenceName: TypeAlias = Literal[
+    "auto", "asymptotic", "null-imposed", "bootstrap", "wild", "jackknife"
+]
 Missing: TypeAlias = Literal["drop", "raise"]
 WeightsType: TypeAlias = Literal["aweights", "fweights"]
 Nuisance: TypeAlias = Literal["weak", "strong"]

@@ -12,7 +12,7 @@ from support import assert_same, model, simulated
 
 import weakiv
 from weakiv import IVModel
-from weakiv._sample.syntax import split_formula
+from weakiv._sample.formula.syntax import split_formula
 
 DATA = simulated().assign(kind=lambda d: np.array(["a", "b", "c"])[d.region % 3])
 CLEAN = model(DATA).fit()

@@ -10,8 +10,8 @@ from support import assert_same, model, simulated
 import weakiv
 from weakiv import IVModel
 from weakiv._sample.align import Aligner
+from weakiv._sample.formula.transforms import Context
 from weakiv._sample.parts import read_part
-from weakiv._sample.vocabulary import Context
 
 DATA = simulated().assign(
     age=lambda d: (18 + 7 * d.index % 47).astype("int8"),

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import zipfile
 
 import numpy as np
@@ -19,7 +20,8 @@ EXPECTED = json.loads(STORED["expected.json"])
 
 def assert_reads(value, name):
     if isinstance(EXPECTED[name], str):
-        assert probe(value) == EXPECTED[name], name
+        found, expected = (re.sub(" at 0x[0-9a-f]+", "", t) for t in (probe(value), EXPECTED[name]))
+        assert found == expected, name
     else:
         # The CUE is the end of a search, and is good to about 1e-6.
         np.testing.assert_allclose(probe(value), EXPECTED[name], 1e-5, 1e-9, err_msg=name)

@@ -43,6 +43,9 @@ class Engine(ABC):
     needs_regular: ClassVar[bool] = False
     #: Whether a p-value costs enough that a scan should use as few points as it can.
     costly: ClassVar[bool] = False
+    #: Whether its power far from the truth rests on the estimated first stage, unlike AR's or J's.
+    #: The wild bootstrap then spends part of α on AR.
+    leans_on_first_stage: ClassVar[bool] = False
 
     @property
     def label(self) -> str:
@@ -62,7 +65,7 @@ class Engine(ABC):
         """A function of β0 at whose roots the p-value jumps, if there is one."""
         return None
 
-    def landmarks(self, form: ReducedForm) -> np.ndarray:
+    def breakpoints(self, form: ReducedForm) -> np.ndarray:
         """Angles at which the p-value may jump or turn fast, whatever the data are."""
         return np.zeros(0)
 
@@ -94,7 +97,7 @@ class MomentEngine(Engine):
     symmetric: ClassVar[bool] = True
 
     @abstractmethod
-    def statistic(self, moments: Moments, i: int | slice, parts: Parts) -> np.ndarray:
+    def statistic(self, moments: Moments, i: int | slice, parts: ScoreParts) -> np.ndarray:
         """The statistic of hypotheses ``i``, for the observed g or for draws of it."""
 
     @abstractmethod
@@ -107,10 +110,10 @@ class MomentEngine(Engine):
 
     def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
         moments = nulls.moments
-        statistic = self.statistic(moments, i, Parts.observed(moments, i))
+        statistic = self.statistic(moments, i, ScoreParts.observed(moments, i))
         if nulls.flips is not None:
             flips = nulls.flips(i)
-            drawn = self.statistic(moments, i, Parts.drawn(moments, i, flips.g))
+            drawn = self.statistic(moments, i, ScoreParts.drawn(moments, i, flips.g))
             slack = TIE * (1 + abs(float(statistic)))
             return rank_among(float(statistic), drawn, flips, alpha, slack, self.symmetric)
         pvalue = max(float(self.tail(nulls, i, statistic)), TINY)
@@ -121,12 +124,12 @@ class MomentEngine(Engine):
             return super().pvalues(nulls, alpha)
         tick()
         every = slice(None)
-        statistic = self.statistic(nulls.moments, every, Parts.observed(nulls.moments, every))
+        statistic = self.statistic(nulls.moments, every, ScoreParts.observed(nulls.moments, every))
         return np.maximum(self.tail(nulls, every, statistic), TINY)
 
 
 @dataclass(frozen=True)
-class Parts:
+class ScoreParts:
     """g, split into its coordinates along D and the squared length of the rest."""
 
     score: np.ndarray
@@ -134,11 +137,11 @@ class Parts:
     J: np.ndarray
 
     @classmethod
-    def observed(cls, moments: Moments, i: int | slice) -> Parts:
+    def observed(cls, moments: Moments, i: int | slice) -> ScoreParts:
         return cls(moments.score[i], moments.K[i], moments.J[i])
 
     @classmethod
-    def drawn(cls, moments: Moments, i: int, g: np.ndarray) -> Parts:
+    def drawn(cls, moments: Moments, i: int, g: np.ndarray) -> ScoreParts:
         score = g @ moments.span[i]
         along = np.einsum("nm,nm->n", score, score)
         return cls(score, along, np.maximum(np.einsum("nk,nk->n", g, g) - along, 0))

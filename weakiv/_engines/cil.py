@@ -7,12 +7,19 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from weakiv._engines.conditional import ConditionalEngine, Each, Ends, Given, column, usual_square
+from weakiv._engines.conditional import (
+    ConditionalEngine,
+    ConditionalNull,
+    Each,
+    Ends,
+    column,
+    usual_square,
+)
 from weakiv._numerics.chisq import TINY
 from weakiv._numerics.level import exp_in_place, far_ends, first_exits, row_maxima
-from weakiv._reduced.circle import Cover, flat
 from weakiv._reduced.form import ReducedForm
-from weakiv._reduced.gains import Gains
+from weakiv._reduced.mesh.ar_difference import ARDifference
+from weakiv._reduced.mesh.circle import Mesh, flat
 from weakiv._reduced.nulls import Setting
 
 #: Twice the most that an uncut kink, or the coarse mesh of the weight, can move the log integral.
@@ -39,18 +46,19 @@ def _log_sum(values: np.ndarray) -> np.ndarray:
     return top + np.log(np.exp(values - top[..., None]).sum(axis=-1))
 
 
-class CIL(ConditionalEngine):
+class InvariantCIL(ConditionalEngine):
     """The integral of the likelihood ratio against the invariant weight |β - β0|^(k-2).
 
     ``ends`` and ``drawn`` know the weight only through ``_gains``.
     """
 
     name = "CIL"
+    leans_on_first_stage = True
 
     def applies(self, setting: Setting) -> bool:
         return setting.linear and setting.m == 1
 
-    def _centre(self, given: Given) -> Each:
+    def _centre(self, given: ConditionalNull) -> Each:
         """The angle at which the weight vanishes."""
         return given.angle
 
@@ -60,28 +68,28 @@ class CIL(ConditionalEngine):
         stretch = (form.k - 2) * np.log(np.maximum(b[..., 0], TINY))
         return -np.log(outcome) - (form.k - 1) * np.log(regressor) - stretch
 
-    def _log_terms(self, given: Given, cover: Cover) -> np.ndarray:
+    def _log_terms(self, given: ConditionalNull, cover: Mesh) -> np.ndarray:
         """The log of each node's share of the integral, by panel and node."""
         distance = abs(np.sin(cover.angles - column(column(self._centre(given)))))
         return cover.log_mass + (given.form.k - 2) * np.log(distance + TINY) - cover.ar / 2
 
-    def statistic(self, given: Given) -> Each:
+    def statistic(self, given: ConditionalNull) -> Each:
         cover = given.cut(given.peaks, self._centre(given)) if given.form.k % 2 else given.peaks
         total = _log_sum(flat(self._log_terms(given, cover)))
         return given.ar / 2 + total + self._log_units(given.form, given.b)
 
-    def least_radius(self, given: Given) -> Each:
+    def least_radius(self, given: ConditionalNull) -> Each:
         # IL ≤ exp(S'S/2) times the integral of the weight.
         covers = given.peaks, given.form.sigma.circle.bare
         observed, whole = (_log_sum(flat(self._log_terms(given, cover))) for cover in covers)
         return given.ar + 2 * (observed - whole) - _KINK_MARGIN
 
-    def _gains(self, given: Given, radius: float) -> tuple[Gains, np.ndarray]:
+    def _gains(self, given: ConditionalNull, radius: float) -> tuple[ARDifference, np.ndarray]:
         """The mesh for null draws, and the log of each node's term at S = 0."""
         k, centre = given.form.k, self._centre(given)
         step = max(_STEP, _FAR_SHARE * max(radius**2 - usual_square(k), 0) ** 0.5)
 
-        def allowance(cover: Cover) -> np.ndarray:
+        def allowance(cover: Mesh) -> np.ndarray:
             terms = self._log_terms(given, cover)
             least = (terms.max(axis=-1) - np.log1p(cover.travel)).max(axis=-1, keepdims=True)
             distance = abs(np.sin(cover.spans - column(column(centre)))).max(axis=-1)
@@ -94,7 +102,7 @@ class CIL(ConditionalEngine):
         terms = flat(self._log_terms(given, gains.cover))
         return gains, terms + column(self._log_units(given.form, given.b))
 
-    def ends(self, given: Given, level: Each, radius: float) -> Ends:
+    def ends(self, given: ConditionalNull, level: Each, radius: float) -> Ends:
         gains, terms = self._gains(given, radius)
         k, origin = given.form.k, _log_sum(terms) - level
         farthest = float(special.chdtri(k, TINY)) ** 0.5 + _DEVIATIONS
@@ -123,7 +131,7 @@ class CIL(ConditionalEngine):
 
         return ends
 
-    def drawn(self, given: Given, radius: float) -> Callable[[np.ndarray], np.ndarray]:
+    def drawn(self, given: ConditionalNull, radius: float) -> Callable[[np.ndarray], np.ndarray]:
         gains, terms = self._gains(given, radius)
         offsets = (terms - terms.max()).astype(np.float32)
 
@@ -138,12 +146,12 @@ class CIL(ConditionalEngine):
         return statistics
 
 
-class CIL0(CIL):
+class CIL0(InvariantCIL):
     """The same integral without the weight (MSR 3.21). It is biased when k > 2."""
 
     name = "CIL0"
 
-    def _centre(self, given: Given) -> Each:
+    def _centre(self, given: ConditionalNull) -> Each:
         return np.full(given.b.shape[:-1], np.pi / 2)
 
     def _log_units(self, form: ReducedForm, b: np.ndarray) -> Each:

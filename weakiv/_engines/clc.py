@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 
 from weakiv._checks import check_number
-from weakiv._engines.base import Engine, MomentEngine, Outcome, Parts
-from weakiv._engines.pivotal import Overidentified
+from weakiv._engines.ar_lm import Overidentified
+from weakiv._engines.base import Engine, MomentEngine, Outcome, ScoreParts
 from weakiv._engines.supplied import Supplied
 from weakiv._errors import WeakIVError
 from weakiv._numerics.chisq import TINY, combination_quantile, combination_tail
@@ -87,7 +87,7 @@ class CLC(MomentEngine, Overidentified, Stored, tag="CLC"):
     def equivalent(self, setting: Setting) -> Engine:
         return self._adaptive.equivalent(setting) if self._adaptive else super().equivalent(setting)
 
-    def statistic(self, moments: Moments, i: int | slice, parts: Parts) -> np.ndarray:
+    def statistic(self, moments: Moments, i: int | slice, parts: ScoreParts) -> np.ndarray:
         return parts.K + self._fixed * parts.J
 
     def tail(self, nulls: Nulls, i: int | slice, statistic: np.ndarray) -> np.ndarray:

@@ -7,17 +7,17 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
+from weakiv._engines.ar_lm import AR
 from weakiv._engines.base import Engine, Outcome
-from weakiv._engines.conditional import ConditionalEngine, Each, Ends, Given, column
+from weakiv._engines.conditional import ConditionalEngine, ConditionalNull, Each, Ends, column
 from weakiv._engines.cqlr import CQLR
-from weakiv._engines.pivotal import AR
 from weakiv._numerics import lattice
 from weakiv._numerics.chisq import TINY
 from weakiv._numerics.roots import find_roots, solve_decreasing
-from weakiv._reduced.circle import ORDER, TO_FINE, Cover, flat
-from weakiv._reduced.gains import Gains
+from weakiv._reduced.cue import kronecker_minimum
+from weakiv._reduced.mesh.ar_difference import ARDifference
+from weakiv._reduced.mesh.circle import ORDER, TO_FINE, Mesh, flat
 from weakiv._reduced.nulls import Nulls, Setting
-from weakiv._reduced.sphere import kronecker_minimum
 
 _TO_FINE = TO_FINE.astype(np.float32)
 #: A smaller LR is rounding error, and its p-value is 1.
@@ -50,12 +50,12 @@ def _peak(values: np.ndarray) -> np.ndarray:
     return (_TO_FINE.T @ panels.T).max(axis=0).reshape(values.shape[:-1])
 
 
-def _gains(given: Given, level: Each, radius: float, for_ends: bool) -> Gains:
+def _gains(given: ConditionalNull, level: Each, radius: float, for_ends: bool) -> ARDifference:
     levels = column(np.maximum(level, _LEAST_SHARED) if given.batch else level)
     reach = radius + np.sqrt(np.maximum(radius**2 - column(level), 0))
     least = np.where(levels > _FAR, _FAR_SHARE * levels**0.5, 0)
 
-    def allowance(cover: Cover) -> np.ndarray:
+    def allowance(cover: Mesh) -> np.ndarray:
         step = np.clip(
             _SCALES * np.sqrt(levels + cover.floor**2), least, np.maximum(least, _LONGEST_STEP)
         )
@@ -68,6 +68,7 @@ class CLR(ConditionalEngine):
     """The true CLR test, for any Σ."""
 
     name = "CLR"
+    leans_on_first_stage = True
 
     def applies(self, setting: Setting) -> bool:
         return setting.linear and (setting.m == 1 or setting.kronecker)
@@ -79,13 +80,13 @@ class CLR(ConditionalEngine):
             return CQLR() if setting.m == 1 else JointCLR()
         return self
 
-    def statistic(self, given: Given) -> Each:
+    def statistic(self, given: ConditionalNull) -> Each:
         return given.surplus
 
-    def least_radius(self, given: Given) -> Each:
+    def least_radius(self, given: ConditionalNull) -> Each:
         return given.surplus
 
-    def ends(self, given: Given, level: Each, radius: float) -> Ends:
+    def ends(self, given: ConditionalNull, level: Each, radius: float) -> Ends:
         if not given.batch and level < _ZERO:
             return lambda directions: (np.zeros(len(directions)),) * 2
         if not given.batch and level > max(_HUGE, special.chdtri(given.form.k, TINY)):
@@ -106,7 +107,7 @@ class CLR(ConditionalEngine):
 
         return ends
 
-    def drawn(self, given: Given, radius: float) -> Callable[[np.ndarray], np.ndarray]:
+    def drawn(self, given: ConditionalNull, radius: float) -> Callable[[np.ndarray], np.ndarray]:
         gains = _gains(given, 0.0, radius, for_ends=False)
         offsets = (gains.cover.ar.ravel() / -2).astype(np.float32)
 
@@ -125,6 +126,7 @@ class JointCLR(Engine):
     """
 
     name = "CLR"
+    leans_on_first_stage = True
     needs_regular = True
     costly = True
 

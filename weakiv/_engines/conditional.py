@@ -16,16 +16,16 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
+from weakiv._engines.ar_lm import Overidentified
 from weakiv._engines.base import CLEAR, Outcome, rank_among
-from weakiv._engines.pivotal import Overidentified
 from weakiv._numerics import lattice
 from weakiv._numerics.chisq import TINY
 from weakiv._numerics.linalg import reflect
 from weakiv._numerics.roots import solve_decreasing
 from weakiv._progress import tick
-from weakiv._reduced.circle import TO_FINE, Cover, flat
 from weakiv._reduced.form import ReducedForm, angle_of
-from weakiv._reduced.gains import Gains, Split
+from weakiv._reduced.mesh.ar_difference import ARDifference, STDecomposition
+from weakiv._reduced.mesh.circle import TO_FINE, Mesh, flat
 from weakiv._reduced.nulls import Draws, Nulls
 
 #: Lines tried first when only the side of α matters.
@@ -71,7 +71,7 @@ def column(values: Each) -> np.ndarray:
     return np.asarray(values)[..., None]
 
 
-class Given:
+class ConditionalNull:
     """One null hypothesis with T held fixed, or a batch of them that share Σ, on a leading axis."""
 
     def __init__(self, nulls: Nulls, i: int | np.ndarray) -> None:
@@ -85,7 +85,7 @@ class Given:
         self._x = self.form.x if self._one_form else np.array([form.x for form in forms])
 
     @cached_property
-    def peaks(self) -> Cover:
+    def peaks(self) -> Mesh:
         """A fine cover of the observed likelihood."""
         return self.form.peaks if self._one_form else self.form.sigma.circle.peaks(self._x)
 
@@ -105,14 +105,16 @@ class Given:
         return self.in_axes(self._g[None])[0]
 
     @cached_property
-    def _split(self) -> Split:
+    def _split(self) -> STDecomposition:
         return self.form.sigma.circle.split(self._x, self.b, self._lead)
 
-    def cut(self, cover: Cover, angle: Each) -> Cover:
+    def cut(self, cover: Mesh, angle: Each) -> Mesh:
         """A cover of the observed likelihood with an edge at ``angle``; a batch goes without."""
         return cover if self.batch else self.form.sigma.circle.cut(cover, self._x, float(angle))
 
-    def gains(self, radius: float, allowance: Callable[[Cover], np.ndarray], cut: bool) -> Gains:
+    def gains(
+        self, radius: float, allowance: Callable[[Mesh], np.ndarray], cut: bool
+    ) -> ARDifference:
         """Mesh the circle for draws up to ``radius`` long. ``cut`` asks for an edge at β0."""
         circle, fixed = self.form.sigma.circle, self._split.fixed
         cover = circle.cover(fixed, _MOVING_SHARE * radius, allowance)
@@ -160,29 +162,29 @@ class ConditionalEngine(Overidentified):
 
     needs_regular = True
     costly = True
-    #: Whether ``statistic``, ``least_radius`` and ``ends`` take a ``Given`` that is a batch.
+    #: Whether ``statistic``, ``least_radius`` and ``ends`` take a batch of nulls at once.
     batched: ClassVar[bool] = True
 
     @abstractmethod
-    def statistic(self, given: Given) -> Each:
+    def statistic(self, given: ConditionalNull) -> Each:
         """The observed statistic."""
 
     @abstractmethod
-    def least_radius(self, given: Given) -> Each:
+    def least_radius(self, given: ConditionalNull) -> Each:
         """A cheap lower bound of S'S over the draws that would reach the observed statistic."""
 
     @abstractmethod
-    def ends(self, given: Given, level: Each, radius: float) -> Ends:
+    def ends(self, given: ConditionalNull, level: Each, radius: float) -> Ends:
         """Where lines leave the set on which the statistic is at most ``level``."""
 
     @abstractmethod
-    def drawn(self, given: Given, radius: float) -> Callable[[np.ndarray], np.ndarray]:
+    def drawn(self, given: ConditionalNull, radius: float) -> Callable[[np.ndarray], np.ndarray]:
         """Maps draws of S up to ``radius`` long, in the axes of ``given``, to their statistics."""
 
     def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
         if nulls.flips is not None:
             return self._flip(nulls, i, alpha, exact=True)
-        return self._simulated(Given(nulls, i), nulls.draws, alpha, ())
+        return self._simulated(ConditionalNull(nulls, i), nulls.draws, alpha, ())
 
     def ranked(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
         if nulls.flips is not None:
@@ -198,13 +200,13 @@ class ConditionalEngine(Overidentified):
         stages = _ROUGH_LINES[1:] if groups else _ROUGH_LINES
         for i in np.flatnonzero(np.isnan(values)).tolist():
             tick()
-            given = Given(nulls, i)
+            given = ConditionalNull(nulls, i)
             values[i] = 1.0 if groups else self._bound(given)
             if values[i] >= alpha / CLEAR:
                 values[i] = self._simulated(given, nulls.draws, alpha, stages).pvalue
         return values
 
-    def _bound(self, given: Given) -> np.ndarray:
+    def _bound(self, given: ConditionalNull) -> np.ndarray:
         """An upper bound of the p-value."""
         return special.chdtrc(given.form.k, np.maximum(self.least_radius(given), 0))
 
@@ -226,18 +228,20 @@ class ConditionalEngine(Overidentified):
         """Rough p-values on one mesh, and NaN where they do not settle the side of α."""
         tick()
         k, lines = nulls.setting.k, _ROUGH_LINES[0]
-        every = Given(nulls, which)
+        every = ConditionalNull(nulls, which)
         values = self._bound(every)
         left = values >= alpha / CLEAR
         if left.any():
             level, surplus = (np.asarray(v)[left] for v in (self.statistic(every), every.surplus))
-            ends = self.ends(Given(nulls, which[left]), level, _rough_radius(k, surplus, alpha))
+            ends = self.ends(
+                ConditionalNull(nulls, which[left]), level, _rough_radius(k, surplus, alpha)
+            )
             pvalues, errors = _simulate(ends, k, lines, nulls.draws.seed, few=True)
             values[left] = np.where(_settled(pvalues, errors, alpha, lines), pvalues, np.nan)
         return values
 
     def _simulated(
-        self, given: Given, draws: Draws, alpha: float, stages: tuple[int, ...]
+        self, given: ConditionalNull, draws: Draws, alpha: float, stages: tuple[int, ...]
     ) -> Outcome:
         """``stages`` are the smaller numbers of lines to try, if only the side of α matters."""
         statistic, k, seed = float(self.statistic(given)), given.form.k, draws.seed
@@ -270,7 +274,7 @@ class ConditionalEngine(Overidentified):
     def _flip(self, nulls: Nulls, i: int, alpha: float, exact: bool) -> Outcome:
         """Rank among sign flips. Only an ``exact`` statistic needs a mesh of its own."""
         assert nulls.flips is not None
-        given, flips = Given(nulls, i), nulls.flips(i)
+        given, flips = ConditionalNull(nulls, i), nulls.flips(i)
         radius = float(np.einsum("nk,nk->n", flips.g, flips.g).max()) ** 0.5
         both = self.drawn(given, radius)(np.vstack([given.S, given.in_axes(flips.g)]))
         # The draws' mesh serves the data too, unless they are longer than every draw.

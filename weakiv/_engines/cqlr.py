@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from weakiv._engines.base import TIE, Outcome, Parts, rank_among
-from weakiv._engines.pivotal import Overidentified
+from weakiv._engines.ar_lm import Overidentified
+from weakiv._engines.base import TIE, Outcome, ScoreParts, rank_among
 from weakiv._numerics.chisq import TINY, combination_tail
 from weakiv._numerics.roots import solve_decreasing
 from weakiv._progress import tick
@@ -17,7 +17,7 @@ from weakiv._reduced.rank import rank_statistic
 _SHARPEN = 1e5
 
 
-def qlr_statistic(parts: Parts, r: np.ndarray) -> np.ndarray:
+def qlr_statistic(parts: ScoreParts, r: np.ndarray) -> np.ndarray:
     """QLR, in a form without cancellation when r is huge."""
     gap = parts.K + parts.J - r
     far = abs(gap) + np.hypot(gap, 2 * np.sqrt(parts.K * r))
@@ -35,14 +35,15 @@ class CQLR(Overidentified):
     """Kleibergen's extension of Moreira's test, with its p-value from an integral."""
 
     name = "CQLR"
+    leans_on_first_stage = True
     needs_regular = True
 
     def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
         r = rank_statistic(nulls, slice(i, i + 1))[0]
-        statistic = float(qlr_statistic(Parts.observed(nulls.moments, i), r))
+        statistic = float(qlr_statistic(ScoreParts.observed(nulls.moments, i), r))
         if nulls.flips is not None:
             flips = nulls.flips(i)
-            drawn = qlr_statistic(Parts.drawn(nulls.moments, i, flips.g), r)
+            drawn = qlr_statistic(ScoreParts.drawn(nulls.moments, i, flips.g), r)
             return rank_among(statistic, drawn, flips, alpha, TIE * (1 + statistic), True)
 
         def excess(x: float) -> float:
@@ -57,4 +58,4 @@ class CQLR(Overidentified):
             return super().pvalues(nulls, alpha)
         tick()
         r = rank_statistic(nulls, slice(None))
-        return _tail(nulls, qlr_statistic(Parts.observed(nulls.moments, slice(None)), r), r)
+        return _tail(nulls, qlr_statistic(ScoreParts.observed(nulls.moments, slice(None)), r), r)

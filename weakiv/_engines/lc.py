@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from weakiv._engines.base import MomentEngine, Parts
-from weakiv._engines.pivotal import Overidentified, wald_quantile, wald_tail
+from weakiv._engines.ar_lm import Overidentified, wald_quantile, wald_tail
+from weakiv._engines.base import MomentEngine, ScoreParts
 from weakiv._numerics.chisq import TINY, combination_quantile, combination_tail
 from weakiv._reduced.moments import Moments
 from weakiv._reduced.nulls import Nulls, Setting
@@ -51,7 +51,7 @@ class LC(MomentEngine, Overidentified):
 
     name = "LC"
 
-    def statistic(self, moments: Moments, i: int | slice, parts: Parts) -> np.ndarray:
+    def statistic(self, moments: Moments, i: int | slice, parts: ScoreParts) -> np.ndarray:
         return 2 * parts.K + parts.J
 
     def tail(self, nulls: Nulls, i: int | slice, statistic: np.ndarray) -> np.ndarray:

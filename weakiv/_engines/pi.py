@@ -10,9 +10,9 @@ from scipy import special
 
 from weakiv._checks import choose
 from weakiv._engines.alternatives import linear_alternatives
+from weakiv._engines.ar_lm import Overidentified
 from weakiv._engines.base import Outcome
 from weakiv._engines.clc import CLC
-from weakiv._engines.pivotal import Overidentified
 from weakiv._engines.regret import LONGEST, WEIGHTS, least_regret, power_table
 from weakiv._numerics import lattice
 from weakiv._numerics.chisq import TINY, combination_tail
@@ -94,6 +94,7 @@ class PI(Overidentified, Stored, tag="PI"):
 
     noncentrality: str | None = None
     name = "PI"
+    leans_on_first_stage = True
     needs_regular = True
     costly = True
 

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 from weakiv._checks import check_count, check_number
+from weakiv._engines.ar_lm import AR
 from weakiv._engines.base import Engine, Outcome
-from weakiv._engines.pivotal import AR
 from weakiv._errors import WeakIVError
 from weakiv._numerics.chisq import TINY, chi_log_density, gauss_legendre
 from weakiv._numerics.linalg import norms, positive_triangle
@@ -214,7 +214,7 @@ class POIS(Engine, Stored, tag="POIS"):
             )
         return self
 
-    def landmarks(self, form: ReducedForm) -> np.ndarray:
+    def breakpoints(self, form: ReducedForm) -> np.ndarray:
         """The alternative, where c changes sign, and the null at which d does."""
         b = form.coordinates.vectors(np.array([[self.beta]]))[0]
         root = _error_root(form)

@@ -6,13 +6,13 @@ from collections.abc import Iterable
 from typing import TypeAlias
 
 from weakiv._checks import choose
+from weakiv._engines.ar_lm import AR, JK, LM, LM1, J
 from weakiv._engines.base import Engine
-from weakiv._engines.cil import CIL, CIL0
+from weakiv._engines.cil import CIL0, InvariantCIL
 from weakiv._engines.clr import CLR
 from weakiv._engines.conditional import ConditionalEngine
 from weakiv._engines.cqlr import CQLR
 from weakiv._engines.pi import PI
-from weakiv._engines.pivotal import AR, JK, LM, LM1, J
 from weakiv._errors import SingularCovarianceError, WeakIVError, listing
 from weakiv._reduced.nulls import Setting
 from weakiv._types import MethodName
@@ -26,7 +26,7 @@ ENGINES: dict[str, Engine] = {
     "K": LM(),
     "CQLR": CQLR(),
     "CLR": CLR(),
-    "CIL": CIL(),
+    "CIL": InvariantCIL(),
     "PI": PI(),
     "J": J(),
     "JK": JK(),
@@ -66,6 +66,14 @@ def as_list(methods: _Method | Iterable[_Method]) -> list[_Method]:
     if not listed:
         raise WeakIVError("The list of methods is empty. Name at least one, such as 'AR'.")
     return listed
+
+
+def identity(engine: Engine, setting: Setting, label: str) -> object:
+    """What is equal for two engines exactly when they are the same test in such a model."""
+    if not engine.applies(setting):
+        return label
+    simplest = engine.equivalent(setting)
+    return type(simplest), simplest.label
 
 
 def prepare(engine: Engine, setting: Setting) -> Engine:

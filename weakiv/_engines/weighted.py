@@ -17,14 +17,14 @@ from numpy.typing import ArrayLike
 
 from weakiv._engines import cil
 from weakiv._engines.base import Engine, Outcome
-from weakiv._engines.conditional import Each, Ends, Given
+from weakiv._engines.conditional import ConditionalNull, Each, Ends
 from weakiv._engines.measure import Measure
 from weakiv._engines.supplied import Supplied
 from weakiv._numerics import lattice
 from weakiv._numerics.chisq import TINY
-from weakiv._reduced.circle import NODES, ORDER, WEIGHTS, Cover, Span
 from weakiv._reduced.form import Coordinates, ReducedForm, angle_of
-from weakiv._reduced.gains import Gains
+from weakiv._reduced.mesh.ar_difference import ARDifference
+from weakiv._reduced.mesh.circle import NODES, ORDER, WEIGHTS, Mesh, Span
 from weakiv._reduced.nulls import Nulls, Setting
 from weakiv._storage.state import State, Stored
 
@@ -87,6 +87,7 @@ class CIL(Engine, Stored, tag="CIL"):
     weight: Callable[[np.ndarray], ArrayLike] | None = field(default=None, hash=False)
     _supplied: Supplied | None = field(default=None, init=False, repr=False)
     name = "CIL"
+    leans_on_first_stage = True
 
     def __post_init__(self) -> None:
         if self.weight is None:
@@ -109,8 +110,8 @@ class CIL(Engine, Stored, tag="CIL"):
         return test
 
     @cached_property
-    def _engine(self) -> cil.CIL:
-        return Weighted(self._supplied) if self._supplied else cil.CIL()
+    def _engine(self) -> cil.InvariantCIL:
+        return Weighted(self._supplied) if self._supplied else cil.InvariantCIL()
 
     @property
     def label(self) -> str:
@@ -126,7 +127,7 @@ class CIL(Engine, Stored, tag="CIL"):
         return self.equivalent(nulls.setting).evaluate(nulls, i, alpha)
 
 
-class Weighted(cil.CIL):
+class Weighted(cil.InvariantCIL):
     """CIL's simulation, on a mesh that carries the user's weight."""
 
     batched = False
@@ -136,7 +137,7 @@ class Weighted(cil.CIL):
         self._panels: dict[tuple[bytes, Span], np.ndarray] = {}
         # The latest integral and the latest mesh, each after what it was made from.
         self._latest: tuple[ReducedForm, float] | None = None
-        self._mesh: tuple[Given, float, Gains, np.ndarray] | None = None
+        self._mesh: tuple[ConditionalNull, float, ARDifference, np.ndarray] | None = None
 
     @cached_property
     def measure(self) -> Measure:
@@ -150,7 +151,7 @@ class Weighted(cil.CIL):
         self.measure.check_unchanged()
         return self
 
-    def landmarks(self, form: ReducedForm) -> np.ndarray:
+    def breakpoints(self, form: ReducedForm) -> np.ndarray:
         return angle_of(form.coordinates.vectors(self.measure.quantiles(_SHARES)[:, None]))
 
     def _weigh(self, coordinates: Coordinates, spans: np.ndarray) -> np.ndarray:
@@ -172,7 +173,7 @@ class Weighted(cil.CIL):
         tail = abs(seen @ _TO_TAIL).sum(axis=1)
         return np.column_stack([log_mass, np.minimum(abs(total - 1) + tail**2, 1)])
 
-    def _masses(self, form: ReducedForm, cover: Cover) -> tuple[np.ndarray, np.ndarray]:
+    def _masses(self, form: ReducedForm, cover: Mesh) -> tuple[np.ndarray, np.ndarray]:
         """``_weigh`` for a cover. The same panels come up at every β0, so they are kept."""
         if len(self._panels) > _MOST_PANELS:
             self._panels = {}
@@ -185,10 +186,10 @@ class Weighted(cil.CIL):
         rows = np.array([known[key] for key in keys])
         return rows[:, :-1], rows[:, -1]
 
-    def _allowance(self, form: ReducedForm, radius: float) -> Callable[[Cover], np.ndarray]:
+    def _allowance(self, form: ReducedForm, radius: float) -> Callable[[Mesh], np.ndarray]:
         """How far each panel may travel, when draws of S up to ``radius`` long are to be added."""
 
-        def allowance(cover: Cover) -> np.ndarray:
+        def allowance(cover: Mesh) -> np.ndarray:
             log_mass, roughness = self._masses(form, cover)
             whole, length = np.logaddexp.reduce(log_mass, axis=1), np.sqrt(cover.ar.max(axis=1))
             # A draw S adds (S'S - |Q'x + S|² + |Q'x|²)/2 at most, and takes away |Q'x| |S| at most.
@@ -208,7 +209,7 @@ class Weighted(cil.CIL):
 
         return allowance
 
-    def _terms(self, form: ReducedForm, cover: Cover) -> np.ndarray:
+    def _terms(self, form: ReducedForm, cover: Mesh) -> np.ndarray:
         return (self._masses(form, cover)[0] - cover.ar / 2).ravel()
 
     def _log_integral(self, form: ReducedForm) -> float:
@@ -219,29 +220,29 @@ class Weighted(cil.CIL):
             latest = self._latest = form, float(np.logaddexp.reduce(self._terms(form, cover)))
         return latest[1]
 
-    def statistic(self, given: Given) -> float:
+    def statistic(self, given: ConditionalNull) -> float:
         return given.ar / 2 + self._log_integral(given.form)
 
-    def least_radius(self, given: Given) -> float:
+    def least_radius(self, given: ConditionalNull) -> float:
         # IL is at most exp(S'S/2) times the integral of the weight.
         share = self._log_integral(given.form) - np.log(self.measure.total)
         return float(given.ar + 2 * share)
 
-    def _gains(self, given: Given, radius: float) -> tuple[Gains, np.ndarray]:
+    def _gains(self, given: ConditionalNull, radius: float) -> tuple[ARDifference, np.ndarray]:
         mesh = self._mesh
         if mesh is None or mesh[0] is not given or mesh[1] != radius:
             gains = given.gains(radius, self._allowance(given.form, radius), cut=False)
             mesh = self._mesh = given, radius, gains, self._terms(given.form, gains.cover)
         return mesh[2:]
 
-    def ends(self, given: Given, level: Each, radius: float) -> Ends:
+    def ends(self, given: ConditionalNull, level: Each, radius: float) -> Ends:
         ends = self._faint_ends(given, level, radius) or super().ends(given, level, radius)
         if given.form.k > 1:
             return ends
         low, high = ends(np.ones((1, 1)))  # with one instrument there is only one line
         return lambda directions: (low.repeat(len(directions)), high.repeat(len(directions)))
 
-    def _faint_ends(self, given: Given, level: Each, radius: float) -> Ends | None:
+    def _faint_ends(self, given: ConditionalNull, level: Each, radius: float) -> Ends | None:
         """The ends if the weight lies so close to β0 that IL is a quadratic in S, and else None."""
         gains, terms = self._gains(given, radius)
         shares = np.exp(terms - np.logaddexp.reduce(terms))

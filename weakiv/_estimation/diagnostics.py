@@ -5,6 +5,7 @@ They use residuals that are not net of the instruments, so they are not function
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -27,7 +28,7 @@ _EXACT = 1e-7
 
 
 @dataclass(frozen=True)
-class Statistic(Stored, tag="Statistic"):
+class DiagnosticStatistic(Stored, tag="Statistic"):
     """Referred to χ²(df), or with a ``denominator`` to F. Without ``df`` it has no reference."""
 
     value: float
@@ -35,16 +36,16 @@ class Statistic(Stored, tag="Statistic"):
     denominator: float | None = None
 
 
-class _Rows:
+class _PartialledRows:
     """The sample net of the controls, in a basis of the regressors that makes them orthonormal.
 
     With Q the orthonormal instruments, the regressors are Q R2 + V2, and the outcome Q R1 + v.
     """
 
-    def __init__(self, projection: Projection, covariance: Covariance, counted: int) -> None:
+    def __init__(self, projection: Projection, covariance: Covariance, df_absorbed: int) -> None:
         p, k, m = projection.p, projection.k, projection.m
         self.covariance, self.k, self.m = covariance, k, m
-        self.controls = counted + p
+        self.controls = df_absorbed + p
         self.scores = build_scores(projection)
         self.Q = self.scores.instruments
         self.residuals = self.scores.residuals @ self.scores.coordinates.matrix
@@ -81,13 +82,13 @@ class _Rows:
         groups = min(covariance.counts)
         return (n - regressors) / (n - 1) * (groups - 1) / groups
 
-    def hansen(self) -> Statistic:
+    def hansen(self) -> DiagnosticStatistic:
         beta = np.linalg.lstsq(self.R2, self.R1, rcond=0)[0]
         whitener = self.whitener(self.errors(beta), self.Q)
         least = np.nan if whitener is None else _gmm_minimum(whitener, self.R1, self.R2)
-        return Statistic(least, self.k - self.m)
+        return DiagnosticStatistic(least, self.k - self.m)
 
-    def rank_tests(self, df: int) -> dict[str, Statistic]:
+    def rank_tests(self, df: int) -> dict[str, DiagnosticStatistic]:
         """Of the sum of regressors that the instruments explain least. ``df`` is of residuals."""
         axes, roots, sums = np.linalg.svd(self.R2)
         c, rest = sums[-1], axes[:, self.m - 1 :]
@@ -98,12 +99,12 @@ class _Rows:
             plain = float(roots[-1]) ** 2 / left * df / self.k
             robust = self.wald(moment, errors, basis) * self.factor(self.controls + self.k) / self.k
         return {
-            "Cragg-Donald F": Statistic(plain),
-            "Kleibergen-Paap F": Statistic(robust),
-            "Kleibergen-Paap LM": Statistic(score, self.k - self.m + 1),
+            "Cragg-Donald F": DiagnosticStatistic(plain),
+            "Kleibergen-Paap F": DiagnosticStatistic(robust),
+            "Kleibergen-Paap LM": DiagnosticStatistic(score, self.k - self.m + 1),
         }
 
-    def endogeneity_tests(self) -> dict[str, Statistic]:
+    def endogeneity_tests(self) -> dict[str, DiagnosticStatistic]:
         """Whether the first-stage errors are uncorrelated with the outcome's."""
         _, lengths, sums = np.linalg.svd(self.left, full_matrices=False)
         random = lengths > _EXACT
@@ -127,8 +128,8 @@ class _Rows:
         wald = self.wald(R1 @ both[:, m:], errors, wide @ both[:, m:]) * self.factor(regressors)
         denominator = self.covariance.df or self.covariance.nobs - regressors
         return {
-            "Endogeneity C": Statistic(difference, rank),
-            "Wu-Hausman F": Statistic(wald / rank, rank, denominator),
+            "Endogeneity C": DiagnosticStatistic(difference, rank),
+            "Wu-Hausman F": DiagnosticStatistic(wald / rank, rank, denominator),
         }
 
     def variances(
@@ -137,8 +138,8 @@ class _Rows:
         """The variances of bread basis' errors, where the errors are residuals on the basis."""
         covariance, errors = self.covariance, errors[:, None]
         if not covariance.independent:  # as for 2SLS, repair it only if some variance is negative
-            units = covariance.products(errors, basis)
-            found = np.vecdot(bread @ (units.T @ covariance.smooth(units, regressors)), bread)
+            units = covariance.cluster_scores(errors, basis)
+            found = np.vecdot(bread @ (units.T @ covariance.apply_kernel(units, regressors)), bread)
             if (found > 0).all():
                 return found
         meat = covariance.estimate(
@@ -153,7 +154,7 @@ class _Rows:
         across = self.R1 @ self.R2
         errors = self.errors(inverse @ (across - excess * (self.ols - across)))
         if covariance.homoskedastic:
-            variance = errors @ errors / covariance.nobs * covariance.factor(regressors)
+            variance = errors @ errors / covariance.nobs * covariance.df_correction(regressors)
             return variance * np.vecdot(self.to_units @ inverse, self.to_units)
         axes, triangle = np.linalg.qr(self.R2)
         bread = self.to_units @ inverse @ triangle.T
@@ -188,17 +189,19 @@ class Diagnostics(Stored, tag="Diagnostics"):
     """All that a paper's table needs from the rows, beyond 2SLS and (R, Σ).
 
     Each part is computed when it is first read, so a fit pays nothing for them. Storing computes
-    every part, and keeps no rows. ``counted`` is the number of absorbed parameters that count in
+    every part, and keeps no rows. ``df_absorbed`` counts the absorbed parameters that are in
     a small-sample factor.
     """
 
     _PARTS = ("hansen", "tests", "errors", "coefficients")
 
     def __init__(
-        self, projection: Projection, covariance: Covariance, counted: int, form: ReducedForm
+        self, projection: Projection, covariance: Covariance, df_absorbed: int, form: ReducedForm
     ) -> None:
-        self._projection, self._covariance = projection, covariance
-        self._counted, self._form = counted, form
+        self._inputs: Callable[[], tuple[Projection, Covariance]] = lambda: (projection, covariance)
+        self._df_absorbed, self._form = df_absorbed, form
+        self._overidentified = projection.k > projection.m
+        self._df = covariance.nobs - projection.absorbed - projection.p - projection.k
 
     def _state(self) -> State:
         return {name: getattr(self, name) for name in self._PARTS}
@@ -209,23 +212,22 @@ class Diagnostics(Stored, tag="Diagnostics"):
         vars(restored).update({name: state[name] for name in cls._PARTS})
         return restored
 
-    def _rows(self) -> _Rows:
-        """Built afresh each time, since it is as large as the instruments."""
-        return _Rows(self._projection, self._covariance, self._counted)
+    def release_rows(self, rebuild: Callable[[], tuple[Projection, Covariance]]) -> None:
+        """Let go of the rows, and call ``rebuild`` when a part needs them."""
+        self._inputs = rebuild
 
-    @property
-    def _df(self) -> int:
-        projection = self._projection
-        return self._covariance.nobs - projection.absorbed - projection.p - projection.k
+    def _rows(self) -> _PartialledRows:
+        """Built afresh each time, since it is as large as the instruments."""
+        return _PartialledRows(*self._inputs(), self._df_absorbed)
 
     @cached_property
-    def hansen(self) -> Statistic | None:
+    def hansen(self) -> DiagnosticStatistic | None:
         """Hansen's J, if it is defined. It is the one part that a summary needs."""
-        found = self._rows().hansen() if self._projection.k > self._projection.m else None
+        found = self._rows().hansen() if self._overidentified else None
         return found if found is not None and np.isfinite(found.value) else None
 
     @cached_property
-    def tests(self) -> dict[str, Statistic]:
+    def tests(self) -> dict[str, DiagnosticStatistic]:
         """The tests of rank and of endogeneity that are defined."""
         rows = self._rows()
         found = rows.rank_tests(self._df) | rows.endogeneity_tests()
@@ -234,10 +236,8 @@ class Diagnostics(Stored, tag="Diagnostics"):
     @cached_property
     def errors(self) -> dict[str, np.ndarray]:
         """The standard errors of OLS, LIML, Fuller and the CUE; NaN where there are none."""
-        rows, excesses = (
-            self._rows(),
-            k_class_excesses(*outcome_factors(self._projection), self._df),
-        )
+        rows = self._rows()
+        excesses = k_class_excesses(*outcome_factors(rows.scores.projection), self._df)
         variances = {"OLS": rows.ols_variances()}
         for name in ("LIML", "Fuller"):
             try:
@@ -250,7 +250,8 @@ class Diagnostics(Stored, tag="Diagnostics"):
     @cached_property
     def coefficients(self) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
         """The instruments, their coefficients and standard errors, with a column for y1 and y2."""
-        rows, projection = self._rows(), self._projection
+        rows = self._rows()
+        projection = rows.scores.projection
         own = slice(projection.p, projection.p + projection.k)
         bread, regressors = invert_triangle(projection.triangle[own, own]), rows.controls + rows.k
         variances = [

@@ -12,9 +12,9 @@ from weakiv._errors import WeakIVError
 from weakiv._estimation.normal_equations import Inverse, independent_in_order, invert_leading
 from weakiv._numerics.chisq import TINY
 from weakiv._progress import tick
-from weakiv._sample.absorb import Span
-from weakiv._sample.blocks import Block, side_by_side
-from weakiv._sample.slopes import orthogonalise
+from weakiv._sample.fixed_effects.demean import Demeaner
+from weakiv._sample.fixed_effects.slopes import orthogonalise
+from weakiv._sample.sparse_dummies import SparseDummies, side_by_side
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -47,22 +47,22 @@ class Dummies:
     """
 
     places: np.ndarray
-    blocks: tuple[Block, ...]
-    effects: tuple[Block, ...]
+    blocks: tuple[SparseDummies, ...]
+    effects: tuple[SparseDummies, ...]
     inverse: Inverse
     transform: csr_array
 
     def remove(self, columns: np.ndarray) -> np.ndarray:
         """Partial D out of columns that are net of the effects, and return their coefficients."""
         starts = np.cumsum([block.width for block in self.blocks])[:-1]
-        span, total = Span(self.effects) if self.effects else None, 0.0
+        demeaner, total = Demeaner(self.effects) if self.effects else None, 0.0
         for _ in range(2):  # the second pass mends what the normal equations lost
             step = self.inverse.times(_products(self.blocks, columns))
             for column, coefficients in zip(columns.T, step.T, strict=True):
                 for block, own in zip(self.blocks, np.split(coefficients, starts), strict=True):
                     column -= block.expand(own)
-            if span is not None:
-                span.remove(columns)
+            if demeaner is not None:
+                demeaner.demean(columns)
             total = total + step
         return np.asarray(total)
 
@@ -74,7 +74,7 @@ class Dummies:
         smoothed = units if smooth is None else smooth(units)
         back = np.asfortranarray(scaled.T @ smoothed)
         if self.effects:
-            Span(self.effects).remove(back)
+            Demeaner(self.effects).demean(back)
         own, beside = (
             net_form(self.blocks, self.effects, scaled, smooth),
             _products(self.blocks, back),
@@ -82,7 +82,7 @@ class Dummies:
         return np.block([[own, beside], [beside.T, units.T @ smoothed]])
 
 
-def _products(blocks: Sequence[Block], columns: np.ndarray) -> np.ndarray:
+def _products(blocks: Sequence[SparseDummies], columns: np.ndarray) -> np.ndarray:
     found = np.empty((sum(block.width for block in blocks), columns.shape[1]))
     for j, column in enumerate(columns.T):
         found[:, j] = np.concatenate([block.sums(column) for block in blocks])
@@ -95,8 +95,8 @@ def _strips(count: int, height: int) -> Iterator[slice]:
 
 
 def net_form(
-    blocks: Sequence[Block],
-    effects: Sequence[Block],
+    blocks: Sequence[SparseDummies],
+    effects: Sequence[SparseDummies],
     scaled: csr_array | None = None,
     smooth: Smooth | None = None,
 ) -> np.ndarray:
@@ -105,13 +105,13 @@ def net_form(
     ``scaled`` is S, a sparse matrix with a column for each row, and ``smooth`` applies K. Each is
     the identity if not given.
     """
-    span = Span(effects) if effects else None
-    whole = side_by_side([*(span.blocks if span else ()), *blocks], len(blocks[0].codes))
+    demeaner = Demeaner(effects) if effects else None
+    whole = side_by_side([*(demeaner.blocks if demeaner else ()), *blocks], len(blocks[0].codes))
     count = sum(block.width for block in blocks)
     split, units = whole.shape[1] - count, whole if scaled is None else scaled @ whole
     if smooth is None:
         square = (units.T @ units).tocsr()
-        if span is None:
+        if demeaner is None:
             return square.toarray()
     cross = (whole[:, :split].T @ whole[:, split:]).tocsc()
     form = np.empty((count, count))
@@ -122,19 +122,19 @@ def net_form(
     for strip in _strips(count, whole.shape[1] if smooth is None else max(units.shape)):
         # Each dummy's residual is ``whole`` times these.
         weights = np.eye(whole.shape[1], strip.stop - strip.start, -split - strip.start)
-        if span is not None:
-            weights[:split] = -span.solve(cross[:, strip].toarray())
+        if demeaner is not None:
+            weights[:split] = -demeaner.solve(cross[:, strip].toarray())
         image = square @ weights if smooth is None else units.T @ smooth(units @ weights)
         form[:, strip] = image[split:]
-        if span is not None:
-            form[:, strip] -= cross.T @ span.solve(image[:split], squares[strip])
+        if demeaner is not None:
+            form[:, strip] -= cross.T @ demeaner.solve(image[:split], squares[strip])
         tick()
     return form
 
 
 def _condition(
-    blocks: Sequence[Block], effects: Sequence[Block]
-) -> tuple[tuple[Block, ...], csr_array]:
+    blocks: Sequence[SparseDummies], effects: Sequence[SparseDummies]
+) -> tuple[tuple[SparseDummies, ...], csr_array]:
     """Orthogonalise what can be so without fill, and give the map back for coefficients."""
     from scipy import sparse
 
@@ -155,9 +155,9 @@ def _condition(
 
 
 def choose_dummies(
-    blocks: Sequence[Block],
+    blocks: Sequence[SparseDummies],
     places: np.ndarray,
-    effects: Sequence[Block],
+    effects: Sequence[SparseDummies],
     dense: np.ndarray,
     dense_places: np.ndarray,
     weights: np.ndarray | None,
@@ -198,7 +198,7 @@ def choose_dummies(
     return Dummies(places[keep], settled, tuple(effects), inverse, transform)
 
 
-def _diagonal_part(blocks: Sequence[Block], effects: Sequence[Block]) -> slice:
+def _diagonal_part(blocks: Sequence[SparseDummies], effects: Sequence[SparseDummies]) -> slice:
     """The most dummies that are sure to be orthogonal. Net of effects, none are."""
     widths = [block.width for block in blocks]
     start = sum(widths[: np.argmax(widths)])

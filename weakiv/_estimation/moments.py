@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from weakiv._estimation.covariances.base import Covariance
-from weakiv._reduced.bounds import Box, UserFunction
-from weakiv._reduced.conditions import Conditions
+from weakiv._reduced.gmm.bounds import Box, UserFunction
+from weakiv._reduced.gmm.conditions import Conditions
 
 
 class RowConditions(Conditions):
@@ -38,10 +38,10 @@ class RowConditions(Conditions):
         return total, self.estimator.reduce(rows - total / len(rows) if self.centred else rows)
 
     def smooth(self, errors: np.ndarray) -> np.ndarray:
-        return self.estimator.smooth(errors, self.fitted)
+        return self.estimator.apply_kernel(errors, self.fitted)
 
     def covariance(self, errors: np.ndarray) -> np.ndarray:
-        cov, repaired = self.estimator.matrix(errors, self.fitted)
+        cov, repaired = self.estimator.meat(errors, self.fitted)
         if repaired and not self.warned:
             self.warned = True
             self.estimator.warn_repaired("the moments")

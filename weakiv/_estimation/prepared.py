@@ -8,7 +8,7 @@ from weakiv._checks import MAX_INSTRUMENTS
 from weakiv._errors import WeakIVError
 from weakiv._estimation.projection import MAX_CONTROLS, Projection, project
 from weakiv._progress import task
-from weakiv._sample.pieces import Columns, blocks_of
+from weakiv._sample.design_matrix import DesignMatrix, blocks_of
 from weakiv._sample.sample import Sample
 
 #: Dummy instruments that would fill more cells than this (40 MB) stay sparse until a fit needs
@@ -22,7 +22,7 @@ class Prepared:
     def __init__(
         self,
         sample: Sample,
-        columns: Columns | None,
+        columns: DesignMatrix | None,
         projection: Projection | None = None,
         exact_first_stage: bool = False,
     ) -> None:
@@ -43,7 +43,7 @@ class Prepared:
         return k > MAX_INSTRUMENTS or p > MAX_CONTROLS or cells > _DEFERRED_CELLS
 
     @property
-    def columns(self) -> Columns:
+    def columns(self) -> DesignMatrix:
         """The columns as they were read."""
         if self._columns is None:
             raise WeakIVError(

@@ -21,10 +21,11 @@ from weakiv._estimation.dummies import Dummies, choose_dummies
 from weakiv._numerics.chisq import TINY
 from weakiv._numerics.linalg import invert_triangle, norms, positive_triangle, triangle_of
 from weakiv._progress import tick
-from weakiv._sample import absorb, pieces
-from weakiv._sample.blocks import Block
-from weakiv._sample.pieces import Columns
+from weakiv._sample import design_matrix
+from weakiv._sample.design_matrix import DesignMatrix
+from weakiv._sample.fixed_effects import demean
 from weakiv._sample.sample import Sample
+from weakiv._sample.sparse_dummies import SparseDummies
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -72,7 +73,7 @@ class Projection:
         constant = () if sample.intercept is None else (sample.intercept,)
         return (*constant, *controls, *self.names[self.p + self.k : -1])
 
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[SparseDummies]:
         """``absorbed_blocks``, before they are made into matrices."""
         if self.sparse is not None:
             return [*self.sparse.dummies.effects, *self.sparse.dummies.blocks]
@@ -86,18 +87,18 @@ class Projection:
         """
         return [block.sparse() for block in self.blocks()]
 
-    def counted(self, clusters: Sequence[np.ndarray]) -> int:
+    def df_absorbed(self, clusters: Sequence[np.ndarray]) -> int:
         """The absorbed parameters that count in the small-sample factor, given cluster codes.
 
         As in reghdfe and fixest, effects nested in the clusters count only as the one constant.
         Slopes, and dummies in X, always count.
         """
         effects = self.sample.effect_codes()
-        free = [e for e in effects if not any(absorb.is_nested(e, c) for c in clusters)]
+        free = [e for e in effects if not any(demean.is_nested(e, c) for c in clusters)]
         if len(free) == len(effects):
             return self.absorbed
         dummies = 0 if self.sparse is None else len(self.sparse.dummies.places)
-        return max(absorb.degrees_of_freedom(free), 1) + self.sample.slope_rank + dummies
+        return max(demean.degrees_of_freedom(free), 1) + self.sample.slope_rank + dummies
 
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
         """Linear combinations of the leading columns, in column-major order."""
@@ -126,11 +127,13 @@ class SparseControls:
     places: np.ndarray
 
 
-def _constant(sample: Sample) -> list[Block]:
-    return [] if sample.intercept is None else [Block(np.zeros(len(sample.rows), np.intp), 1)]
+def _constant(sample: Sample) -> list[SparseDummies]:
+    return (
+        [] if sample.intercept is None else [SparseDummies(np.zeros(len(sample.rows), np.intp), 1)]
+    )
 
 
-def _weighted(sample: Sample, blocks: list[Block]) -> list[Block]:
+def _weighted(sample: Sample, blocks: list[SparseDummies]) -> list[SparseDummies]:
     root = None if sample.weights is None else np.sqrt(sample.weights)
     return [block.times(root) for block in blocks]
 
@@ -148,30 +151,30 @@ def _triangle(columns: np.ndarray) -> np.ndarray:
     return work[:count].copy()
 
 
-def project(sample: Sample, given: Columns, exact_first_stage: bool = False) -> Projection:
+def project(sample: Sample, given: DesignMatrix, exact_first_stage: bool = False) -> Projection:
     """Factorise the sample, and check that a model can be fitted.
 
     ``exact_first_stage`` accepts any regressor that the instruments fit exactly.
     """
     _check_limits(sample)
     n, (width, k, m) = len(sample.rows), sample.widths
-    absorbed = absorb.degrees_of_freedom(sample.effect_codes()) + sample.slope_rank
+    absorbed = demean.degrees_of_freedom(sample.effect_codes()) + sample.slope_rank
     absorbed += sample.intercept is not None
     if not any(sample.terms):
         check_rows(sample.observations, absorbed + width, k, m)
-    is_dummy = np.array([isinstance(x.data, Block) for x in given.X for _ in x.names], bool)
+    is_dummy = np.array([isinstance(x.data, SparseDummies) for x in given.X for _ in x.names], bool)
     is_sparse = is_dummy & (n * int(is_dummy.sum()) ** 2 > DENSE_WORK)
     dense = [
-        *(pieces.dense_of(given.X) if is_sparse.any() else given.X),
+        *(design_matrix.dense_of(given.X) if is_sparse.any() else given.X),
         *given.ordered[len(given.X) :],
     ]
     places = np.append(np.flatnonzero(~is_sparse), np.arange(width, len(sample.names)))
-    p, columns = len(places) - k - m - 1, pieces.stack(dense, n)
+    p, columns = len(places) - k - m - 1, design_matrix.stack(dense, n)
 
     means, noise = _standardise(sample, columns, dense)
     effects = _weighted(sample, sample.effect_blocks())
     if effects:
-        absorb.Span(effects).remove(columns)
+        demean.Demeaner(effects).demean(columns)
     dummies = None
     if is_sparse.any():
         dummies = _sparse_dummies(sample, given, is_sparse, effects, columns[:, :p], noise)
@@ -216,24 +219,24 @@ def project(sample: Sample, given: Columns, exact_first_stage: bool = False) -> 
     )
 
 
-def may_be_fitted(given: Columns, instruments: int) -> bool:
+def may_be_fitted(given: DesignMatrix, instruments: int) -> bool:
     """Whether a regressor that the instruments fit exactly is full take-up, and not a slip."""
     few = instruments + 1  # one value for each arm
 
-    def has_arms(piece: pieces.Piece) -> bool:
+    def has_arms(piece: design_matrix.ColumnGroup) -> bool:
         values = piece.data
-        if isinstance(values, Block):
+        if isinstance(values, SparseDummies):
             return True
         return len(np.unique(values[: 4 * few])) <= few and len(np.unique(values)) <= few
 
-    if pieces.width(given.y2) == 1:
+    if design_matrix.width(given.y2) == 1:
         return has_arms(given.y2[0])
-    repeated = set(pieces.names_of(given.Z))  # as w is by d*w ~ z*w
+    repeated = set(design_matrix.names_of(given.Z))  # as w is by d*w ~ z*w
     return all(has_arms(piece) for piece in given.y2 if repeated.intersection(piece.names))
 
 
 def _standardise(
-    sample: Sample, columns: np.ndarray, dense: Sequence[pieces.Piece]
+    sample: Sample, columns: np.ndarray, dense: Sequence[design_matrix.ColumnGroup]
 ) -> tuple[np.ndarray, Noise]:
     """Centre and weight the columns in place. Return their means, and what counts as zero."""
     weights = sample.weights
@@ -245,7 +248,7 @@ def _standardise(
 
     raw, means = sizes(), np.zeros(columns.shape[1])
     if not ((raw < _LARGEST) & ((raw > _SMALLEST) | ~columns.any(axis=0))).all():
-        name = pieces.names_of(dense)[int(np.argmax(abs(np.log(raw + TINY))))]
+        name = design_matrix.names_of(dense)[int(np.argmax(abs(np.log(raw + TINY))))]
         raise WeakIVError(f"{name!r} is too large or too small to square. Change its units.")
     if sample.effects or sample.intercept is not None:
         for _ in range(2):  # the second pass removes the rounding error of a huge mean
@@ -261,9 +264,9 @@ def _standardise(
 
 def _sparse_dummies(
     sample: Sample,
-    given: Columns,
+    given: DesignMatrix,
     is_sparse: np.ndarray,
-    effects: list[Block],
+    effects: list[SparseDummies],
     controls: np.ndarray,
     noise: Noise,
 ) -> Dummies | None:
@@ -271,7 +274,7 @@ def _sparse_dummies(
     constant, triangle = _constant(sample), _triangle(controls)
     kept = list(Basis.empty(triangle, noise).extended(*range(len(triangle))).kept)
     orthonormal = controls[:, kept] @ invert_triangle(positive_triangle(triangle[:, kept]))
-    blocks = _weighted(sample, constant + pieces.blocks_of(given.X))
+    blocks = _weighted(sample, constant + design_matrix.blocks_of(given.X))
     places = np.append(np.full(len(constant), -1), np.flatnonzero(is_sparse))
     dense_places = np.flatnonzero(~is_sparse)[kept]
     return choose_dummies(blocks, places, effects, orthonormal, dense_places, sample.weights)

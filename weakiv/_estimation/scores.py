@@ -107,16 +107,16 @@ def build_scores(projection: Projection) -> Scores:
 
 
 def reduced_form(
-    scores: Scores, covariance: Covariance, imposed: bool, counted: int
+    scores: Scores, covariance: Covariance, imposed: bool, df_absorbed: int
 ) -> tuple[ReducedForm, bool]:
     """(R, Σ), and whether Σ was repaired. ``imposed`` leaves the scores uncentred."""
     (n, k), columns = scores.instruments.shape, len(scores.R)
-    regressors = None if imposed else counted + scores.projection.p + k
+    regressors = None if imposed else df_absorbed + scores.projection.p + k
     errors = scores.outcomes if imposed else scores.residuals
     repaired = False
     if covariance.homoskedastic:
         omega = triangle_of(errors) if imposed else np.eye(columns) * n**0.5
-        variance = covariance.factor(regressors) / covariance.nobs
+        variance = covariance.df_correction(regressors) / covariance.nobs
         factor = np.kron(omega * variance**0.5, np.eye(k))
     else:
         random = norms(errors.T) > 0.1 * n**0.5  # all but the sums that are fitted exactly

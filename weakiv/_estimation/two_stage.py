@@ -15,7 +15,7 @@ from weakiv._numerics.linalg import invert_triangle, norms, positive_qr
 from weakiv._reduced.estimators import TwoStage
 
 
-def two_stage(projection: Projection, covariance: Covariance, counted: int) -> TwoStage:
+def two_stage(projection: Projection, covariance: Covariance, df_absorbed: int) -> TwoStage:
     """2SLS and its sandwich covariance, computed on orthonormal regressors."""
     p, k, m, n = projection.p, projection.k, projection.m, projection.nobs
     sample, chosen = projection.sample, [*range(p), *range(p + k, p + k + m)]
@@ -31,7 +31,7 @@ def two_stage(projection: Projection, covariance: Covariance, counted: int) -> T
     contrast[chosen], contrast[-1] = -params, 1
     errors = projection.columns @ contrast
     orthonormal = projection.basis() @ q
-    names, fitted = projection.regressor_names, counted + p + m
+    names, fitted = projection.regressor_names, df_absorbed + p + m
     if projection.sparse is not None:
         sparse, regressors = projection.sparse, projection.combine(orthonormal)
         order = np.append(np.argsort(sparse.places), len(sparse.places) + np.arange(m))
@@ -72,11 +72,11 @@ def sandwich(
     if covariance.independent:
         meat = covariance.estimate(errors[:, None], regressors, fitted, hat)[0]
     else:
-        units = covariance.products(errors[:, None], regressors)
-        meat = units.T @ covariance.smooth(units, fitted)
+        units = covariance.cluster_scores(errors[:, None], regressors)
+        meat = units.T @ covariance.apply_kernel(units, fitted)
         # It is repaired only if some standard error would not exist.
         if (np.einsum("ij,jk,ik->i", inverse, meat, inverse) <= 0).any():
-            meat, repaired = covariance.matrix(units, fitted)
+            meat, repaired = covariance.meat(units, fitted)
     cov = inverse @ meat @ inverse.T
     if covariance.instruments_only:
         cov[: -projection.m] = cov[:, : -projection.m] = np.nan
@@ -132,14 +132,14 @@ def _sparse_sandwich(
     )
     reducer = covariance.reducer(len(errors)).multiply(scaled.T).tocsr()
     if covariance.independent:
-        meat = covariance.factor(fitted) * dummies.meat(regressors, reducer)
+        meat = covariance.df_correction(fitted) * dummies.meat(regressors, reducer)
         return bread.around(meat), False
-    meat = dummies.meat(regressors, reducer, lambda units: covariance.smooth(units, fitted))
+    meat = dummies.meat(regressors, reducer, lambda units: covariance.apply_kernel(units, fitted))
     cov = bread.around(meat)
-    if (np.diag(cov) > 0).all() or covariance.yardstick(reducer @ regressors, fitted) is None:
+    if (np.diag(cov) > 0).all() or covariance.psd_reference(reducer @ regressors, fitted) is None:
         return cov, False
-    yardstick = dummies.meat(
-        regressors, reducer, lambda units: np.asarray(covariance.yardstick(units, fitted))
+    reference = dummies.meat(
+        regressors, reducer, lambda units: np.asarray(covariance.psd_reference(units, fitted))
     )
-    meat, repaired = repair((meat + meat.T) / 2, yardstick)
+    meat, repaired = repair((meat + meat.T) / 2, reference)
     return bread.around(meat), repaired

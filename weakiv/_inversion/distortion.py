@@ -6,12 +6,12 @@ import numpy as np
 from scipy import special
 
 from weakiv._inversion import scan
-from weakiv._inversion.linear import Landmarks
+from weakiv._inversion.linear import InversionGrid
 from weakiv._numerics.chisq import TINY, combination_tail
 from weakiv._numerics.linalg import norms
-from weakiv._reduced.circle import EDGES
 from weakiv._reduced.estimators import two_stage_from
 from weakiv._reduced.form import ReducedForm, angle_of, on_circle, rotations
+from weakiv._reduced.mesh.circle import EDGES
 from weakiv._reduced.nulls import FixedSigma
 
 #: The least distortion that the procedure allows for, as in the paper and in twostepweakiv.
@@ -42,7 +42,7 @@ def distortion_cutoff(form: ReducedForm, alpha: float) -> float:
     if not np.isfinite(ends).all():  # there is no interval, and so no coverage
         return 1 - alpha
     low, high = angle_of(form.coordinates.vectors(ends))
-    outside = np.append(Landmarks(FixedSigma(form)).mesh, np.linspace(*EDGES, _ANGLES))
+    outside = np.append(InversionGrid(FixedSigma(form)).mesh, np.linspace(*EDGES, _ANGLES))
     outside = (outside - high) % np.pi + high
     points = np.append(outside[outside < low + np.pi], [high, low + np.pi])
 

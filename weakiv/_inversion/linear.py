@@ -8,18 +8,18 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from weakiv._engines.ar_lm import AR, wald_quantile
 from weakiv._engines.base import Engine, Outcome
-from weakiv._engines.pivotal import AR, wald_quantile
 from weakiv._inversion import scan
 from weakiv._inversion.procedure import Procedure
-from weakiv._inversion.subvector import Pencil
+from weakiv._inversion.subvector.ar import SubvectorNulls
 from weakiv._numerics.chisq import TINY
 from weakiv._numerics.linalg import norms
-from weakiv._reduced.circle import EDGES, Cover
+from weakiv._reduced.cue import minimise_within
 from weakiv._reduced.form import on_circle
+from weakiv._reduced.mesh.circle import EDGES, Mesh
 from weakiv._reduced.moments import Moments
-from weakiv._reduced.nulls import Draws, FixedSigma, Source, batches
-from weakiv._reduced.sphere import minimise_within
+from weakiv._reduced.nulls import Draws, NullSource, batches
 
 #: A piece of LM's set can be a few floats wide, so its zeros are found to the last digit.
 _ZEROS = scan.Effort(rounds=40, flat=0.0, xtol=1e-15, ftol=1e-6)
@@ -46,10 +46,10 @@ def _denoised_score(moments: Moments) -> np.ndarray:
     return np.where(abs(score) < _NO_SCORE, _NO_SCORE, score)
 
 
-class Landmarks:
+class InversionGrid:
     """Angles close enough together that no piece of a set can hide between them."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: NullSource) -> None:
         self.source = source
 
     def curve(self, quantity: Callable[[Moments], np.ndarray]) -> scan.Curve:
@@ -66,7 +66,7 @@ class Landmarks:
         if not form.sigma.regular:
             return circle.bare.angles
 
-        def allowance(cover: Cover) -> np.ndarray:
+        def allowance(cover: Mesh) -> np.ndarray:
             near = cover.floor**2 < cover.ar.min() + _NEAR + _NEAR_DEVIATIONS * form.k**0.5
             return np.where(near, _STEP, 1 / TINY)
 
@@ -101,7 +101,7 @@ class Landmarks:
     def points(self, engine: Engine, sparse: bool) -> np.ndarray:
         mesh = (self.mesh[:, _SPARSE] if sparse else self.mesh).ravel()
         points = np.concatenate([mesh, *self._zeros, EDGES])
-        jumps = engine.landmarks(self.source.form)
+        jumps = engine.breakpoints(self.source.form)
         if engine.breaks is not None:
             found, points = scan.roots(self.curve(engine.breaks), points, scan.EXACT)
             jumps = np.append(jumps, found)
@@ -111,14 +111,19 @@ class Landmarks:
 class JointTest(Procedure):
     """An engine run on a source of (R, Σ)."""
 
-    def __init__(self, engine: Engine, landmarks: Landmarks, draws: Draws) -> None:
+    def __init__(self, engine: Engine, landmarks: InversionGrid, draws: Draws) -> None:
         self.engine, self.landmarks, self.draws = engine, landmarks, draws
         self.source = landmarks.source
         self.form = self.source.form
-        self.counted = not isinstance(self.source, FixedSigma)
-        self.effort = (
-            scan.COUNTED if self.counted else scan.SIMULATED if engine.costly else scan.EXACT
-        )
+        self.effort = scan.SIMULATED if engine.costly else scan.EXACT
+
+    @property
+    def costly(self) -> bool:
+        return self.effort != scan.EXACT
+
+    def scan_points(self) -> np.ndarray:
+        """Angles close enough together that no interval of the set can hide between them."""
+        return self.landmarks.points(self.engine, sparse=self.costly)
 
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
         nulls = self.source.nulls(self.form.coordinates.vectors(beta0[None]), self.draws)
@@ -135,15 +140,16 @@ class JointTest(Procedure):
         setting = self.source.setting
         if isinstance(self.engine, AR) and setting.kronecker:
             critical = wald_quantile(alpha, setting.k, setting.df) / setting.scale
-            return Pencil(self.form, 0).kronecker_intervals(critical)
+            return SubvectorNulls(self.form, 0).kronecker_intervals(critical)
 
         def curve(angles: np.ndarray, rough: bool = True) -> np.ndarray:
             return scan.margin(self._pvalues(on_circle(angles), alpha, rough), alpha)
 
-        points = self.landmarks.points(self.engine, sparse=self.effort is not scan.EXACT)
-        runs = scan.positive_runs(curve, points, self.effort, partial(curve, rough=False))
+        runs = scan.positive_runs(
+            curve, self.scan_points(), self.effort, partial(curve, rough=False)
+        )
         # With one instrument the score also changes sign by a jump, where D is zero.
-        if self.effort is scan.EXACT and setting.regular and setting.k > 1:
+        if not self.costly and setting.regular and setting.k > 1:
             runs = self._with_slivers(runs, alpha)
         return scan.as_intervals(self.form.coordinates.beta_at(runs.ravel()))
 
@@ -169,7 +175,6 @@ class JointTest(Procedure):
         return runs[np.argsort(runs[:, 0])]
 
     def reaches_infinity(self, alpha: float) -> bool:
-        """With two regressors, whether the test accepts infinitely far out in some direction."""
         least = minimise_within(self.form, np.eye(3)[None, 1:])[1][0]
         centre = np.array([np.arctan(-least[2] / (least[1] or TINY))])
         scale = 1 / (1 + float(norms(self.form.R.ravel())))

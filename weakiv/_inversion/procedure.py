@@ -32,6 +32,11 @@ class Procedure(ABC):
     assumption: str | None = None
     has_pvalue = True
 
+    @property
+    def costly(self) -> bool:
+        """Whether a p-value costs enough that a grid of them should be coarse."""
+        return False
+
     @abstractmethod
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
         """Test one null value."""
@@ -43,6 +48,10 @@ class Procedure(ABC):
     @abstractmethod
     def intervals(self, alpha: float) -> Intervals:
         """The accepted values of a single coefficient."""
+
+    def reaches_infinity(self, alpha: float) -> bool:
+        """With two regressors, whether the test accepts infinitely far out in some direction."""
+        return False
 
     def accepts(self, betas: np.ndarray, alpha: float) -> np.ndarray:
         """Whether each row is accepted."""

@@ -8,10 +8,9 @@ import numpy as np
 
 from weakiv._engines.base import Outcome
 from weakiv._inversion import scan
-from weakiv._inversion.flipped import FlipTest
 from weakiv._inversion.linear import JointTest
-from weakiv._reduced.circle import EDGES
 from weakiv._reduced.form import angle_of, on_circle
+from weakiv._reduced.mesh.circle import EDGES
 from weakiv._reduced.singular import FLOOR, Pole
 
 #: Closer than this angle to a pole, a statistic is the floor's and not the data's. The decision
@@ -33,7 +32,7 @@ class AroundPoles(JointTest):
     def __init__(self, whole: JointTest, reduced: JointTest, poles: list[Pole]) -> None:
         super().__init__(whole.engine, whole.landmarks, whole.draws)
         self.whole, self.reduced, self.poles = whole, reduced, poles
-        self.counted, self.effort = whole.counted, whole.effort
+        self.effort = whole.effort
 
     def _place(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each null's angle, moved off any pole, and whether it needs the reduced test."""
@@ -63,14 +62,7 @@ class AroundPoles(JointTest):
         return values
 
     def intervals(self, alpha: float) -> scan.Intervals:
-        points = np.concatenate(
-            [
-                test.scan_points()
-                if isinstance(test, FlipTest)
-                else test.landmarks.points(test.engine, self.effort is not scan.EXACT)
-                for test in {self.whole, self.reduced}
-            ]
-        )
+        points = np.concatenate([test.scan_points() for test in {self.whole, self.reduced}])
         for pole in self.poles:
             points = points[abs(_offset(points, pole)) > _KEEP_OFF]
         jumps = np.outer([-1, 1], _UNRELIABLE + np.array([-1e-9, 1e-9])).ravel()

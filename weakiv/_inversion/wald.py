@@ -7,8 +7,8 @@ from functools import cache
 import numpy as np
 from scipy import special
 
+from weakiv._engines.ar_lm import wald_quantile, wald_tail
 from weakiv._engines.base import Outcome
-from weakiv._engines.pivotal import wald_quantile, wald_tail
 from weakiv._errors import WeakIVError
 from weakiv._inversion.procedure import Procedure
 from weakiv._inversion.scan import Intervals

@@ -11,7 +11,7 @@ import pandas as pd
 from weakiv._checks import MAX_INSTRUMENTS
 from weakiv._errors import CovarianceWarning, WeakIVError, warn
 from weakiv._models.iv import IVModel
-from weakiv._types import Inference
+from weakiv._types import InferenceName
 
 if TYPE_CHECKING:
     from weakiv._results.iv import IVResults
@@ -34,7 +34,7 @@ _KERNELS = {
 _SAME_ERROR = 1e-4
 
 
-def from_linearmodels(fitted: Any, *, inference: Inference = "asymptotic") -> IVResults:
+def from_linearmodels(fitted: Any, *, inference: InferenceName = "asymptotic") -> IVResults:
     """Get robust inference for a linearmodels fit, on its rows, weights and covariance.
 
     Parameters
@@ -86,7 +86,7 @@ def _linearmodels_covariance(fitted: Any) -> _Options:
     return {"cov_type": "HAC", "kernel": kernel, "maxlags": lags, "use_correction": debiased}
 
 
-def from_pyfixest(fitted: Any, *, inference: Inference = "asymptotic") -> IVResults:
+def from_pyfixest(fitted: Any, *, inference: InferenceName = "asymptotic") -> IVResults:
     """Get robust inference for a pyfixest fit, on its rows, weights, effects and covariance.
 
     Singletons that pyfixest dropped stay dropped, and its small-sample factor is kept. If the
@@ -130,7 +130,7 @@ def from_pyfixest(fitted: Any, *, inference: Inference = "asymptotic") -> IVResu
         ) from error
     y2, X, Z = regressors[endogenous], regressors.drop(columns=endogenous), exogenous[excluded]
     built = IVModel(y1, y2, X, Z, intercept=False, **options)
-    built._estimator = replace(built._estimator, stated_factor=factor)
+    built._covariance = replace(built._covariance, stated_factor=factor)
     results = _fit(built, len(excluded), True, inference)
     if results.inference != "jackknife":
         ours, theirs = results.bse.iloc[-1], fitted.se()[endogenous[-1]]
@@ -199,7 +199,7 @@ def _numbered(ids: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: pd.factorize(ids[name], use_na_sentinel=False)[0] for name in ids})
 
 
-def _fit(model: IVModel, instruments: int, use_t: bool, inference: Inference) -> IVResults:
+def _fit(model: IVModel, instruments: int, use_t: bool, inference: InferenceName) -> IVResults:
     """Fit with the other library's t distribution, unless the jackknife must serve."""
     asked = str(inference).lower()
     jackknife = asked == "jackknife" or (asked == "auto" and instruments > MAX_INSTRUMENTS)

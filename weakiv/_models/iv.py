@@ -8,17 +8,24 @@ from typing import Any
 
 from weakiv._checks import check_flag
 from weakiv._errors import WeakIVError, counted, unknown, users_frame
-from weakiv._estimation.covariances import IMPLIED, OPTIONS, Covariance, Given, build_covariance
+from weakiv._estimation.covariances import (
+    IMPLIED,
+    OPTIONS,
+    Covariance,
+    CovarianceSpec,
+    build_covariance,
+)
 from weakiv._estimation.prepared import Prepared
+from weakiv._inference.inputs import FitInputs
 from weakiv._models.fit import fit
 from weakiv._progress import task
 from weakiv._results.iv import IVResults
 from weakiv._sample.align import Aligner
 from weakiv._sample.build import build_sample
 from weakiv._sample.columns import as_frame
+from weakiv._sample.formula.syntax import split_formula
 from weakiv._sample.sample import Dependence, read_dependence
-from weakiv._sample.syntax import split_formula
-from weakiv._types import Columns, Correction, CovType, Inference, Kernel, Missing, WeightsType
+from weakiv._types import Columns, Correction, CovType, InferenceName, Kernel, Missing, WeightsType
 
 
 def callers_scope() -> Mapping[str, object]:
@@ -130,21 +137,27 @@ class IVModel:
                 arguments, self._data, callers_scope(), intercept, missing, weights_type
             )
             self._prepared = Prepared(sample, columns, None, self._allows_exact_first_stage)
-            self._estimator = self._covariance(cov_type, sample.dependence, options, sample.lagged)
+            self._covariance = self._build_covariance(
+                cov_type, sample.dependence, options, sample.lagged
+            )
             if not self._prepared.is_large:
                 _ = self._prepared.projection  # so that faults in the columns show here
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if projection := state.pop("_projection", None):  # as weakiv 0.1 pickled it
             state["_prepared"] = Prepared(projection.sample, None, projection)
+        if "_estimator" in state:  # its name up to weakiv 0.2
+            state["_covariance"] = state.pop("_estimator")
         vars(self).update(state)
 
-    def _covariance(
+    def _build_covariance(
         self, cov_type: object, dependence: Dependence, options: Mapping[str, object], lagged: bool
     ) -> Covariance:
         sample = self._prepared.sample
         rows = sample.rows, sample.total, self._data, sample.weights, sample.frequencies
-        return build_covariance(cov_type, Given(options, dependence, *rows), time_has_a_use=lagged)
+        return build_covariance(
+            cov_type, CovarianceSpec(options, dependence, *rows), time_has_a_use=lagged
+        )
 
     @classmethod
     def from_formula(cls, formula: str, data: object, **keywords: Any) -> IVModel:
@@ -186,7 +199,7 @@ class IVModel:
         cov_kwds: Mapping[str, object] | None = None,
         *,
         use_t: bool = False,
-        inference: Inference = "asymptotic",
+        inference: InferenceName = "asymptotic",
     ) -> IVResults:
         """Estimate the reduced form and its covariance.
 
@@ -207,11 +220,12 @@ class IVModel:
         -------
         IVResults
         """
-        estimator = self._estimator
+        covariance = self._covariance
         if cov_type is not None or cov_kwds:
-            estimator = self._replace_covariance(cov_type, cov_kwds or {})
+            covariance = self._replace_covariance(cov_type, cov_kwds or {})
         with task("Fitting"):
-            return fit(self, self._prepared, estimator, check_flag("use_t", use_t), inference)
+            inputs = FitInputs(self._prepared, covariance, check_flag("use_t", use_t))
+            return fit(self, inputs, inference)
 
     def _replace_covariance(self, cov_type: object, given: Mapping[str, object]) -> Covariance:
         if not isinstance(given, Mapping):
@@ -220,12 +234,12 @@ class IVModel:
             if name not in OPTIONS:
                 raise unknown("key in cov_kwds:", name, OPTIONS)
         if cov_type is None and not set(IMPLIED) & set(given):
-            cov_type = self._estimator.name  # never fall back from clusters unannounced
+            cov_type = self._covariance.name  # never fall back from clusters unannounced
         options, sample = dict(given), self._prepared.sample
         groups, time = options.pop("groups", None), options.pop("time", None)
         aligner = Aligner(self._data, sample.total)
         dependence = read_dependence(groups, time, self._data, aligner, sample.rows)
-        return self._covariance(cov_type, dependence, options, lagged=False)
+        return self._build_covariance(cov_type, dependence, options, lagged=False)
 
     def __repr__(self) -> str:
         prepared = self._prepared

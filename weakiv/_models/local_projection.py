@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import re
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, TypeVar
 
@@ -11,19 +9,19 @@ import numpy as np
 import pandas as pd
 
 from weakiv._checks import check_count, choose
-from weakiv._errors import WeakIVError, warn
+from weakiv._errors import WeakIVError, collect_warnings, warn
 from weakiv._estimation.covariances import OPTIONS, kind_of
 from weakiv._estimation.covariances.kernel import automatic_lags
 from weakiv._models.iv import IVModel, callers_scope
 from weakiv._progress import task
-from weakiv._report.horizons import runs
-from weakiv._results.iv import IVResults
-from weakiv._results.local_projection import Identity, LocalProjectionResults
+from weakiv._report.local_projection import runs
+from weakiv._results.iv import IVResults, NormalisedHorizon
+from weakiv._results.local_projection import LocalProjectionResults
 from weakiv._sample import columns as col
 from weakiv._sample.build import build_sample
-from weakiv._sample.horizons import Series
+from weakiv._sample.local_projection import LeadsAndLags
 from weakiv._sample.parts import named_or_given
-from weakiv._types import Columns, Inference
+from weakiv._types import Columns, InferenceName
 
 T = TypeVar("T")
 _SUMMED = {"y1": (True, False), "both": (True, True)}
@@ -83,7 +81,7 @@ class LocalProjection:
     ) -> None:
         frame = None if data is None else col.as_frame(data)
         arguments = {"y1": y1, "y2": y2, "X": X, "Z": Z, "time": time, "panel": panel}
-        series = Series(arguments | {"lagged": lagged}, frame, callers_scope())
+        series = LeadsAndLags(arguments | {"lagged": lagged}, frame, callers_scope())
         listed, lags = (
             _read_horizons(horizons, series.total),
             check_count("lags", lags, 0, series.total),
@@ -97,7 +95,7 @@ class LocalProjection:
         keywords, widens = _covariance_keywords(keywords, series, time, panel)
         ((name, outcome),), instruments = series.y1, [series.column(*z) for z in series.Z]
 
-        def build(h: int) -> IVModel | Identity:
+        def build(h: int) -> IVModel | NormalisedHorizon:
             label = f"{name}(t{'..t' * (sums[0] and h > 0)}{f'+{h}' * (h > 0)})"
             ahead = series.column(label, series.ahead(outcome, h, sums[0]))
             regressors = [
@@ -105,7 +103,9 @@ class LocalProjection:
             ]
             same = [ahead.equals(regressor) for regressor in regressors]
             if any(same):
-                return Identity(label, tuple(n for n, _ in series.y2), same.index(True))
+                return NormalisedHorizon._of(
+                    label, tuple(n for n, _ in series.y2), same.index(True)
+                )
             options = dict(keywords)
             if widens and h + 1 > automatic_lags(series.time.nunique()):
                 options["maxlags"] = h + 1
@@ -116,7 +116,7 @@ class LocalProjection:
         self._about = (name, cumulative and cumulative.lower(), lags, lagged_names)
 
     def fit(
-        self, *, use_t: bool = False, inference: Inference = "null-imposed"
+        self, *, use_t: bool = False, inference: InferenceName = "null-imposed"
     ) -> LocalProjectionResults:
         """Fit every horizon.
 
@@ -156,7 +156,7 @@ def _read_horizons(horizons: int | Iterable[int], rows: int) -> list[int]:
 
 def _check_complete(
     arguments: Mapping[str, object],
-    series: Series,
+    series: LeadsAndLags,
     frame: pd.DataFrame | None,
     keywords: dict[str, Any],
 ) -> None:
@@ -186,20 +186,20 @@ def _with_lags(
 
 
 def _covariance_keywords(
-    keywords: dict[str, Any], series: Series, time: Columns, panel: Columns
+    keywords: dict[str, Any], series: LeadsAndLags, time: Columns, panel: Columns
 ) -> tuple[dict[str, Any], bool]:
     """Pass time and panel on where they are needed; and whether a kernel must widen with h."""
     asked = [name for name in OPTIONS if keywords.get(name) is not None]
     if panel is not None and not asked and not keywords.get("cov_type") and series.shares_shocks():
         keywords["groups"] = time
     kind = kind_of(keywords.get("cov_type"), asked, "HC1")
-    if "time" in kind.takes or series.controls_lag:
+    if "time" in kind.allowed_options or series.controls_lag:
         keywords["time"] = series.time if time is None else time
-    if "time" in kind.takes and "groups" in kind.needs:
+    if "time" in kind.allowed_options and "groups" in kind.required_options:
         keywords.setdefault("groups", panel)
     if series.controls_lag:
         keywords["panel"] = panel
-    return keywords, "maxlags" in kind.takes and "maxlags" not in asked
+    return keywords, "maxlags" in kind.allowed_options and "maxlags" not in asked
 
 
 def _at_each(horizons: Iterable[int], work: Callable[[int], T]) -> dict[int, T]:
@@ -208,15 +208,13 @@ def _at_each(horizons: Iterable[int], work: Callable[[int], T]) -> dict[int, T]:
     said: dict[tuple[type[Warning], str], tuple[str, list[int]]] = {}
     with task("Horizons"):
         for h in horizons:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
+            with collect_warnings() as caught:
                 try:
                     done[h] = work(h)
                 except WeakIVError as error:
                     raise type(error)(f"At horizon {h}: {error}") from None
-            for each in caught:
-                kind = each.category, re.sub(r"[\d,]+", "", str(each.message))
-                said.setdefault(kind, (str(each.message), []))[1].append(h)
+            for category, remark in caught:
+                said.setdefault((category, remark.topic), (remark.text, []))[1].append(h)
     for (category, _), (message, where) in said.items():
         where = np.unique(where).tolist()
         warn(f"At horizon{'s' * (len(where) > 1)} {runs(where)}: {message}", category)

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 
 from weakiv._checks import check_instrument_count, check_vector, choose
 from weakiv._errors import WeakIVError, counted
-from weakiv._estimation.covariances import Given, build_covariance
+from weakiv._estimation.covariances import CovarianceSpec, build_covariance
 from weakiv._estimation.moments import RowConditions
 from weakiv._numerics.linalg import definite_factor
-from weakiv._reduced.bounds import Box, UserFunction
-from weakiv._reduced.conditions import DistanceConditions
+from weakiv._reduced.gmm.bounds import Box, UserFunction
+from weakiv._reduced.gmm.conditions import DistanceConditions
 from weakiv._results.nonlinear import MomentResults
 from weakiv._sample.columns import as_frame
 from weakiv._sample.sample import Aligner, read_dependence
@@ -100,7 +100,7 @@ class MomentModel:
         options: dict[str, object] = {"maxlags": maxlags, "kernel": kernel}
         options["use_correction"] = use_correction
         options |= {"cosines": cosines, "coords": coords, "cutoff": cutoff}
-        given = Given(options, dependence, np.arange(n), n, frame)
+        given = CovarianceSpec(options, dependence, np.arange(n), n, frame)
         self._estimator = build_covariance(cov_type, given, default="HC0")
         if self._estimator.linear_only:
             name = self._estimator.name
@@ -135,6 +135,10 @@ class MomentModel:
         about = {"Model": "GMM", "Observations": f"{estimator.nobs:,}"}
         about |= {"Covariance": estimator.description, "Inference": inference.lower()}
         return MomentResults(conditions, estimator.nobs, about)
+
+    def __repr__(self) -> str:
+        rows = counted(self._estimator.nobs, "row")
+        return f"<MomentModel: {', '.join(self._box.names)}, {rows}. See .fit()>"
 
 
 class DistanceModel:
@@ -198,3 +202,7 @@ class DistanceModel:
         """
         about = {"Model": "minimum distance", "Covariance": "delta method"}
         return MomentResults(self._conditions, None, about)
+
+    def __repr__(self) -> str:
+        conditions = counted(self._conditions.setting.k, "condition")
+        return f"<DistanceModel: {', '.join(self._conditions.box.names)}, {conditions}. See .fit()>"

@@ -6,11 +6,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from weakiv._errors import WeakIVError
+from weakiv._inference.asymptotic import Asymptotic
 from weakiv._reduced.estimators import two_stage_from
 from weakiv._reduced.nulls import FixedSigma
 from weakiv._reduced.published import read_reduced_form, read_summary_data
-from weakiv._results.facts import ModelNames
 from weakiv._results.iv import IVResults
+from weakiv._values.fit_info import ModelNames
 
 
 def _check_paired(coef: object, se: object) -> None:
@@ -70,4 +71,5 @@ def from_reduced_form(
     _check_paired(coef, se)
     form = read_reduced_form(coef, cov) if se is None else read_summary_data(coef, se)
     names = ModelNames("y1", ["y2"])
-    return IVResults(names, FixedSigma(form), form, two_stage_from(form), None, ivw=se is not None)
+    inference = Asymptotic(FixedSigma(form), form, two_stage_from(form), None, ivw=se is not None)
+    return IVResults(names, inference)

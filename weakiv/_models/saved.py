@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 
 from weakiv._errors import WeakIVError
-from weakiv._results import jackknife  # noqa: F401  (a stored class must have been imported)
 from weakiv._results.iv import IVResults
 from weakiv._results.local_projection import LocalProjectionResults
 from weakiv._storage import files

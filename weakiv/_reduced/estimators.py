@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakiv._numerics.linalg import invert_triangle, norms
+from weakiv._reduced.cue import global_minimum
 from weakiv._reduced.form import Coordinates, ReducedForm, lower_factor
-from weakiv._reduced.sphere import global_minimum
 from weakiv._storage.state import Stored
 
 #: A direction with less than this share of the largest standard deviation has none. The factor

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from weakiv._numerics.linalg import norms, positive_triangle
-from weakiv._reduced.circle import Cover
+from weakiv._reduced.mesh.circle import Mesh
 from weakiv._reduced.moments import Moments
 from weakiv._reduced.sigma import Sigma
 from weakiv._storage.state import Stored
@@ -100,7 +100,7 @@ class ReducedForm(Stored, tag="ReducedForm"):
         return self.sigma.whitened(self.R)
 
     @cached_property
-    def peaks(self) -> Cover:
+    def peaks(self) -> Mesh:
         """A fine cover of all angles that matter to min AR, or to CIL's integral at any β0."""
         return self.sigma.circle.peaks(self.x)
 

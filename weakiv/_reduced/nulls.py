@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
 from weakiv._checks import check_count
 from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.moments import Moments
-from weakiv._reduced.singular import restrict
+from weakiv._reduced.singular import pooled, regular, restrict
 from weakiv._storage.state import Stored
 
 MAX_DRAWS = 2**20
@@ -100,7 +100,7 @@ class Nulls:
         return self.form(i)
 
 
-class Source(Protocol):
+class NullSource(Protocol):
     """Supplies Σ and the null draws at each β0. The ``inference`` option chooses one."""
 
     @property
@@ -116,8 +116,17 @@ class Source(Protocol):
 
     def nulls(self, b: np.ndarray, draws: Draws) -> Nulls: ...
 
-    def within(self, basis: np.ndarray) -> Source:
+    def within(self, basis: np.ndarray) -> Self:
         """The source for some orthonormal combinations of the instruments."""
+
+    def without_idle(self, idle: np.ndarray) -> Self:
+        """The source without some combinations of the instruments that have no first stage."""
+
+    def as_structural(self) -> Self:
+        """The same, with its singular Σ taken at its word."""
+
+    def regularised(self) -> Self:
+        """The same, with a Σ that is singular by design made regular for the engines."""
 
     def describe(self, draws: Draws) -> str:
         """What a summary adds to the name of the inference, if anything."""
@@ -136,8 +145,11 @@ class FixedSigma(Stored, tag="FixedSigma"):
     @property
     def setting(self) -> Setting:
         form, sigma = self.form, self.form.sigma
-        regular, reference = sigma.regular or self.structural, (self.df, self.scale, self.wishart)
-        return Setting(form.k, form.m, True, regular, sigma.kronecker, *reference)
+        is_regular, reference = (
+            sigma.regular or self.structural,
+            (self.df, self.scale, self.wishart),
+        )
+        return Setting(form.k, form.m, True, is_regular, sigma.kronecker, *reference)
 
     def on(self, form: ReducedForm) -> FixedSigma:
         """The same for fewer instruments. Hotelling's η stays, and so its F gains what k loses."""
@@ -148,6 +160,15 @@ class FixedSigma(Stored, tag="FixedSigma"):
 
     def within(self, basis: np.ndarray) -> FixedSigma:
         return self.on(restrict(self.form, basis))
+
+    def without_idle(self, idle: np.ndarray) -> FixedSigma:
+        return self.on(pooled(self.form, idle))
+
+    def as_structural(self) -> FixedSigma:
+        return replace(self, structural=True)
+
+    def regularised(self) -> FixedSigma:
+        return replace(self, form=regular(self.form), structural=False) if self.structural else self
 
     def describe(self, draws: Draws) -> str:
         if self.df is None:
@@ -161,11 +182,19 @@ class FixedSigma(Stored, tag="FixedSigma"):
         return Nulls(self.setting, b, self.form.moments(b), draws, lambda _: self.form)
 
 
+AnySource = TypeVar("AnySource", bound=NullSource)
+
+
+def regularised_form(source: NullSource) -> ReducedForm:
+    """The source's reduced form. A Σ that is singular by design is made regular, for searches."""
+    return regular(source.form) if source.structural else source.form
+
+
 def _df(value: float) -> str:
     return f"{value:.1f}".removesuffix(".0")
 
 
-def batches(source: Source, b: np.ndarray, draws: Draws) -> Iterator[Nulls]:
+def batches(source: NullSource, b: np.ndarray, draws: Draws) -> Iterator[Nulls]:
     """The hypotheses b, in batches of bounded memory."""
     size = max(1, min(2048, 2**21 // source.form.sigma.size))
     for start in range(0, len(b), size):

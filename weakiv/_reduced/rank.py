@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from weakiv._numerics.linalg import norms, triangle_of
+from weakiv._reduced.cue import minimise
 from weakiv._reduced.nulls import Nulls
-from weakiv._reduced.sphere import minimise
 
 #: In a nonlinear model, part of D may be known exactly. This much variance, relative to D's size,
 #: is added there, so that r is huge and not infinite.

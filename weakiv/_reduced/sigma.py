@@ -13,12 +13,12 @@ import numpy as np
 from weakiv._checks import MAX_INSTRUMENTS
 from weakiv._errors import WeakIVError
 from weakiv._numerics.linalg import norms, positive_triangle
-from weakiv._reduced.cholesky import Blocks, CholeskyCircle
-from weakiv._reduced.circle import FEW_INSTRUMENTS, Circle
-from weakiv._reduced.diagonal import DiagonalCircle, DiagonalMoments
-from weakiv._reduced.frames import FrameCircle
+from weakiv._reduced.mesh.cholesky import CholeskyMeshBuilder, OmegaBlocks
+from weakiv._reduced.mesh.circle import FEW_INSTRUMENTS, MeshBuilder
+from weakiv._reduced.mesh.diagonal import DiagonalMeshBuilder, DiagonalMoments
+from weakiv._reduced.mesh.frames import FrameMeshBuilder
+from weakiv._reduced.mesh.smooth import TooRough
 from weakiv._reduced.moments import LeanMoments, Moments, whiten
-from weakiv._reduced.smooth import TooRough
 from weakiv._storage.state import State, Stored
 
 #: Σ counts as a Kronecker product when whitening by one leaves a condition number below this.
@@ -90,18 +90,18 @@ class Sigma(Stored, tag="Sigma"):
         return np.linalg.solve((factor / scale).T, R.ravel() / scale)
 
     @cached_property
-    def _balanced_blocks(self) -> Blocks | None:
+    def _balanced_blocks(self) -> OmegaBlocks | None:
         _, columns, k = self.factor.shape
         if columns > 2 or k <= FEW_INSTRUMENTS:
             return None
-        return Blocks(self.factor, self.nearest_kronecker[1])
+        return OmegaBlocks(self.factor, self.nearest_kronecker[1])
 
     @cached_property
-    def circle(self) -> Circle:
+    def circle(self) -> MeshBuilder:
         if self._balanced_blocks is not None:
             with suppress(TooRough):
-                return CholeskyCircle(self._balanced_blocks)
-        return FrameCircle(self.factor)
+                return CholeskyMeshBuilder(self._balanced_blocks)
+        return FrameMeshBuilder(self.factor)
 
     def _full(self, R: np.ndarray, turn: np.ndarray) -> Callable[[slice], Moments]:
         return lambda some: whiten(turn[some] @ R, turn[some, None] @ self.factor)
@@ -201,16 +201,16 @@ class IndependentSigma(Sigma, tag="IndependentSigma"):
         return np.linalg.solve(self.roots.T / scale, R.T[..., None] / scale).T.ravel()
 
     @cached_property
-    def circle(self) -> Circle:
+    def circle(self) -> MeshBuilder:
         if self.k > FEW_INSTRUMENTS:
             with suppress(TooRough):
-                return DiagonalCircle(self.roots)
+                return DiagonalMeshBuilder(self.roots)
         if self.k > MAX_INSTRUMENTS:
             raise WeakIVError(
                 "Too many instruments have two estimates that are almost perfectly correlated, "
                 f"each in its own way. Check cov, or use at most {MAX_INSTRUMENTS} instruments."
             )
-        return FrameCircle(self.factor)
+        return FrameMeshBuilder(self.factor)
 
     def moments(self, R: np.ndarray, turn: np.ndarray, x: Callable[[], np.ndarray]) -> Moments:
         return DiagonalMoments(R, self.roots, turn, self._full(R, turn))

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from typing import Self, TypeAlias, cast
 
 from weakiv._report import latex
-from weakiv._report.text import pieces
-from weakiv._report.values import Accepted
 from weakiv._storage.state import State, Stored
+from weakiv._text import pieces
+from weakiv._values.outcomes import ConfidenceSet
 
 _NUMBER = re.compile(r"[-(]*\d[\d.]*(e[-+]\d+)?\)?")
 
@@ -28,7 +28,7 @@ _LEAST_LABEL, _LEAST_CELL = 28, 14
 _HTML_TABLE = '<table class="simpletable" style="border-collapse: collapse; margin-bottom: 1em">'
 _HTML_RULE = ' style="border-top: 1px solid"'
 
-Cell: TypeAlias = str | Accepted
+Cell: TypeAlias = str | ConfidenceSet
 
 
 def plain(cell: Cell) -> str:

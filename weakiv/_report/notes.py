@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 
 from weakiv._errors import counted, listing
-from weakiv._report.text import joined, number, probability
-from weakiv._report.values import Accepted, Check, Sample, Tested, Tests
+from weakiv._report.values import DiagnosticRow, Tests
+from weakiv._text import joined, number, probability
+from weakiv._values.fit_info import FitInfo
+from weakiv._values.outcomes import NOT_HANSEN, ConfidenceSet, TestResult
 
-NOT_HANSEN = (
-    "This J tests the overidentifying restrictions at the null value, and is not Hansen's J. For "
-    "a linear model that is in .diagnostics."
-)
 MIXED_SIGNS = (
     "The score diagnostic has mixed signs at this null: LM and CQLR can lose all power for some "
     "first stages, while AR does not."
@@ -28,11 +25,7 @@ REFIT = "These results were stored before weakiv computed Hansen's J. Refit the 
 LARGE_F = 20
 
 
-def _is_bounded(accepted: Accepted) -> bool:
-    return all(math.isfinite(end) for piece in accepted.intervals for end in piece)
-
-
-def set_notes(sets: Sequence[Accepted], weak: bool = False) -> list[str]:
+def set_notes(sets: Sequence[ConfidenceSet], weak: bool = False) -> list[str]:
     """Explain empty and unbounded sets, and those that touch a bound.
 
     ``weak`` says that the instruments are known to be why a set is unbounded.
@@ -43,7 +36,7 @@ def set_notes(sets: Sequence[Accepted], weak: bool = False) -> list[str]:
             "An empty set means that the test rejects every value, and so the model. It is not a "
             "sign of precision."
         )
-    if not all(map(_is_bounded, sets)):
+    if not all(found.is_bounded for found in sets):
         cause = ": the instruments are too weak for it." if weak else "."
         notes.append(
             f"An unbounded set means that the test cannot rule out arbitrarily large effects{cause}"
@@ -55,7 +48,7 @@ def set_notes(sets: Sequence[Accepted], weak: bool = False) -> list[str]:
     return notes
 
 
-def assumed(test: Tested | Accepted) -> str:
+def assumed(test: TestResult | ConfidenceSet) -> str:
     """What a test of one coefficient assumes of the others."""
     return f"{test.method} for one coefficient: {test.assumption}."
 
@@ -75,7 +68,9 @@ def test_notes(tests: Tests, weak: bool = False) -> list[str]:
     notes = ["* Recommended test."] * any(row.starred for row in tests.rows)
     for row in tests.rows:
         if row.same:
-            where = "Tested jointly," if tests.single and row in tests.joint else "In this model"
+            where = (
+                "TestResult jointly," if tests.single and row in tests.joint else "In this model"
+            )
             verb = "are" if len(row.same) > 1 else "is"
             notes.append(f"{where} {joined(row.same)} {verb} the same test as {row.label}.")
     if error := max((test.pvalue_error for test in done), default=0.0):
@@ -108,7 +103,7 @@ def not_available(reasons: Mapping[str, str]) -> list[str]:
     return notes
 
 
-def rejections(checks: Mapping[str, Check], alpha: float) -> dict[str, float]:
+def rejections(checks: Mapping[str, DiagnosticRow], alpha: float) -> dict[str, float]:
     """The p-values of the overidentification tests that reject."""
     names = [name for name in ("Hansen J", "Minimum AR") if name in checks]
     return {name: checks[name].pvalue for name in names if checks[name].pvalue <= alpha}
@@ -161,7 +156,7 @@ def doubtful_nuisance(names: Sequence[str]) -> list[str]:
     ]
 
 
-def sample_notes(sample: Sample) -> list[str]:
+def sample_notes(sample: FitInfo) -> list[str]:
     """What was done to the columns and to the covariance, and the fit's own notes."""
     notes = []
     if sample.dropped:

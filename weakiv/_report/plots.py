@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from weakiv._report.text import percent
-from weakiv._report.values import Accepted
+from weakiv._text import percent
+from weakiv._values.outcomes import ConfidenceSet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def plot_points(sets: Sequence[Accepted], around: tuple[float, float]) -> np.ndarray:
+def plot_points(sets: Sequence[ConfidenceSet], around: tuple[float, float]) -> np.ndarray:
     """Values of β that show every finite end, and every piece however narrow."""
     ends = np.array([end for s in sets for pair in s.intervals for end in pair])
     ends = np.unique(ends[np.isfinite(ends)])
@@ -56,7 +56,7 @@ def plot_points(sets: Sequence[Accepted], around: tuple[float, float]) -> np.nda
 
 def draw_curves(
     betas: np.ndarray,
-    sets: Mapping[str, Accepted],
+    sets: Mapping[str, ConfidenceSet],
     curves: Mapping[str, np.ndarray],
     ax: Axes | None,
 ) -> Axes:

@@ -1,60 +1,13 @@
-"""What a report is given. Results gather these, and a report never asks for anything more.
-
-The protocols describe frozen values of the stage above, which are handed over as they are.
-"""
+"""What a report is given. Results gather these, and a report never asks for anything more."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
-
-@dataclass(frozen=True, match_args=False)
-class Accepted(Protocol):
-    """A confidence set."""
-
-    intervals: tuple[tuple[float, float], ...]
-    method: str
-    alpha: float
-    param: str
-    assumption: str | None
-    touches_bounds: bool
-
-
-@dataclass(frozen=True, match_args=False)
-class Tested(Protocol):
-    """A test of one null value."""
-
-    method: str
-    statistic: float
-    pvalue: float | None
-    pvalue_error: float
-    assumption: str | None
-    smallest_pvalue: float | None
-
-
-@dataclass(frozen=True, match_args=False)
-class Sample(Protocol):
-    """What a fit remembers of its rows."""
-
-    nobs: int
-    missing: int
-    zero_weights: int
-    weights: str | None
-    effects: tuple[tuple[str, int], ...]
-    singletons: int
-    controls: int
-    dropped: tuple[str, ...]
-    reference_levels: int
-    cov_type: str
-    covariance: str
-    clusters: tuple[int, ...]
-    repaired: bool
-    inference: str
-    small_sample: str | None
-    choice: str | None
-    notes: tuple[str, ...]
+from weakiv._values.fit_info import FitInfo
+from weakiv._values.outcomes import ConfidenceSet, TestResult
 
 
 @dataclass(frozen=True)
@@ -68,7 +21,7 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Check:
+class DiagnosticRow:
     """A diagnostic statistic. ``df`` and ``pvalue`` are NaN where it has no reference."""
 
     statistic: float
@@ -86,8 +39,8 @@ class TestRow:
     __test__ = False  # not a test case, whatever pytest makes of the name
 
     label: str
-    test: Tested | None
-    accepted: Accepted | None = None
+    test: TestResult | None
+    accepted: ConfidenceSet | None = None
     reason: str | None = None
     starred: bool = False
     same: tuple[str, ...] = ()
@@ -109,12 +62,12 @@ class Tests:
         return [*self.joint, *(row for rows in self.single.values() for row in rows)]
 
     @property
-    def sets(self) -> list[Accepted]:
+    def sets(self) -> list[ConfidenceSet]:
         return [row.accepted for row in self.rows if row.accepted is not None]
 
 
 @dataclass(frozen=True)
-class Strength:
+class FirstStageTable:
     """The first stage, and what to make of it.
 
     Each heading has a value per regressor, or one for them all.
@@ -127,14 +80,45 @@ class Strength:
 
 
 @dataclass(frozen=True)
-class Headline:
+class CoefficientTable:
     """The usual estimates of the endogenous coefficients, with their usual inference."""
 
     estimator: str
     estimates: Sequence[Estimate]
     use_t: bool = False
     pvalues: Sequence[float] = ()
-    intervals: Sequence[Accepted | None] = ()
+    intervals: Sequence[ConfidenceSet | None] = ()
+
+
+@dataclass(frozen=True)
+class InferenceDescription:
+    """What reports say of a kind of inference.
+
+    Attributes
+    ----------
+    name : str
+        Its name in ``fit(inference=...)``.
+    details : str
+        What a summary adds to that name, such as the number of draws.
+    table_clause : str or None
+        How a table's note ends that starts "The robust sets ...", if it needs one.
+    resampled : bool
+        Whether its p-values come from resampling.
+    explanation : str
+        The method in whole sentences, for a paper. ``[@key]`` cites the bibliography.
+    own_parts : str or None
+        A sentence on what is weakiv's own and rests on simulation, if anything does.
+    assumption : str or None
+        A sentence on what the tests assume in place of valid instruments, if anything.
+    """
+
+    name: str
+    details: str = ""
+    table_clause: str | None = None
+    resampled: bool = False
+    explanation: str = ""
+    own_parts: str | None = None
+    assumption: str | None = None
 
 
 @dataclass(frozen=True)
@@ -143,12 +127,13 @@ class Fit:
 
     outcome: str
     instruments: int
-    sample: Sample | None
-    headlines: Sequence[Headline]
-    checks: Mapping[str, Check]
+    sample: FitInfo | None
+    headlines: Sequence[CoefficientTable]
+    checks: Mapping[str, DiagnosticRow]
+    inference: InferenceDescription
 
     @property
-    def headline(self) -> Headline:
+    def headline(self) -> CoefficientTable:
         return self.headlines[0]
 
     @property
@@ -157,7 +142,9 @@ class Fit:
 
 
 #: A statistic in a table: text, names, a number, a test, a number per name, or coefficients.
-Statistic: TypeAlias = str | tuple[str, ...] | float | Check | dict[str, float] | list[Estimate]
+TableStatistic: TypeAlias = (
+    str | tuple[str, ...] | float | DiagnosticRow | dict[str, float] | list[Estimate]
+)
 
 
 @dataclass(frozen=True)
@@ -166,7 +153,7 @@ class Column:
 
     fit: Fit
     controls: Sequence[Estimate]
-    sets: Mapping[str, Mapping[str, Accepted | str]]
-    statistics: Mapping[str, Statistic]
+    sets: Mapping[str, Mapping[str, ConfidenceSet | str]]
+    statistics: Mapping[str, TableStatistic]
     offered: Sequence[str]  # the statistics that it has, whether or not they were asked for
     lost: Sequence[str]  # those that were asked for, and need a refit

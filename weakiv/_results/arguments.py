@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
 
 from weakiv._checks import check_number, check_vector
-from weakiv._engines.base import Engine
 from weakiv._errors import WeakIVError, counted, listing, unknown
+from weakiv._inference.request import Method
 from weakiv._inversion.procedure import Combination
-from weakiv._reduced.nulls import Draws
 from weakiv._results.restrictions import read_combination, read_restriction
-from weakiv._types import MethodName, Nuisance, Seed
+from weakiv._types import Nuisance, Seed
 
-Method: TypeAlias = MethodName | Engine
 Methods: TypeAlias = Method | Sequence[Method]
 Null: TypeAlias = "float | str | Sequence[float] | np.ndarray | Mapping[str, float] | pd.Series"
 
@@ -28,17 +25,6 @@ class Options(TypedDict):
     draws: int | None
     rng: Seed
     nuisance: Nuisance
-
-
-@dataclass(frozen=True)
-class Request:
-    """A checked choice of test. ``target`` is None for a test of all the coefficients."""
-
-    method: Method
-    target: Combination | None
-    draws: Draws
-    nuisance: str
-    label: str
 
 
 def read_null(beta0: Null, names: tuple[str, ...]) -> tuple[Combination | None, np.ndarray]:

@@ -15,22 +15,21 @@ from numpy.typing import ArrayLike
 from weakiv._checks import check_array, check_share, check_vector, choose
 from weakiv._engines import registry
 from weakiv._errors import WeakIVError, listing
+from weakiv._inference.request import Method, Request
 from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._progress import task
 from weakiv._reduced.nulls import Setting, read_draws
-from weakiv._results.arguments import Method, Methods, Null, Options, Request, read_null
+from weakiv._results.arguments import Methods, Null, Options, read_null
 from weakiv._results.region import Axes, ConfidenceRegion, RegionGrid, accepted_on, read_axes
 from weakiv._results.restrictions import coefficient, read_combination
-from weakiv._results.values import ConfidenceSet, TestResult, runs_on_grid
 from weakiv._types import MethodName, Nuisance, Seed
+from weakiv._values.outcomes import ConfidenceSet, TestResult, runs_on_grid
 
 
 class Results(ABC):
     """Inference on the coefficients named in ``_names``."""
 
     _names: tuple[str, ...]
-    #: Methods that are not engines, and that ``_procedure`` receives by name.
-    _other_methods: tuple[str, ...] = ()
     #: The names that this kind of model's literature gives some of the tests.
     _labels: ClassVar[dict[str, str]] = {}
 
@@ -46,7 +45,7 @@ class Results(ABC):
     def _procedure(self, request: Request) -> Procedure: ...
 
     @abstractmethod
-    def _neighbourhood(self, target: Combination) -> tuple[float, float]:
+    def _plot_range(self, target: Combination) -> tuple[float, float]:
         """A range of one coefficient worth plotting when no set has finite ends."""
 
     @abstractmethod
@@ -70,7 +69,7 @@ class Results(ABC):
 
     def _look_up(self, method: Method) -> Method:
         """The engine for a method, or the name of one that ``_procedure`` serves itself."""
-        return cast(Method, registry.look_up(method, self._other_methods))
+        return cast(Method, registry.look_up(method))
 
     def _request(
         self,

@@ -3,27 +3,33 @@
 from __future__ import annotations
 
 import os
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, ClassVar, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import pandas as pd
 
 from weakiv._checks import check_share
-from weakiv._engines.pivotal import wald_quantile, wald_tail
+from weakiv._engines.ar_lm import wald_quantile, wald_tail
 from weakiv._errors import WeakIVError, counted
+from weakiv._inference.base import Inference
+from weakiv._inference.request import Method, Request
+from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._progress import task
-from weakiv._reduced.estimators import TwoStage
-from weakiv._reduced.nulls import Draws, read_draws
-from weakiv._report.values import Check, Column, Estimate, Fit, Headline, Statistic, Strength, Tests
-from weakiv._results.arguments import Method, Methods, Null, Options
-from weakiv._results.facts import Facts
+from weakiv._reduced.nulls import Setting, read_draws
+from weakiv._report.values import (
+    CoefficientTable,
+    Column,
+    Estimate,
+    Fit,
+    TableStatistic,
+)
+from weakiv._results.arguments import Methods, Null, Options
 from weakiv._results.reported import ReportedResults
-from weakiv._results.values import ConfidenceSet
 from weakiv._storage import files
 from weakiv._storage.state import Stored
 from weakiv._types import MethodName, Nuisance, Seed
+from weakiv._values.outcomes import ConfidenceSet
 
 if TYPE_CHECKING:
     from weakiv._report.summary import Summary
@@ -40,69 +46,58 @@ class Named(Protocol):
 
 
 class LinearResults(ReportedResults, Stored):
-    """A table of estimates, and the reports.
+    """The table of estimates, the tests and the reports. The inference supplies every number."""
 
-    A kind of result adds its tests, and fills in the reports through the methods from
-    ``_summary_methods`` to ``_statistics``. The last ``m`` estimates are the endogenous ones.
-    """
-
-    #: The name of the estimator behind ``params``.
-    _estimator: ClassVar[str] = "2SLS"
-
-    def __init__(self, model: Named, table: TwoStage, m: int, facts: Facts | None) -> None:
-        self.model, self._table, self._facts = model, table, facts
-        self._names = table.names[-m:]
+    def __init__(self, model: Named, inference: Inference) -> None:
+        self.model, self._inference = model, inference
+        self._table, self._info, self._names = inference.table, inference.info, inference.names
 
     @property
-    @abstractmethod
     def recommended(self) -> MethodName:
         """The name of the test to report."""
+        return self._inference.recommended
 
-    @abstractmethod
-    def _summary_methods(self) -> Sequence[Method]:
-        """The joint tests that a summary shows by default."""
+    @property
+    def _setting(self) -> Setting:
+        return self._inference.setting
 
-    @abstractmethod
-    def _describe_inference(self, draws: Draws) -> str:
-        """The summary's "Inference" line."""
+    @property
+    def _default_method(self) -> MethodName:
+        return self._inference.default_method
 
-    @abstractmethod
-    def _strength(self) -> Strength:
-        """The summary's first stage."""
+    def _look_up(self, method: Method) -> Method:
+        return self._inference.look_up(method)
 
-    def _coefficient_methods(self, asked: Methods | None, options: Options) -> Sequence[Method]:
+    def _identity(self, request: Request) -> object:
+        return self._inference.identity(request)
+
+    def _procedure(self, request: Request) -> Procedure:
+        return self._inference.procedure(request)
+
+    def _plot_range(self, target: Combination) -> tuple[float, float]:
+        return self._inference.plot_range(target)
+
+    def _subvector_methods(self, asked: Methods | None, options: Options) -> Sequence[Method]:
         """The tests of one coefficient of several that a summary shows."""
-        return []
+        offered = self._inference.subvector_methods(options["nuisance"].lower())
+        if asked is None:
+            return [name for name in offered if name in ("AR", self.recommended, "LM", "CQLR")]
+        requests = self._requests(asked, None, options).values()
+        return [r.method for r in requests if r.label in (*offered, "Wald")] or [self.recommended]
 
-    def _remarks(self, tests: Tests, options: Options) -> list[str]:
-        """The summary's notes that belong to this kind of result."""
-        return []
-
-    def _checks(self) -> dict[str, Check]:
-        """The overidentification tests."""
-        return {}
-
-    def _statistics(self) -> dict[str, Callable[[], Statistic]]:
-        """What ``weakiv.table`` can show of this fit, by its name in ``stats``."""
-        facts = self._facts
-        offered: dict[str, Callable[[], Statistic]] = {
-            "Instruments": lambda: f"{self._setting.k:,}"
+    def _descriptions(self) -> dict[str, Callable[[], TableStatistic]]:
+        """The rows of a table that describe any fit, by their names in ``stats``."""
+        info, k = self._info, self._setting.k
+        offered: dict[str, Callable[[], TableStatistic]] = {
+            "Instruments": lambda: f"{k:,}" if k else ""
         }
-        if facts is None:
+        if info is None:
             return offered
         return offered | {
-            "Absorbed": lambda: tuple(name for name, _ in facts.effects),
-            "Covariance": lambda: facts.cov_type,
-            "Inference": lambda: "" if facts.inference == "asymptotic" else facts.inference,
+            "Absorbed": lambda: tuple(name for name, _ in info.effects),
+            "Covariance": lambda: info.cov_type,
+            "Inference": lambda: "" if info.inference == "asymptotic" else info.inference,
         }
-
-    def _lost_statistics(self) -> Sequence[str]:
-        """Those that it would have after a refit."""
-        return ()
-
-    def _default_statistics(self) -> list[str]:
-        """Those that a table shows by default, before the ones that describe any fit."""
-        return []
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results to a file that ``weakiv.load`` opens, in this or any later release.
@@ -118,26 +113,26 @@ class LinearResults(ReportedResults, Stored):
     @property
     def inference(self) -> str:
         """The inference in use. After ``fit(inference="auto")`` it is the one that was chosen."""
-        return self._facts.inference if self._facts else "asymptotic"
+        return self._inference.name
 
     @property
     def nobs(self) -> int | None:
         """The number of rows used; None after ``from_reduced_form``."""
-        return self._facts.nobs if self._facts else None
+        return self._info.nobs if self._info else None
 
     @property
     def df_resid(self) -> int | None:
         """Rows less the parameters of the structural equation."""
-        return self._facts.df_resid if self._facts else None
+        return self._info.df_resid if self._info else None
 
     @property
     def cov_type(self) -> str | None:
         """The covariance, by its canonical name."""
-        return self._facts.cov_type if self._facts else None
+        return self._info.cov_type if self._info else None
 
     @property
     def _df(self) -> int | None:
-        return self._facts.df_inference if self._facts else None
+        return self._info.df_inference if self._info else None
 
     @property
     def use_t(self) -> bool:
@@ -209,31 +204,32 @@ class LinearResults(ReportedResults, Stored):
         statsmodels Summary
             With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
         """
-        from weakiv._report.summaries import linear_summary
+        from weakiv._report.summary_content import linear_summary
 
         alpha = check_share("alpha", alpha)
         options = Options(draws=draws, rng=rng, nuisance=nuisance)
-        joint = self._summary_methods() if methods is None else methods
+        joint = self._inference.summary_methods() if methods is None else methods
         with task("Summary"):
-            single = self._coefficient_methods(methods, options) if len(self._names) > 1 else []
+            single = self._subvector_methods(methods, options) if len(self._names) > 1 else []
             tests = self._tests(beta0, alpha, joint, single, options)
-            inference = self._describe_inference(read_draws(draws, rng))
-            remarks = self._remarks(tests, options)
-            return linear_summary(self._fit(alpha), inference, self._strength(), tests, remarks)
+            remarks = self._inference.remarks(tests, nuisance.lower())
+            first_stage = self._inference.postestimation.first_stage_table()
+            return linear_summary(self._fit(alpha, options), first_stage, tests, remarks)
 
     def __repr__(self) -> str:
         rows = f", {counted(self.nobs, 'row')}" if self.nobs else ""
         return (
-            f"<IVResults: {self.model.endog_names} on {', '.join(self._names)}, "
+            f"<{type(self).__name__}: {self._inference.estimator} of {self.model.endog_names} on "
+            f"{', '.join(self._names)}, "
             f"{counted(self._setting.k, 'instrument')}{rows}. See .summary()>"
         )
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
         return self.summary(methods=self.recommended).as_html()
 
     @property
     def _starred(self) -> MethodName | None:
-        warned = self._facts is not None and (self._facts.small_sample or self._facts.repaired)
+        warned = self._info is not None and (self._info.small_sample or self._info.repaired)
         return None if warned else self.recommended
 
     def _shown_methods(self) -> list[MethodName]:
@@ -243,11 +239,15 @@ class LinearResults(ReportedResults, Stored):
         errors = self.bse.where(self.bse > 0)
         return [Estimate(*row) for row in zip(self._table.names, self.params, errors, strict=True)]
 
-    def _headlines(self, alpha: float) -> list[Headline]:
+    def _headlines(self, alpha: float) -> list[CoefficientTable]:
         """The estimates that a summary leads with. A table shows the first."""
-        return [self._usual(self._estimator, self._all_estimates()[-len(self._names) :], alpha)]
+        usual = {self._inference.estimator: self._all_estimates()[-len(self._names) :]}
+        leading = self._inference.postestimation.leading_estimates() or usual
+        return [self._usual(name, estimates, alpha) for name, estimates in leading.items()]
 
-    def _usual(self, estimator: str, estimates: Sequence[Estimate], alpha: float) -> Headline:
+    def _usual(
+        self, estimator: str, estimates: Sequence[Estimate], alpha: float
+    ) -> CoefficientTable:
         """Estimates with the p-values and intervals of their t-ratios."""
         reach = wald_quantile(alpha, 1, self._df) ** 0.5
         ratios = np.array([e.value / e.error for e in estimates])
@@ -257,25 +257,28 @@ class LinearResults(ReportedResults, Stored):
             for e, pair in zip(estimates, ends, strict=True)
         ]
         pvalues = wald_tail(ratios**2, 1, self._df).tolist()
-        return Headline(estimator, estimates, self.use_t, pvalues, intervals)
+        return CoefficientTable(estimator, estimates, self.use_t, pvalues, intervals)
 
-    def _fit(self, alpha: float) -> Fit:
+    def _fit(self, alpha: float, options: Options) -> Fit:
         outcome, k = self.model.endog_names, self._setting.k
-        return Fit(outcome, k, self._facts, self._headlines(alpha), self._checks())
+        checks = self._inference.postestimation.overidentification
+        inference = self._inference.describe(read_draws(options["draws"], options["rng"]))
+        return Fit(outcome, k, self._info, self._headlines(alpha), checks, inference)
 
     def _column(
         self, methods: Methods | None, alpha: float, stats: Sequence[str] | None, options: Options
     ) -> Column:
         """All that ``weakiv.table`` learns of this fit."""
-        offered = self._statistics()
+        post = self._inference.postestimation
+        offered = post.statistics() | self._descriptions()
         if stats is None:
-            stats = [*self._default_statistics(), *LinearResults._statistics(self)]
+            stats = [*post.default_statistics(), *self._descriptions()]
         wanted = {name.lower() for name in stats}
         sets = {name: self._sets_of(name, methods, alpha, options) for name in self._names}
         statistics = {name: find() for name, find in offered.items() if name.lower() in wanted}
         controls = self._all_estimates()[: -len(self._names)]
-        lost = [name for name in self._lost_statistics() if name.lower() in wanted]
-        return Column(self._fit(alpha), controls, sets, statistics, tuple(offered), lost)
+        lost = [name for name in post.lost_statistics() if name.lower() in wanted]
+        return Column(self._fit(alpha, options), controls, sets, statistics, tuple(offered), lost)
 
     def _sets_of(
         self, name: str, methods: Methods | None, alpha: float, options: Options

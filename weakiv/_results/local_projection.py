@@ -5,68 +5,28 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from weakiv._checks import check_flag, check_share
 from weakiv._errors import WeakIVError, listing, unknown
+from weakiv._inference.request import Method
 from weakiv._progress import task
-from weakiv._reduced.estimators import TwoStage
-from weakiv._report import horizons
-from weakiv._report.horizons import runs
-from weakiv._results.arguments import Method, Options
-from weakiv._results.facts import ModelNames
-from weakiv._results.iv import IVResults
-from weakiv._results.linear import LinearResults
-from weakiv._results.values import ConfidenceSet
+from weakiv._report import local_projection
+from weakiv._report.local_projection import runs
+from weakiv._results.arguments import Options
+from weakiv._results.iv import IVResults, NormalisedHorizon
 from weakiv._storage import files
-from weakiv._storage.state import State, Stored
+from weakiv._storage.state import Stored
 from weakiv._types import Nuisance, Seed
+from weakiv._values.outcomes import ConfidenceSet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from weakiv._report.summary import Summary
-
-
-class Identity(IVResults, tag="Identity"):
-    """A horizon whose outcome is a regressor. Its coefficient is exactly 1, and any other is 0."""
-
-    def __init__(self, outcome: str, names: tuple[str, ...], index: int) -> None:
-        table = TwoStage(names, np.eye(len(names))[index], np.zeros((len(names),) * 2))
-        LinearResults.__init__(self, ModelNames(outcome, list(names)), table, len(names), None)
-
-    def _state(self) -> State:
-        index = int(self._table.params.argmax())
-        return {"outcome": self.model.endog_names, "names": self._names, "index": index}
-
-    def __getattr__(self, name: str) -> NoReturn:
-        if name not in ("_source", "_plug_in"):
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        raise WeakIVError(
-            "At this horizon the outcome is the regressor itself, so the response is exactly 1 and "
-            "there is nothing to test or to diagnose."
-        )
-
-    def conf_set(  # type: ignore[override]
-        self,
-        method: Method | None = None,
-        alpha: float = 0.05,
-        *,
-        param: str | None = None,
-        **_: object,
-    ) -> ConfidenceSet:
-        """The one point, whatever the test."""
-        name = param or self._names[0]
-        return ConfidenceSet(((float(self.params[name]),) * 2,), "exact", alpha, name)
-
-    def __repr__(self) -> str:
-        return f"<IVResults: {self.model.endog_names} is a regressor, so its response is exactly 1>"
-
-    def _repr_html_(self) -> None:  # type: ignore[override]
-        return None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -140,11 +100,13 @@ class LocalProjectionResults(Stored, Mapping[int, IVResults], tag="LocalProjecti
         Series of ConfidenceSet
             Indexed by horizon.
         """
-        level = check_share("alpha", alpha) / len(self) ** check_flag("simultaneous", simultaneous)
+        level = check_share("alpha", alpha)
+        if check_flag("simultaneous", simultaneous):
+            level /= len(self)
         name, options = self._regressor(param), Options(draws=draws, rng=rng, nuisance=nuisance)
 
         def one(fit: IVResults) -> ConfidenceSet:
-            chosen = fit.recommended if method is None and not isinstance(fit, Identity) else method
+            chosen = fit.recommended if method is None else method
             return fit.conf_set(chosen, level, param=name, **options)
 
         with task("Confidence sets"):
@@ -152,22 +114,30 @@ class LocalProjectionResults(Stored, Mapping[int, IVResults], tag="LocalProjecti
 
     def _path(
         self, method: Method | None, alpha: float, simultaneous: bool, name: str, options: Options
-    ) -> horizons.Path:
+    ) -> local_projection.ResponsePath:
         sets, steps = self.conf_sets(method, alpha, simultaneous, param=name, **options), []
         for h, fit in self.items():
-            if isinstance(fit, Identity):
-                steps.append(horizons.Step(h, float(fit.params[name]), 0.0, sets[h]))
+            if isinstance(fit, NormalisedHorizon):
+                steps.append(local_projection.HorizonRow(h, float(fit.params[name]), 0.0, sets[h]))
                 continue
-            at, strength = self._names.index(name), fit._strength().columns
+            at, strength = self._names.index(name), fit._post.first_stage_table().columns
             heading = next(
-                (key for key in horizons.STRENGTHS if key in strength), next(iter(strength))
+                (key for key in local_projection.STRENGTHS if key in strength), next(iter(strength))
             )
             critical = strength["critical value"][at] if heading == "effective F" else np.nan
             value, error, F = fit.params[name], fit.bse[name], strength[heading][at]
-            steps.append(horizons.Step(h, value, error, sets[h], fit._facts, heading, F, critical))
+            steps.append(
+                local_projection.HorizonRow(
+                    h, value, error, sets[h], fit._info, heading, F, critical
+                )
+            )
         about = self._outcome, name, self._cumulative, self._lags, self._lagged
-        used = (fit._estimator for fit in self.values() if not isinstance(fit, Identity))
-        return horizons.Path(
+        used = (
+            fit._inference.estimator
+            for fit in self.values()
+            if not isinstance(fit, NormalisedHorizon)
+        )
+        return local_projection.ResponsePath(
             *about, alpha, simultaneous, steps, "/".join(dict.fromkeys(used)) or "2SLS"
         )
 
@@ -194,7 +164,7 @@ class LocalProjectionResults(Stored, Mapping[int, IVResults], tag="LocalProjecti
         """
         options = Options(draws=draws, rng=rng, nuisance=nuisance)
         paths = [self._path(method, alpha, simultaneous, name, options) for name in self._names]
-        return horizons.summary(paths)
+        return local_projection.summary(paths)
 
     def plot(
         self,
@@ -224,7 +194,7 @@ class LocalProjectionResults(Stored, Mapping[int, IVResults], tag="LocalProjecti
         """
         options = Options(draws=draws, rng=rng, nuisance=nuisance)
         path = self._path(method, alpha, simultaneous, self._regressor(param), options)
-        return horizons.draw(path, ax)
+        return local_projection.draw(path, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every horizon to one file, which ``weakiv.load`` opens.

@@ -10,18 +10,19 @@ import pandas as pd
 
 from weakiv._checks import check_share
 from weakiv._engines import registry
-from weakiv._engines.pivotal import AR
+from weakiv._engines.ar_lm import AR
 from weakiv._errors import WeakIVError
-from weakiv._inversion.nonlinear import JointTest, ProfileTest, Projection
+from weakiv._inference.request import Request
+from weakiv._inversion.gmm import GMMTest, ProjectedGMMTest, SubvectorS
+from weakiv._inversion.gmm_search import minimise_s
 from weakiv._inversion.procedure import Combination, Procedure
-from weakiv._inversion.search import minimise_s
 from weakiv._progress import task
-from weakiv._reduced.conditions import Conditions
+from weakiv._reduced.gmm.conditions import Conditions
 from weakiv._reduced.nulls import Setting
-from weakiv._report.text import number
-from weakiv._results.arguments import Methods, Null, Options, Request
+from weakiv._results.arguments import Methods, Null, Options
 from weakiv._results.region import Axes, accepted_on
 from weakiv._results.reported import ReportedResults
+from weakiv._text import number
 from weakiv._types import MethodName, Nuisance, Seed
 
 if TYPE_CHECKING:
@@ -98,7 +99,7 @@ class MomentResults(ReportedResults):
         -------
         statsmodels Summary
         """
-        from weakiv._report.summaries import nonlinear_summary
+        from weakiv._report.summary_content import nonlinear_summary
 
         box = self._conditions.box
         if beta0 is None:
@@ -132,9 +133,9 @@ class MomentResults(ReportedResults):
         assert not isinstance(request.method, str)
         index = request.target.index if request.target else None
         if index is not None and isinstance(request.method, AR):
-            return ProfileTest(self._conditions, index, request.nuisance, self._minima)
+            return SubvectorS(self._conditions, index, request.nuisance, self._minima)
         engine = registry.prepare(request.method, self._setting)
-        joint = JointTest(self._conditions, engine, request.draws, self._minima)
+        joint = GMMTest(self._conditions, engine, request.draws, self._minima)
         if index is None:
             return joint
         if self._setting.m > 2 or request.nuisance == "strong":
@@ -142,9 +143,9 @@ class MomentResults(ReportedResults):
                 f"{request.label} is projected only in models with two parameters, and under "
                 "nuisance='weak'. Use 'S', or test all the parameters jointly."
             )
-        return Projection(joint, index)
+        return ProjectedGMMTest(joint, index)
 
-    def _neighbourhood(self, target: Combination) -> tuple[float, float]:
+    def _plot_range(self, target: Combination) -> tuple[float, float]:
         low, high = self._range(target)
         return low, high
 

@@ -16,7 +16,7 @@ from weakiv._errors import WeakIVError
 from weakiv._inversion.procedure import Procedure
 from weakiv._progress import task
 from weakiv._report import plots
-from weakiv._report.text import percent
+from weakiv._text import percent
 
 if TYPE_CHECKING:
     import matplotlib.axes

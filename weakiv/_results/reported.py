@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from weakiv._engines import registry
 from weakiv._errors import SingularCovarianceError, WeakIVError
+from weakiv._inference.request import Method, Request
 from weakiv._progress import task
 from weakiv._report import plots
 from weakiv._report.values import TestRow, Tests
-from weakiv._results.arguments import Method, Methods, Null, Options, Request, read_null
+from weakiv._results.arguments import Methods, Null, Options, read_null
 from weakiv._results.base import Results
 from weakiv._types import MethodName, Nuisance, Seed
 
@@ -63,7 +65,7 @@ class ReportedResults(Results):
                 label: self.conf_set(request.method, alpha, param=param, **options)
                 for label, request in requests.items()
             }
-            betas = plots.plot_points(list(sets.values()), self._neighbourhood(target))
+            betas = plots.plot_points(list(sets.values()), self._plot_range(target))
             low, high = self._range(target)
             betas = betas[(betas > low) & (betas < high)]
             procedures = {label: self._procedure(request) for label, request in requests.items()}
@@ -76,11 +78,8 @@ class ReportedResults(Results):
 
     def _identity(self, request: Request) -> object:
         """What is equal for two requests exactly when they are the same test in this model."""
-        method = request.method
-        if isinstance(method, str) or not method.applies(self._setting):
-            return request.label
-        simplest = method.equivalent(self._setting)
-        return type(simplest), simplest.label
+        assert not isinstance(request.method, str)
+        return registry.identity(request.method, self._setting, request.label)
 
     def _test_rows(
         self, null: Null, param: str | None, methods: Methods, alpha: float, options: Options

@@ -11,14 +11,14 @@ import pandas as pd
 from weakiv._checks import check_share, choose
 from weakiv._engines.registry import as_list
 from weakiv._errors import WeakIVError, counted, unknown
+from weakiv._postestimation.first_stage import needs_refit
+from weakiv._postestimation.reduced_form import DIAGNOSTICS, ESTIMATORS
 from weakiv._progress import task
-from weakiv._report.table import Table, journal_table
-from weakiv._report.text import number
+from weakiv._report.journal_table import Table, journal_table
 from weakiv._report.values import Column
 from weakiv._results.arguments import Methods, Options
-from weakiv._results.diagnostics import needs_refit
-from weakiv._results.evidence import DIAGNOSTICS, ESTIMATORS
 from weakiv._results.linear import LinearResults
+from weakiv._text import number
 from weakiv._types import Nuisance, Seed
 
 Entry: TypeAlias = str | float | bool | None

@@ -13,16 +13,24 @@ import pandas as pd
 from weakiv._checks import check_flag, choose
 from weakiv._errors import WeakIVError, counted, listing
 from weakiv._sample import columns as col
-from weakiv._sample import slopes
-from weakiv._sample.absorb import Span
 from weakiv._sample.align import Aligner
-from weakiv._sample.blocks import Block
+from weakiv._sample.design_matrix import (
+    ColumnGroup,
+    DesignMatrix,
+    blocks_of,
+    dense_of,
+    names_of,
+    stack,
+    width,
+)
+from weakiv._sample.fixed_effects import slopes
+from weakiv._sample.fixed_effects.demean import Demeaner
+from weakiv._sample.formula.transforms import Context
 from weakiv._sample.labels import Labels, read_effects, read_labels
 from weakiv._sample.lags import Timeline
 from weakiv._sample.parts import Absence, any_absent, read_part
-from weakiv._sample.pieces import Columns, Piece, blocks_of, dense_of, names_of, stack, width
 from weakiv._sample.sample import Sample, dependence_on, read_single
-from weakiv._sample.vocabulary import Context
+from weakiv._sample.sparse_dummies import SparseDummies
 
 #: The controls span a column if they leave less than this share of it, which allows for float32.
 _SPANNED = 1e-6
@@ -59,7 +67,7 @@ def build_sample(
     intercept: object,
     missing: object,
     weights_type: object = "aweights",
-) -> tuple[Sample, Columns]:
+) -> tuple[Sample, DesignMatrix]:
     """Read y1, y2, X, Z, groups, time, panel, weights and absorb."""
     strict = choose("missing", missing, {"drop": False, "raise": True})
     counts_rows = choose("weights_type", weights_type, {"aweights": False, "fweights": True})
@@ -81,12 +89,12 @@ def build_sample(
     absent += [(labels.name, labels.missing()) for labels in (*groups, *absorbed)]
     absent += [(str(s.name), col.is_missing(s)) for s in (time, weighted) if s is not None]
     total = aligner.total or 0
-    rows, zero_weights = _settle_rows(absent, total, given, strict)
+    rows, zero_weights = _complete_rows(absent, total, given, strict)
     weights = None if given is None else given[rows] / given[rows].mean()
     absorbed = [effect.on(rows) for effect in absorbed]
     for effect in absorbed:
         _check_finite(effect.name, effect.slope, rows)
-    effects, slope_rank = slopes.settle(absorbed, weights)
+    effects, slope_rank = slopes.orthogonalise_slopes(absorbed, weights)
 
     # Dummies leave out a reference level whenever something else supplies the constant.
     has_intercept = check_flag("intercept", intercept) and X.has_intercept
@@ -99,7 +107,7 @@ def build_sample(
     regressors, outcome = y2.build(rows, constant, explained), y1.build(rows, constant)
     for piece in (*regressors, *outcome):
         _check_finite(piece.term or piece.names[0], piece.data, rows)
-    columns = Columns(
+    columns = DesignMatrix(
         _tell_apart(controls, regressors), _tell_apart(instruments), (*regressors,), (*outcome,)
     )
     _check_roles(columns)
@@ -148,7 +156,7 @@ def _read_weights(values: pd.Series | None, counts_rows: bool) -> np.ndarray | N
     return weights
 
 
-def _settle_rows(
+def _complete_rows(
     absent: Sequence[Absence], total: int, weights: np.ndarray | None, strict: bool
 ) -> tuple[np.ndarray, int]:
     """The positions of the rows to use, and the number of complete rows with no weight."""
@@ -164,8 +172,8 @@ def _settle_rows(
     return rows, int(keep.sum()) - len(rows)
 
 
-def _check_finite(name: str, data: np.ndarray | Block | None, rows: np.ndarray) -> None:
-    values = data.values if isinstance(data, Block) else data
+def _check_finite(name: str, data: np.ndarray | SparseDummies | None, rows: np.ndarray) -> None:
+    values = data.values if isinstance(data, SparseDummies) else data
     if values is not None and (bad := ~np.isfinite(values)).any():
         raise WeakIVError(
             f"{name!r} is infinite in {counted(bad.sum(), 'row')}, first at position "
@@ -173,7 +181,7 @@ def _check_finite(name: str, data: np.ndarray | Block | None, rows: np.ndarray) 
         )
 
 
-def _take_constant(controls: list[Piece]) -> str | None:
+def _take_constant(controls: list[ColumnGroup]) -> str | None:
     """Remove from the controls a column of ones that the user added, and return its name."""
     for j, piece in enumerate(controls):
         values = piece.data
@@ -183,28 +191,32 @@ def _take_constant(controls: list[Piece]) -> str | None:
 
 
 def _is_explained(
-    controls: Sequence[Piece], effects: Sequence[Labels], constant: bool, column: np.ndarray
+    controls: Sequence[ColumnGroup], effects: Sequence[Labels], constant: bool, column: np.ndarray
 ) -> bool:
     """Whether the controls and the effects span a column."""
     if not np.isfinite(column).all():
         return False
     n = len(column)
-    matrix = stack([*dense_of(controls), Piece(("",), column)], n)
-    blocks = blocks_of(controls) + [Block.of(effect.codes, effect.slope) for effect in effects]
+    matrix = stack([*dense_of(controls), ColumnGroup(("",), column)], n)
+    blocks = blocks_of(controls) + [
+        SparseDummies.of(effect.codes, effect.slope) for effect in effects
+    ]
     if constant:
         matrix -= matrix.mean(axis=0)
-        blocks.append(Block(np.zeros(n, np.intp), 1))
+        blocks.append(SparseDummies(np.zeros(n, np.intp), 1))
     sizes = np.linalg.norm(matrix, axis=0)
     matrix /= np.where(sizes > 0, sizes, 1)
     if blocks:
-        Span(blocks).remove(matrix)
+        Demeaner(blocks).demean(matrix)
     others, rest = matrix[:, :-1], matrix[:, -1]
     others = others[:, np.linalg.norm(others, axis=0) > _NOISE]
     fitted = others @ np.linalg.lstsq(others, rest, rcond=_NOISE)[0]
     return bool(np.linalg.norm(rest - fitted) < _SPANNED)
 
 
-def _tell_apart(pieces: Sequence[Piece], before: Sequence[Piece] = ()) -> tuple[Piece, ...]:
+def _tell_apart(
+    pieces: Sequence[ColumnGroup], before: Sequence[ColumnGroup] = ()
+) -> tuple[ColumnGroup, ...]:
     """Number different columns that share a name, such as ``x`` and ``x.shift()``: x, x.1."""
     owners = {name: piece for piece in before for name in piece.names}
     taken, renamed = {*owners, *names_of(pieces)}, []
@@ -222,12 +234,12 @@ def _tell_apart(pieces: Sequence[Piece], before: Sequence[Piece] = ()) -> tuple[
     return tuple(renamed)
 
 
-def _are_equal(first: Piece, second: Piece) -> bool:
+def _are_equal(first: ColumnGroup, second: ColumnGroup) -> bool:
     a, b = first.data, second.data
     return isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and np.array_equal(a, b)
 
 
-def _check_roles(columns: Columns) -> None:
+def _check_roles(columns: DesignMatrix) -> None:
     if width(columns.y1) != 1:
         names = listing(names_of(columns.y1)) or "none"
         raise WeakIVError(f"y1 must be one numeric column, and it gives {names}.")

@@ -12,11 +12,11 @@ import pandas as pd
 from weakiv._errors import WeakIVError, WeakIVWarning, warn
 from weakiv._sample import columns as col
 from weakiv._sample.align import Aligner
-from weakiv._sample.expressions import Expression, look_up
-from weakiv._sample.factors import Numbers
+from weakiv._sample.formula.expressions import Expression, look_up
+from weakiv._sample.formula.factors import Numbers
+from weakiv._sample.formula.syntax import split_outside_brackets
+from weakiv._sample.formula.transforms import Context
 from weakiv._sample.parts import named_or_given
-from weakiv._sample.syntax import split_outside_brackets
-from weakiv._sample.vocabulary import Context
 
 _WRAPPED = re.compile(r"C\((.*)\)")
 _SLOPES = re.compile(r"((?:`[^`]*`|[^`\[])+)\[(.+)\]", re.DOTALL)

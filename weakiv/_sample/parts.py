@@ -12,12 +12,12 @@ import pandas as pd
 from weakiv._errors import WeakIVError, WeakIVWarning, listing, warn
 from weakiv._sample import columns as col
 from weakiv._sample.align import Aligner
-from weakiv._sample.coding import Explained, Term, encode
-from weakiv._sample.expressions import Expression, look_up
-from weakiv._sample.factors import Categories, Factor, Numbers, read_factor
-from weakiv._sample.pieces import Piece, detached, names_of, stack
-from weakiv._sample.terms import expand
-from weakiv._sample.vocabulary import Context
+from weakiv._sample.design_matrix import ColumnGroup, detached, names_of, stack
+from weakiv._sample.formula.coding import Explained, Term, encode
+from weakiv._sample.formula.expressions import Expression, look_up
+from weakiv._sample.formula.factors import Categories, Factor, Numbers, read_factor
+from weakiv._sample.formula.terms import expand
+from weakiv._sample.formula.transforms import Context
 
 #: A name, and the rows in which it is missing.
 Absence = tuple[str, np.ndarray]
@@ -49,7 +49,7 @@ class Part:
 
     def build(
         self, rows: np.ndarray, constant: bool, explained: Explained | None = None
-    ) -> list[Piece]:
+    ) -> list[ColumnGroup]:
         """The columns on the given rows, coded as ``coding.encode`` says."""
         factors = {
             source: source.factors(rows) if isinstance(source, Expression) else (source,)

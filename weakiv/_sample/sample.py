@@ -10,10 +10,10 @@ import pandas as pd
 from weakiv._errors import WeakIVError
 from weakiv._sample import columns as col
 from weakiv._sample.align import Aligner
-from weakiv._sample.blocks import Block
 from weakiv._sample.labels import Labels, read_labels
 from weakiv._sample.parts import named_or_given
 from weakiv._sample.periods import count_periods
+from weakiv._sample.sparse_dummies import SparseDummies
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,9 @@ class Sample:
         """The level of each row in each absorbed effect, slopes apart."""
         return [effect.codes for effect in self.effects if effect.slope is None]
 
-    def effect_blocks(self) -> list[Block]:
+    def effect_blocks(self) -> list[SparseDummies]:
         """Each absorbed effect and slope, unweighted and with no column of zeros."""
-        blocks = [Block.of(effect.codes, effect.slope) for effect in self.effects]
+        blocks = [SparseDummies.of(effect.codes, effect.slope) for effect in self.effects]
         return [b if b.values is None else b.select(b.squares() > 0) for b in blocks]
 
 

@@ -75,7 +75,7 @@ def flatten(value: Stored) -> tuple[str, list[object]]:
     return json.dumps(document, separators=(",", ":"), allow_nan=False), parts
 
 
-def _newer() -> WeakIVError:
+def newer_release() -> WeakIVError:
     return WeakIVError("This was saved by a newer weakiv. Upgrade weakiv to open it.")
 
 
@@ -89,13 +89,13 @@ def restore(text: str, parts: Sequence[object]) -> object:
             return item
         if "object" in item:
             if item["object"] not in _CLASSES:
-                raise _newer()
+                raise newer_release()
             state = {key: decode(entry) for key, entry in item["state"].items()}
             try:
                 return _CLASSES[item["object"]]._from_state(state)
             except TypeError as error:
                 if "unexpected keyword" in str(error):  # a key that a later release added
-                    raise _newer() from error
+                    raise newer_release() from error
                 raise
         ((kind, content),) = item.items()
         if kind == "float":
@@ -108,5 +108,5 @@ def restore(text: str, parts: Sequence[object]) -> object:
 
     document = json.loads(text)
     if document["weakiv"] > FORMAT:
-        raise _newer()
+        raise newer_release()
     return decode(document["value"])

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from weakiv._checks import choose
 from weakiv._errors import WeakIVError
-from weakiv._estimation.covariances.base import Covariance, Given
+from weakiv._estimation.covariances.base import Covariance, CovarianceSpec
 from weakiv._estimation.covariances.bias_reduced import CR2, CR3
 from weakiv._estimation.covariances.cluster import Cluster
 from weakiv._estimation.covariances.conley import Conley
@@ -26,7 +26,7 @@ KINDS: tuple[type[Covariance], ...] = (
 )
 _BY_NAME = {name: kind for kind in KINDS for name in (kind.name, *kind.aliases)}
 #: Every option that some covariance reads.
-OPTIONS = tuple(dict.fromkeys(option for kind in KINDS for option in kind.takes))
+OPTIONS = tuple(dict.fromkeys(option for kind in KINDS for option in kind.allowed_options))
 #: Without cov_type, each of these options names a covariance.
 IMPLIED: Mapping[str, str] = {
     "groups": "cluster",
@@ -45,7 +45,7 @@ def kind_of(cov_type: object, asked: Collection[str], default: str) -> type[Cova
 
 
 def build_covariance(
-    cov_type: object, given: Given, *, default: str = "HC1", time_has_a_use: bool = False
+    cov_type: object, given: CovarianceSpec, *, default: str = "HC1", time_has_a_use: bool = False
 ) -> Covariance:
     """Settle the covariance, and refuse any option that it would ignore.
 
@@ -64,13 +64,15 @@ def build_covariance(
         )
     kind = kind_of(cov_type, asked, default)
     for option in asked:
-        if option not in kind.takes:
-            users = " or ".join(repr(other.name) for other in KINDS if option in other.takes)
+        if option not in kind.allowed_options:
+            users = " or ".join(
+                repr(other.name) for other in KINDS if option in other.allowed_options
+            )
             raise WeakIVError(
                 f"cov_type={kind.name!r} would ignore {option}. Remove {option}, or set cov_type "
                 f"to {users}."
             )
-    for option, holds in kind.needs.items():
+    for option, holds in kind.required_options.items():
         if option not in present:
             raise WeakIVError(f"cov_type={kind.name!r} needs {option}=, {holds}.")
     return kind.build(replace(given, options=options))

@@ -1,7 +1,7 @@
 """What every covariance provides.
 
-All have the form U' K U: ``reduce`` sums the rows' scores into units U, and ``smooth`` applies the
-weights K between units, small-sample factor included.
+Each is a sandwich whose meat is U'KU. The rows' scores are summed within units (clusters, periods
+or places) to give U, and K weighs each pair of units, small-sample correction included.
 """
 
 from __future__ import annotations
@@ -16,7 +16,6 @@ import pandas as pd
 
 from weakiv._checks import check_flag
 from weakiv._errors import (
-    USE_AUTO,
     CovarianceWarning,
     SingularCovarianceError,
     WeakIVError,
@@ -40,7 +39,7 @@ _POSITIVE = 1e-10
 
 
 @dataclass(frozen=True)
-class Given:
+class CovarianceSpec:
     """The options that the user passed, and the rows in use, out of ``total``."""
 
     options: Mapping[str, object]
@@ -91,7 +90,7 @@ class Reference:
 
 
 @dataclass(frozen=True)
-class Blocks:
+class BootstrapClusters:
     """The parts of the sample whose signs ``inference="wild"`` flips.
 
     They are the clusters ``codes``, or without them the rows. In a series those are periods, to
@@ -127,13 +126,13 @@ class Covariance(ABC):
     name: ClassVar[str]
     aliases: ClassVar[tuple[str, ...]] = ()
     #: The options that it reads, and those of them that it requires, with what each holds.
-    takes: ClassVar[tuple[str, ...]] = ("use_correction",)
-    needs: ClassVar[Mapping[str, str]] = {}
-    #: What ``counts`` counts, and what one independent piece of the sample is called.
+    allowed_options: ClassVar[tuple[str, ...]] = ("use_correction",)
+    required_options: ClassVar[Mapping[str, str]] = {}
+    #: What ``counts`` counts, and what one effective cluster is called.
     noun: ClassVar[str] = "row"
-    piece: ClassVar[str] = "equal row"
-    #: Residuals are scaled by (I - H)^-power, unit by unit.
-    power: ClassVar[float] = 0.0
+    effective_noun: ClassVar[str] = "equal row"
+    #: Residuals are scaled by I - H to minus this power, unit by unit.
+    leverage_exponent: ClassVar[float] = 0.0
     #: Whether it needs a regression, and so cannot serve a nonlinear model.
     linear_only: ClassVar[bool] = False
     #: Whether its tests are defined with the null imposed, whatever ``inference`` says.
@@ -158,7 +157,7 @@ class Covariance(ABC):
 
     @classmethod
     @abstractmethod
-    def build(cls, given: Given) -> Self:
+    def build(cls, given: CovarianceSpec) -> Self:
         """Check the options, and bind them to the rows."""
 
     @property
@@ -194,11 +193,11 @@ class Covariance(ABC):
     def check_rank(self, k: int, what: str = "instrument") -> None:
         """Refuse when there are too few units for any test."""
         if self.rank <= k:
-            advice = f" {USE_AUTO}" if what == "instrument" and self.independent else ""
             raise SingularCovarianceError(
                 f"There are {counted(self.rank, self.noun)} and {counted(k, what)}, so their "
                 f"covariance is singular. There must be more {self.noun}s than {what}s: use "
-                f"fewer {what}s, or another covariance, such as clusters at a finer level.{advice}"
+                f"fewer {what}s, or another covariance, such as clusters at a finer level.",
+                try_auto=what == "instrument" and self.independent,
             )
 
     def reduce(self, scores: np.ndarray) -> np.ndarray:
@@ -215,12 +214,12 @@ class Covariance(ABC):
         units = np.arange(rows) if self.units is None else self.units
         return sparse.csr_array((values, (units, np.arange(rows))))
 
-    def products(self, errors: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    def cluster_scores(self, errors: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """The units' scores: each column of ``errors`` times each of ``basis``."""
         scores = row_products(errors, basis, self.units)
         return scores if self.units is not None else self.reduce(scores)
 
-    def factor(self, regressors: int | None, groups: int = 0) -> float:
+    def df_correction(self, regressors: int | None, groups: int = 0) -> float:
         """The small-sample factor after fitting so many regressors; None asks for no factor."""
         if regressors is not None and self.stated_factor is not None:
             return self.stated_factor
@@ -231,27 +230,35 @@ class Covariance(ABC):
         groups = groups or self.counts[0]
         return groups / (groups - 1) * (self.nobs - 1) / (self.nobs - regressors)
 
-    def smooth(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
-        """K U."""
-        return self.factor(regressors) * units
+    def apply_kernel(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
+        """Weigh each unit's scores by the kernel between units, which gives KU.
 
-    def yardstick(self, units: np.ndarray, regressors: int | None) -> np.ndarray | None:
-        """If U' K U can fail to be positive definite, K₊ U for a K₊ with which it cannot."""
+        ``regressors`` sets the small-sample correction, and None leaves it out.
+        """
+        return self.df_correction(regressors) * units
+
+    def psd_reference(self, units: np.ndarray, regressors: int | None) -> np.ndarray | None:
+        """Weigh the scores so that they give a covariance that cannot have negative eigenvalues.
+
+        Multi-way clustered and Conley covariances can. ``repair`` raises them relative to
+        ``units.T @ psd_reference(units, regressors)``: the sum of the one-way matrices for
+        clusters, and White's matrix for Conley. Any other estimator returns None.
+        """
         return None
 
-    def matrix(self, units: np.ndarray, regressors: int | None) -> tuple[np.ndarray, bool]:
-        """U' K U, and whether it had to be repaired to be positive definite."""
+    def meat(self, units: np.ndarray, regressors: int | None) -> tuple[np.ndarray, bool]:
+        """The meat U'KU, and whether it had to be repaired to be positive definite."""
         if self.independent:
-            return self.factor(regressors) * (units.T @ units), False
-        cov = units.T @ self.smooth(units, regressors)
-        cov, yardstick = (cov + cov.T) / 2, self.yardstick(units, regressors)
-        return (cov, False) if yardstick is None else repair(cov, units.T @ yardstick)
+            return self.df_correction(regressors) * (units.T @ units), False
+        cov = units.T @ self.apply_kernel(units, regressors)
+        cov, reference = (cov + cov.T) / 2, self.psd_reference(units, regressors)
+        return (cov, False) if reference is None else repair(cov, units.T @ reference)
 
     def rescale(self, errors: np.ndarray, hat: Callable[[], Hat] | None) -> np.ndarray:
         """Undo the shrinkage of residuals by their regression, if this kind does so."""
-        if not self.power or hat is None:
+        if not self.leverage_exponent or hat is None:
             return errors
-        return hat().adjust(errors, self.units, self.power, self.copies)
+        return hat().adjust(errors, self.units, self.leverage_exponent, self.copies)
 
     def estimate(
         self,
@@ -264,7 +271,7 @@ class Covariance(ABC):
 
         Without ``regressors`` there is no small-sample factor, and without ``hat`` no leverage.
         """
-        return self.matrix(self.products(self.rescale(errors, hat), basis), regressors)
+        return self.meat(self.cluster_scores(self.rescale(errors, hat), basis), regressors)
 
     def reference(
         self, instruments: np.ndarray, hat: Callable[[], Hat] | None, df: int | None
@@ -272,23 +279,23 @@ class Covariance(ABC):
         """AR's distribution. ``hat`` is None under an imposed null; ``df`` is for ``use_t``."""
         return Reference(df)
 
-    def blocks(self, k: int) -> Blocks | None:
+    def bootstrap_clusters(self, k: int) -> BootstrapClusters | None:
         """What to flip the signs of, or None if nothing is independent enough."""
-        return Blocks(self.noun, self.units) if self.independent else None
+        return BootstrapClusters(self.noun, self.units) if self.independent else None
 
     def inspect(self, instruments: np.ndarray) -> None:  # noqa: B027
         """Warn if the instruments are not of the form that this kind assumes."""
 
-    def shares(self, instruments: np.ndarray) -> np.ndarray:
+    def partial_leverage(self, instruments: np.ndarray) -> np.ndarray:
         """Each unit's share in the variance of the scores, were the errors all alike."""
         shares = norms(instruments) ** 2
         return shares if self.units is None else np.bincount(self.units, shares)
 
-    def pieces(self, shares: np.ndarray) -> float:
-        """The number of equal, independent pieces that the units' ``shares`` are worth."""
+    def effective_clusters(self, shares: np.ndarray) -> float:
+        """The number of equal, independent clusters that units of this leverage are worth."""
         return effective_count(shares, self.copies)
 
-    def captured(self, units: np.ndarray, squared: bool = False) -> float:
+    def variance_ratio(self, units: np.ndarray, squared: bool = False) -> float:
         """The share of the scores' variance that the estimator can be expected to capture."""
         return 1.0
 
@@ -298,6 +305,7 @@ class Covariance(ABC):
             f"The covariance of {what} ({self.description}) is not positive definite. It was "
             f"repaired by raising its eigenvalues to {REPAIR_FLOOR:.0%} of {self._repair_advice}",
             CovarianceWarning,
+            f"repaired {what}",
         )
 
 
@@ -313,10 +321,10 @@ def effective_count(shares: np.ndarray, copies: np.ndarray | None = None) -> flo
     return float(shares.sum() ** 2 / (shares @ (shares if copies is None else shares / copies)))
 
 
-def repair(cov: np.ndarray, yardstick: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Floor the eigenvalues relative to the yardstick, which do not depend on any units."""
-    scale = np.sqrt(np.where(np.diag(yardstick) > 0, np.diag(yardstick), 1))
-    values, vectors = np.linalg.eigh(yardstick / scale / scale[:, None])
+def repair(cov: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Floor the eigenvalues relative to the reference, which do not depend on any units."""
+    scale = np.sqrt(np.where(np.diag(reference) > 0, np.diag(reference), 1))
+    values, vectors = np.linalg.eigh(reference / scale / scale[:, None])
     keep = values > RANK_TOLERANCE * values[-1]
     whitener = vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
     relative, axes = np.linalg.eigh(whitener.T @ cov @ whitener)

@@ -8,8 +8,13 @@ from typing import Self
 import numpy as np
 
 from weakiv._errors import SingularCovarianceError, WeakIVError, counted
-from weakiv._estimation import hotelling
-from weakiv._estimation.covariances.base import Blocks, Covariance, Given, Reference
+from weakiv._estimation import cr2_df
+from weakiv._estimation.covariances.base import (
+    BootstrapClusters,
+    Covariance,
+    CovarianceSpec,
+    Reference,
+)
 from weakiv._estimation.covariances.cluster import describe_clusters
 from weakiv._estimation.leverage import Hat
 
@@ -17,11 +22,11 @@ from weakiv._estimation.leverage import Hat
 class CR3(Covariance):
     """Each cluster's residuals as if it had been left out. Without groups, rows are clusters."""
 
-    name, takes, noun, piece = "CR3", ("groups",), "cluster", "equal cluster"
-    power, linear_only = 1.0, True
+    name, allowed_options, noun, effective_noun = "CR3", ("groups",), "cluster", "equal cluster"
+    leverage_exponent, linear_only = 1.0, True
 
     @classmethod
-    def build(cls, given: Given) -> Self:
+    def build(cls, given: CovarianceSpec) -> Self:
         groups = given.dependence.groups
         if len(groups) > 1:
             raise WeakIVError(
@@ -43,14 +48,14 @@ class CR3(Covariance):
     def cluster_counts(self) -> tuple[int, ...]:
         return self.counts
 
-    def blocks(self, k: int) -> Blocks:
-        return Blocks("row" if self.units is None else "cluster", self.units)
+    def bootstrap_clusters(self, k: int) -> BootstrapClusters:
+        return BootstrapClusters("row" if self.units is None else "cluster", self.units)
 
 
 class CR2(CR3):
     """Bell and McCaffrey's estimator, with AR referred to Hotelling's F."""
 
-    name, power, exact_reference = "CR2", 0.5, True
+    name, leverage_exponent, exact_reference = "CR2", 0.5, True
 
     def reference(
         self, instruments: np.ndarray, hat: Callable[[], Hat] | None, df: int | None
@@ -58,7 +63,7 @@ class CR2(CR3):
         if hat is None:
             return Reference(df)
         k = instruments.shape[1]
-        eta = hotelling.degrees_of_freedom(hat(), instruments, self.units, self.copies)
+        eta = cr2_df.degrees_of_freedom(hat(), instruments, self.units, self.copies)
         if eta <= k - 1:
             raise SingularCovarianceError(
                 f"CR2 has {eta:.1f} degrees of freedom for {counted(k, 'instrument')}, and "

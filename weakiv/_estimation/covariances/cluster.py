@@ -11,7 +11,12 @@ from typing import ClassVar, Self
 import numpy as np
 
 from weakiv._errors import WeakIVError
-from weakiv._estimation.covariances.base import Blocks, Covariance, Given, effective_count
+from weakiv._estimation.covariances.base import (
+    BootstrapClusters,
+    Covariance,
+    CovarianceSpec,
+    effective_count,
+)
 from weakiv._numerics.linalg import group_sums
 from weakiv._sample.columns import combine
 
@@ -19,7 +24,7 @@ from weakiv._sample.columns import combine
 MAX_DIMENSIONS = 10
 
 
-def describe_clusters(given: Given) -> tuple[str, tuple[int, ...]]:
+def describe_clusters(given: CovarianceSpec) -> tuple[str, tuple[int, ...]]:
     """Name the clusters and count them. There must be at least two in each dimension."""
     groups = given.dependence.groups
     counts = tuple(int(group.codes.max()) + 1 for group in groups)
@@ -33,9 +38,9 @@ def describe_clusters(given: Given) -> tuple[str, tuple[int, ...]]:
 class Cluster(Covariance):
     """With several dimensions, the units are their cells and ``ways`` has each cell's clusters."""
 
-    name, aliases, noun, piece = "cluster", ("clustered",), "cluster", "equal cluster"
-    takes = ("groups", "use_correction")
-    needs: ClassVar[Mapping[str, str]] = {"groups": "a column of ids"}
+    name, aliases, noun, effective_noun = "cluster", ("clustered",), "cluster", "equal cluster"
+    allowed_options = ("groups", "use_correction")
+    required_options: ClassVar[Mapping[str, str]] = {"groups": "a column of ids"}
     _repair_advice = (
         "the sum of the one-way matrices. Check the results against one-way clustering on the "
         "dimension with the fewest clusters."
@@ -44,7 +49,7 @@ class Cluster(Covariance):
     ways: tuple[np.ndarray, ...] = ()
 
     @classmethod
-    def build(cls, given: Given) -> Self:
+    def build(cls, given: CovarianceSpec) -> Self:
         codes = [group.codes for group in given.dependence.groups]
         if len(codes) > MAX_DIMENSIONS:
             raise WeakIVError(
@@ -89,19 +94,19 @@ class Cluster(Covariance):
         total = np.zeros_like(units)
         for sign, codes in self._terms[terms]:
             sums = group_sums(codes, units)
-            total += sign * self.factor(regressors, len(sums)) * sums[codes]
+            total += sign * self.df_correction(regressors, len(sums)) * sums[codes]
         return total
 
-    def smooth(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
+    def apply_kernel(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
         if not self.ways:
-            return super().smooth(units, regressors)
+            return super().apply_kernel(units, regressors)
         return self._sum(slice(None), units, regressors)
 
-    def yardstick(self, units: np.ndarray, regressors: int | None) -> np.ndarray | None:
+    def psd_reference(self, units: np.ndarray, regressors: int | None) -> np.ndarray | None:
         return self._sum(slice(len(self.ways)), units, regressors) if self.ways else None
 
-    def blocks(self, k: int) -> Blocks:
-        return Blocks(self.noun, self.units, crossed=bool(self.ways))
+    def bootstrap_clusters(self, k: int) -> BootstrapClusters:
+        return BootstrapClusters(self.noun, self.units, crossed=bool(self.ways))
 
-    def pieces(self, shares: np.ndarray) -> float:
+    def effective_clusters(self, shares: np.ndarray) -> float:
         return min(map(effective_count, [np.bincount(w, shares) for w in self.ways] or [shares]))

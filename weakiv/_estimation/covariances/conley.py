@@ -12,7 +12,7 @@ import numpy as np
 
 from weakiv._checks import check_number, choose
 from weakiv._errors import WeakIVError, counted
-from weakiv._estimation.covariances.base import Covariance, Given
+from weakiv._estimation.covariances.base import Covariance, CovarianceSpec
 from weakiv._numerics.linalg import norms
 from weakiv._progress import tick
 from weakiv._sample.columns import as_numbers
@@ -29,7 +29,7 @@ _KEPT_PAIRS = 20_000_000
 _RANGES = {"latitude": (-90, 90), "longitude": (-180, 360)}
 
 
-def _read_degrees(given: Given) -> list[np.ndarray]:
+def _read_degrees(given: CovarianceSpec) -> list[np.ndarray]:
     columns = given.columns("coords")
     if len(columns) != 2:
         raise WeakIVError(
@@ -66,10 +66,10 @@ def _read_degrees(given: Given) -> list[np.ndarray]:
 class Conley(Covariance):
     """The units are the distinct places, as points on the unit sphere, near ones together."""
 
-    name, noun, piece = "conley", "place", "independent place"
+    name, noun, effective_noun = "conley", "place", "independent place"
     overlapping = True
-    takes = ("coords", "cutoff", "kernel", "use_correction")
-    needs: ClassVar[Mapping[str, str]] = {
+    allowed_options = ("coords", "cutoff", "kernel", "use_correction")
+    required_options: ClassVar[Mapping[str, str]] = {
         "coords": "the columns of latitude and longitude",
         "cutoff": "a distance in kilometres",
     }
@@ -82,7 +82,7 @@ class Conley(Covariance):
     uniform: bool
 
     @classmethod
-    def build(cls, given: Given) -> Self:
+    def build(cls, given: CovarianceSpec) -> Self:
         from scipy.spatial import KDTree
 
         kernels = {"bartlett": "Bartlett", "uniform": "uniform"}
@@ -165,18 +165,18 @@ class Conley(Covariance):
                 return None
         return sparse.vstack(list(strips.values()), format="csr")
 
-    def smooth(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
+    def apply_kernel(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
         if self._kept is not None:
-            return self.factor(regressors) * (self._kept @ units + self._kept.T @ units)
+            return self.df_correction(regressors) * (self._kept @ units + self._kept.T @ units)
         total = np.zeros(units.shape)
         for start, others, weights in self._tiles():
             own = slice(start, start + _PLACES)
             total[own] += weights @ units[others]
             total[others] += weights.T @ units[own]
-        return self.factor(regressors) * total
+        return self.df_correction(regressors) * total
 
-    def yardstick(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
-        return self.factor(regressors) * units
+    def psd_reference(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
+        return self.df_correction(regressors) * units
 
-    def pieces(self, shares: np.ndarray) -> float:
-        return float(shares.sum() ** 2 / (shares @ self.smooth(shares[:, None], None)[:, 0]))
+    def effective_clusters(self, shares: np.ndarray) -> float:
+        return float(shares.sum() ** 2 / (shares @ self.apply_kernel(shares[:, None], None)[:, 0]))

@@ -10,7 +10,12 @@ import numpy as np
 
 from weakiv._checks import check_count
 from weakiv._errors import SingularCovarianceError, WeakIVError, counted
-from weakiv._estimation.covariances.base import Blocks, Covariance, Given, Reference
+from weakiv._estimation.covariances.base import (
+    BootstrapClusters,
+    Covariance,
+    CovarianceSpec,
+    Reference,
+)
 from weakiv._estimation.covariances.kernel import check_one_row_a_period, periods_of, persistence
 from weakiv._estimation.leverage import Hat
 
@@ -19,14 +24,14 @@ from weakiv._estimation.leverage import Hat
 class EWC(Covariance):
     """The mean square of the scores' lowest cosine terms, the constant left out."""
 
-    name, noun, piece = "EWC", "period", "independent period"
+    name, noun, effective_noun = "EWC", "period", "independent period"
     overlapping = serial = exact_reference = True
-    takes = ("time", "cosines", "use_correction")
+    allowed_options = ("time", "cosines", "use_correction")
 
     order: np.ndarray
 
     @classmethod
-    def build(cls, given: Given) -> Self:
+    def build(cls, given: CovarianceSpec) -> Self:
         given.refuse_frequencies(cls.name)
         # Without time, a row that was dropped from inside the series is a gap too.
         periods = given.rows if given.dependence.periods is None else periods_of(given)
@@ -69,28 +74,28 @@ class EWC(Covariance):
                 f"is singular. Set cosines= to at least {k}, or use fewer {what}s."
             )
 
-    def smooth(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
+    def apply_kernel(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
         from scipy import fft
 
         terms = fft.dct(units[self.order], axis=0, norm="ortho")
         terms[0] = terms[self.counts[0] + 1 :] = 0
         smoothed = np.empty_like(terms)
         smoothed[self.order] = fft.idct(terms, axis=0, norm="ortho")
-        return smoothed * (self.factor(regressors) * self.nobs / self.counts[0])
+        return smoothed * (self.df_correction(regressors) * self.nobs / self.counts[0])
 
     def reference(
         self, instruments: np.ndarray, hat: Callable[[], Hat] | None, df: int | None
     ) -> Reference:
         return Reference.hotelling(self.counts[0], instruments.shape[1], wishart=True)
 
-    def blocks(self, k: int) -> Blocks:
+    def bootstrap_clusters(self, k: int) -> BootstrapClusters:
         # With the constant, these span the same cosines.
-        return Blocks("cosine pseudo-cluster", None, self.order, self.counts[0] + 1)
+        return BootstrapClusters("cosine pseudo-cluster", None, self.order, self.counts[0] + 1)
 
-    def pieces(self, shares: np.ndarray) -> float:
-        return min(self.counts[0], super().pieces(shares))
+    def effective_clusters(self, shares: np.ndarray) -> float:
+        return min(self.counts[0], super().effective_clusters(shares))
 
-    def captured(self, units: np.ndarray, squared: bool = False) -> float:
+    def variance_ratio(self, units: np.ndarray, squared: bool = False) -> float:
         """As if the scores were AR(1): their spectrum at the cosines, over that at zero."""
         rho = persistence(units[self.order], slice(None), squared)
         angles = np.pi * np.arange(1, self.counts[0] + 1) / self.nobs

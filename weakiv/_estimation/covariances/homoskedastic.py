@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from weakiv._estimation.covariances.base import Covariance, Given
+from weakiv._estimation.covariances.base import Covariance, CovarianceSpec
 from weakiv._estimation.leverage import Hat
 
 
@@ -18,7 +18,7 @@ class Homoskedastic(Covariance):
     linear_only = homoskedastic = True
 
     @classmethod
-    def build(cls, given: Given) -> Self:
+    def build(cls, given: CovarianceSpec) -> Self:
         correction, copies = given.correction("rows", default=True), given.frequencies
         return cls(nobs=given.nobs, description=cls.name, correction=correction, copies=copies)
 
@@ -29,8 +29,8 @@ class Homoskedastic(Covariance):
         regressors: int | None = None,
         hat: Callable[[], Hat] | None = None,
     ) -> tuple[np.ndarray, bool]:
-        variance = errors.T @ errors * (self.factor(regressors) / self.nobs)
+        variance = errors.T @ errors * (self.df_correction(regressors) / self.nobs)
         return np.kron(variance, basis.T @ basis), False
 
-    def blocks(self, k: int) -> None:
+    def bootstrap_clusters(self, k: int) -> None:
         return None

@@ -10,14 +10,18 @@ import numpy as np
 
 from weakiv._checks import check_count, check_number, choose
 from weakiv._errors import WeakIVError
-from weakiv._estimation.covariances.base import Blocks, Covariance, Factor, Given
+from weakiv._estimation.covariances.base import (
+    BootstrapClusters,
+    Covariance,
+    CovarianceSpec,
+    Factor,
+)
+from weakiv._thresholds import PERIODS_PER_WEIGHT
 
 _KERNELS = {"bartlett": "Bartlett", "parzen": "Parzen", "qs": "quadratic spectral"}
 _TIME = "a column of integers, dates or periods"
 #: A Fourier transform is the quicker way past this many lags, unless the span is mostly gaps.
 _FFT_LAGS, _FFT_GAPS = 24, 64
-#: Fitted to the size study: a kernel uses up this many periods per unit of its squared weights.
-_PERIODS_USED = 0.7
 #: An autocorrelation estimated above this says no more than that the series is very persistent.
 _MOST_PERSISTENCE = 0.97
 
@@ -61,7 +65,7 @@ class Lags:
     clock: np.ndarray  # their periods, with the series laid end to end and out of reach
     reach: int
 
-    def smooth(self, units: np.ndarray) -> np.ndarray:
+    def apply_kernel(self, units: np.ndarray) -> np.ndarray:
         ordered, clock = units[self.order], self.clock
         if self.reach > _FFT_LAGS and clock[-1] < _FFT_GAPS * len(clock):
             size = 1 << int(clock[-1] + self.reach + 1).bit_length()
@@ -84,7 +88,7 @@ class Lags:
         return ordered
 
 
-def _lags(given: Given, periods: np.ndarray, series: np.ndarray) -> tuple[Lags, str]:
+def _lags(given: CovarianceSpec, periods: np.ndarray, series: np.ndarray) -> tuple[Lags, str]:
     """The weights for units in these periods and series, and their description."""
     kernel = choose("kernel", given.options.get("kernel", "bartlett"), {n: n for n in _KERNELS})
     distinct, chosen = np.unique(periods), given.options.get("maxlags")
@@ -107,7 +111,7 @@ def _lags(given: Given, periods: np.ndarray, series: np.ndarray) -> tuple[Lags, 
     return Lags(kernel, lags, order, clock, reach), how
 
 
-def check_one_row_a_period(given: Given, order: np.ndarray, repeated: np.ndarray) -> None:
+def check_one_row_a_period(given: CovarianceSpec, order: np.ndarray, repeated: np.ndarray) -> None:
     """``repeated`` marks the rows, taken in ``order``, whose period the next row has too."""
     if repeated.any():
         time = given.dependence.time
@@ -119,13 +123,13 @@ def check_one_row_a_period(given: Given, order: np.ndarray, repeated: np.ndarray
         )
 
 
-def periods_of(given: Given) -> np.ndarray:
+def periods_of(given: CovarianceSpec) -> np.ndarray:
     """Each row's period. Without ``time``, the rows are consecutive."""
     periods = given.dependence.periods
     return np.arange(len(given.rows)) if periods is None else periods
 
 
-def _panel_correction(given: Given, factor: Factor) -> Factor:
+def _panel_correction(given: CovarianceSpec, factor: Factor) -> Factor:
     wanted = given.options.get("use_correction")
     if isinstance(wanted, str):
         factors: dict[str, Factor] = {"hac": "rows", "cluster": "groups"}
@@ -137,15 +141,15 @@ def _panel_correction(given: Given, factor: Factor) -> Factor:
 class HAC(Covariance):
     """One time series."""
 
-    name, noun, piece = "HAC", "period", "independent period"
+    name, noun, effective_noun = "HAC", "period", "independent period"
     overlapping = serial = True
     aliases: ClassVar[tuple[str, ...]] = ("newey-west", "kernel")
-    takes: ClassVar[tuple[str, ...]] = ("time", "maxlags", "kernel", "use_correction")
+    allowed_options: ClassVar[tuple[str, ...]] = ("time", "maxlags", "kernel", "use_correction")
 
     lags: Lags
 
     @classmethod
-    def build(cls, given: Given) -> Self:
+    def build(cls, given: CovarianceSpec) -> Self:
         given.refuse_frequencies(cls.name)
         lags, how = _lags(given, periods_of(given), np.zeros(given.nobs, int))
         description = f"{'Newey-West' if lags.kernel == 'bartlett' else 'HAC'}, {how}"
@@ -156,12 +160,12 @@ class HAC(Covariance):
     def independent(self) -> bool:
         return False
 
-    def smooth(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
-        return self.factor(regressors) * self.lags.smooth(units)
+    def apply_kernel(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
+        return self.df_correction(regressors) * self.lags.apply_kernel(units)
 
-    def blocks(self, k: int) -> Blocks:
+    def bootstrap_clusters(self, k: int) -> BootstrapClusters:
         count = pseudo_cluster_count(len(self.lags.order), k, self.lags.lags)
-        return Blocks("cosine pseudo-cluster", self.units, self.lags.order, count)
+        return BootstrapClusters("cosine pseudo-cluster", self.units, self.lags.order, count)
 
     def _weights(self) -> np.ndarray:
         """At distances from 1 to as far as they matter."""
@@ -169,11 +173,13 @@ class HAC(Covariance):
         distances = np.arange(1, min(lags.reach, 10 * lags.lags) + 1)
         return kernel_weights(lags.kernel, lags.lags, distances)
 
-    def pieces(self, shares: np.ndarray) -> float:
+    def effective_clusters(self, shares: np.ndarray) -> float:
         weights = self._weights()
-        return super().pieces(shares) / max(_PERIODS_USED * (1 + 2 * float(weights @ weights)), 1)
+        return super().effective_clusters(shares) / max(
+            PERIODS_PER_WEIGHT * (1 + 2 * float(weights @ weights)), 1
+        )
 
-    def captured(self, units: np.ndarray, squared: bool = False) -> float:
+    def variance_ratio(self, units: np.ndarray, squared: bool = False) -> float:
         """As if the scores were AR(1)."""
         rho = persistence(units[self.lags.order], np.diff(self.lags.clock) == 1, squared)
         weights = self._weights()
@@ -185,14 +191,14 @@ class HAC(Covariance):
 class PanelHAC(HAC):
     """A series for each unit of a panel, independent of the others."""
 
-    name, aliases, takes = "hac-panel", (), ("groups", *HAC.takes)
-    noun, piece = "row", "independent row"
-    needs: ClassVar[Mapping[str, str]] = {"groups": "a column of ids", "time": _TIME}
+    name, aliases, allowed_options = "hac-panel", (), ("groups", *HAC.allowed_options)
+    noun, effective_noun = "row", "independent row"
+    required_options: ClassVar[Mapping[str, str]] = {"groups": "a column of ids", "time": _TIME}
 
     series: np.ndarray
 
     @classmethod
-    def build(cls, given: Given) -> Self:
+    def build(cls, given: CovarianceSpec) -> Self:
         given.refuse_frequencies(cls.name)
         panel, *others = given.dependence.groups
         if others:
@@ -221,18 +227,18 @@ class PanelHAC(HAC):
     def size(self) -> int:
         return self.nobs
 
-    def blocks(self, k: int) -> Blocks:
-        return Blocks("panel unit", self.series)
+    def bootstrap_clusters(self, k: int) -> BootstrapClusters:
+        return BootstrapClusters("panel unit", self.series)
 
 
 class DriscollKraay(HAC):
     """The series of each period's sum of scores."""
 
     name, aliases = "hac-groupsum", ("driscoll-kraay",)
-    needs: ClassVar[Mapping[str, str]] = {"time": _TIME}
+    required_options: ClassVar[Mapping[str, str]] = {"time": _TIME}
 
     @classmethod
-    def build(cls, given: Given) -> Self:
+    def build(cls, given: CovarianceSpec) -> Self:
         periods, units = np.unique(periods_of(given), return_inverse=True)
         lags, how = _lags(given, periods, np.zeros(len(periods), int))
         return cls(

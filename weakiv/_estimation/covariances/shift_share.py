@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from weakiv._errors import CovarianceWarning, WeakIVError, counted, listing, warn
-from weakiv._estimation.covariances.base import Covariance, Given
+from weakiv._estimation.covariances.base import Covariance, CovarianceSpec
 from weakiv._numerics.linalg import group_sums, norms
 from weakiv._sample import columns as col
 
@@ -26,7 +26,7 @@ _COLLINEAR = 1e-12
 _LEAST_FIT = 0.5
 
 
-def _read_shares(given: Given) -> tuple[csr_array, Sequence[object]]:
+def _read_shares(given: CovarianceSpec) -> tuple[csr_array, Sequence[object]]:
     """The shares of the rows in use, and the sectors' names."""
     from scipy import sparse
 
@@ -79,9 +79,11 @@ def _read_sector_groups(value: object, names: Sequence[object]) -> np.ndarray:
 class ShiftShare(Covariance):
     """Sector s has the score (W_s'e) Ẑ_s, where Ẑ regresses the instruments on the shares W."""
 
-    name, noun, piece = "shift-share", "sector", "equal sector"
-    takes = ("shares", "sector_groups")
-    needs: ClassVar[Mapping[str, str]] = {"shares": "a matrix with a column for each sector"}
+    name, noun, effective_noun = "shift-share", "sector", "equal sector"
+    allowed_options = ("shares", "sector_groups")
+    required_options: ClassVar[Mapping[str, str]] = {
+        "shares": "a matrix with a column for each sector"
+    }
     linear_only = imposes_null = instruments_only = True
 
     exposure: csr_array  # W: weighted, with columns of unit length
@@ -89,7 +91,7 @@ class ShiftShare(Covariance):
     groups: np.ndarray
 
     @classmethod
-    def build(cls, given: Given) -> Self:
+    def build(cls, given: CovarianceSpec) -> Self:
         from scipy import sparse
         from scipy.linalg import lapack
 
@@ -141,11 +143,11 @@ class ShiftShare(Covariance):
 
         return np.asarray(cho_solve((self.triangle, False), self.exposure.T @ basis))
 
-    def products(self, errors: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    def cluster_scores(self, errors: np.ndarray, basis: np.ndarray) -> np.ndarray:
         scores = (self.exposure.T @ errors)[:, :, None] * self._shocks(basis)[:, None]
         return group_sums(self.groups, scores.reshape(len(scores), -1))
 
-    def shares(self, instruments: np.ndarray) -> np.ndarray:
+    def partial_leverage(self, instruments: np.ndarray) -> np.ndarray:
         return np.bincount(self.groups, norms(self._shocks(instruments)) ** 2)
 
     def inspect(self, instruments: np.ndarray) -> None:

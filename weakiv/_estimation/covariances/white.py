@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import ClassVar, Self
 
 from weakiv._errors import WeakIVError
-from weakiv._estimation.covariances.base import Covariance, Given
+from weakiv._estimation.covariances.base import Covariance, CovarianceSpec
 
 
 class HC1(Covariance):
@@ -15,7 +15,7 @@ class HC1(Covariance):
     aliases: ClassVar[tuple[str, ...]] = ("robust",)
 
     @classmethod
-    def build(cls, given: Given) -> Self:
+    def build(cls, given: CovarianceSpec) -> Self:
         correction = given.correction("rows", default=cls is HC1)
         if correction and cls is not HC1:
             raise WeakIVError(
@@ -35,10 +35,10 @@ class HC0(HC1):
 class HC2(HC1):
     """Residuals over the square root of one less their leverage."""
 
-    name, aliases, takes, power, linear_only = "HC2", (), (), 0.5, True
+    name, aliases, allowed_options, leverage_exponent, linear_only = "HC2", (), (), 0.5, True
 
 
 class HC3(HC2):
     """Residuals over one less their leverage."""
 
-    name, power = "HC3", 1.0
+    name, leverage_exponent = "HC3", 1.0

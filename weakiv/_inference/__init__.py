@@ -1,0 +1,1 @@
+"""The kinds of inference, each in one place, and the choice among them."""

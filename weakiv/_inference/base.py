@@ -1,0 +1,123 @@
+"""The questions that every kind of inference answers. Nothing else asks which kind it has."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Self, cast
+
+from weakiv._engines import registry
+from weakiv._inference.inputs import Choice, FitInputs
+from weakiv._inference.request import Method, Request
+from weakiv._inversion.procedure import Combination, Procedure
+from weakiv._postestimation.base import PostEstimation
+from weakiv._reduced.estimators import TwoStage
+from weakiv._reduced.nulls import Draws, Setting
+from weakiv._report.values import InferenceDescription, Tests
+from weakiv._storage.state import State
+from weakiv._types import MethodName
+from weakiv._values.fit_info import FitInfo
+
+#: The tests that are not engines. An inference receives them by name.
+NAMED_METHODS = ("Wald", "tF", "LC", "GKM", "LM-het")
+
+
+class Inference(ABC):
+    """A fitted linear model without its public face, which is ``IVResults``.
+
+    Attributes
+    ----------
+    table : TwoStage
+        The point estimates and their covariance. The endogenous regressors come last.
+    names : tuple of str
+        The endogenous regressors.
+    info : FitInfo or None
+        What the fit remembers of its rows, if it had any.
+    """
+
+    #: Its name in ``fit(inference=...)``.
+    name: ClassVar[str]
+    #: The estimator behind ``params``.
+    estimator: ClassVar[str] = "2SLS"
+    #: The stored tag of the results class that presents it.
+    results_tag: ClassVar[str] = "IVResults"
+
+    def __init__(self, table: TwoStage, regressors: int, info: FitInfo | None) -> None:
+        self.table, self.names, self.info = table, table.names[-regressors:], info
+
+    # -- Building and storing
+
+    @classmethod
+    def fit(cls, inputs: FitInputs, choice: Choice | None = None) -> Self:
+        """Build it from the rows. ``choice`` is given when "auto" chose it."""
+        raise NotImplementedError(f"{cls.__name__} is not fitted from rows.")
+
+    @abstractmethod
+    def state(self) -> State:
+        """What is saved: the arguments that rebuild it. The keys are part of the file format."""
+
+    def release_rows(self, rebuild: Callable[[], FitInputs]) -> None:  # noqa: B027
+        """Let go of any rows that it keeps for later, and call ``rebuild`` when it needs them."""
+
+    # -- Which tests
+
+    @property
+    @abstractmethod
+    def setting(self) -> Setting:
+        """The counts of instruments and regressors, and what else decides which tests apply."""
+
+    @property
+    @abstractmethod
+    def recommended(self) -> MethodName:
+        """The test to report."""
+
+    @property
+    def default_method(self) -> MethodName:
+        """The test that ``method=None`` stands for."""
+        return self.recommended
+
+    @property
+    def heterogeneous_method(self) -> MethodName | None:
+        """The test to report if the instruments identify different effects, if there is one."""
+        return None
+
+    def summary_methods(self) -> Sequence[Method]:
+        """The tests of all the coefficients that a summary shows by default."""
+        return [self.recommended]
+
+    def subvector_methods(self, nuisance: str) -> list[MethodName]:
+        """The tests that it has of one coefficient among several."""
+        return []
+
+    def look_up(self, method: Method) -> Method:
+        """The engine for a method, or the name of one of ``NAMED_METHODS``."""
+        return cast(Method, registry.look_up(method, NAMED_METHODS))
+
+    def identity(self, request: Request) -> object:
+        """What is equal for two requests exactly when they are the same test in this model."""
+        return request.label
+
+    # -- The tests themselves
+
+    @abstractmethod
+    def procedure(self, request: Request) -> Procedure:
+        """The test that is asked for, bound to this fit."""
+
+    @abstractmethod
+    def plot_range(self, target: Combination) -> tuple[float, float]:
+        """A range of one coefficient worth plotting when no set has finite ends."""
+
+    # -- Describing it
+
+    @property
+    @abstractmethod
+    def postestimation(self) -> PostEstimation:
+        """The first stage, other estimators and diagnostics."""
+
+    @abstractmethod
+    def describe(self, draws: Draws) -> InferenceDescription:
+        """What summaries and tables say of it."""
+
+    def remarks(self, tests: Tests, nuisance: str) -> list[str]:
+        """Its own notes under a summary that shows these tests."""
+        return []

@@ -1,0 +1,102 @@
+"""The rows and the covariance from which an inference builds itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+from weakiv._errors import Remark, SmallSampleWarning, warn
+from weakiv._estimation.covariances.base import Covariance
+from weakiv._estimation.prepared import Prepared
+from weakiv._estimation.scores import Scores, build_scores
+from weakiv._inference.size_distortion import SizePrediction
+from weakiv._sample.fixed_effects.demean import singletons
+from weakiv._values.fit_info import FitInfo
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What ``inference="auto"`` chose and why, with any reason not to trust the result."""
+
+    inference: str
+    reason: Remark
+    size_warning: Remark | None = None
+    only_ar: bool = False  # AR is referred to F, and no other test can be relied on
+
+
+class FitInputs:
+    """One call of ``fit``. What "auto" computes in order to choose is kept for its choice."""
+
+    def __init__(self, prepared: Prepared, covariance: Covariance, use_t: bool) -> None:
+        self.prepared, self.covariance, self.use_t = prepared, covariance, use_t
+        self._built: dict[object, Any] = {}
+
+    def once(self, build: Callable[[FitInputs], T]) -> T:
+        """What ``build`` makes of these inputs, made on the first call only."""
+        if build not in self._built:
+            self._built[build] = build(self)
+        return self._built[build]
+
+    def release(self) -> None:
+        """Forget what was built, which is as large as the instruments."""
+        self._built.clear()
+
+    @cached_property
+    def df_absorbed(self) -> int:
+        """The absorbed parameters that count in a small-sample correction."""
+        return self.prepared.projection.df_absorbed(self.covariance.clusters)
+
+    @property
+    def scores(self) -> Scores:
+        """The orthonormal instruments, and the reduced-form residuals."""
+        return self.once(_scores)
+
+    @property
+    def size(self) -> SizePrediction:
+        """How often the asymptotic tests can be expected to reject a true null."""
+        return self.once(_size)
+
+    def record(
+        self,
+        choice: Choice | None,
+        size_warning: Remark | None,
+        notes: list[Remark],
+        **own: Any,
+    ) -> FitInfo:
+        """Give the size warning, and record the fit. ``own`` are the inference's own fields."""
+        if size_warning:
+            warn(size_warning.text, SmallSampleWarning, size_warning.topic)
+        sample, effects = self.prepared.sample, self.prepared.sample.effect_codes()
+        remarks = [choice.reason if choice else None, size_warning, *notes]
+        return FitInfo(
+            nobs=self.covariance.nobs,
+            missing=sample.missing,
+            zero_weights=sample.zero_weights,
+            weights=sample.weights_name,
+            effects=tuple((effect.name, int(effect.codes.max()) + 1) for effect in sample.effects),
+            singletons=singletons(effects, sample.frequencies) if effects else 0,
+            clusters=self.covariance.cluster_counts,
+            small_sample=size_warning.text if size_warning else None,
+            choice=choice.reason.text if choice else None,
+            only_ar=choice is not None and choice.only_ar,
+            notes=tuple(note.text for note in notes),
+            topics={remark.text: remark.topic for remark in remarks if remark},
+            **own,
+        )
+
+
+def _scores(inputs: FitInputs) -> Scores:
+    projection = inputs.prepared.projection
+    inputs.covariance.check_rank(projection.k)
+    scores = build_scores(projection)
+    inputs.covariance.inspect(scores.instruments)
+    return scores
+
+
+def _size(inputs: FitInputs) -> SizePrediction:
+    regressors = inputs.df_absorbed + inputs.prepared.projection.p
+    return SizePrediction(inputs.scores, inputs.covariance, regressors)

@@ -1,0 +1,1 @@
+"""``inference="jackknife"``: JIVE and its tests, for many instruments."""

@@ -1,0 +1,285 @@
+"""The block-diagonal B that solves blockdiag(M B M) = blockdiag(P).
+
+Clusters of like size are stacked in batches, each holding only the columns where its clusters are
+not zero. Independent rows are clusters of one row.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from weakiv._errors import WeakIVError
+from weakiv._inference.jackknife.spans import Controls, InstrumentSpan, SparseDense, strips
+from weakiv._numerics.linalg import triangle_of
+from weakiv._progress import tick
+
+#: A leverage this close to 1 is 1: the row is fitted exactly and carries no information.
+EXACT_FIT = 1e-8
+#: Conjugate gradients stop at this residual, relative to the blocks of P.
+_CONVERGED = 1e-11
+#: Rounding can stall them short of that. A residual this small still moves no printed digit.
+_GOOD_ENOUGH = 1e-7
+#: They have stalled after this many steps without a smaller residual. Most designs need under 20.
+_PATIENCE, _MOST_STEPS = 30, 2000
+
+TOO_COLLINEAR = (
+    "Some categorical terms are almost, but not exactly, collinear, so the jackknife cannot be "
+    "computed accurately. Centre any variable that multiplies a dummy, and check for weights "
+    "that differ by many orders of magnitude."
+)
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Rows of a ``SparseDense`` matrix, by cluster on the first axis and by row on the second.
+
+    Short clusters are padded with zeros, which change nothing.
+    """
+
+    columns: np.ndarray  # for each cluster, the sparse columns that it touches
+    thin: np.ndarray
+    at: np.ndarray
+    dense: np.ndarray
+
+    def blocks(self, matrix: np.ndarray) -> np.ndarray:
+        """Each cluster's X_g K X_g', for a symmetric K."""
+        columns, at = self.columns, self.at
+        own = matrix.take(columns[:, :, None] * len(matrix) + columns[:, None])
+        blocks = _product(_product(self.thin, own), self.thin.mT)
+        if len(at):
+            side = matrix.take(at, axis=1)
+            half = 2 * _product(self.thin, side.take(columns, axis=0))
+            blocks += _product(half + np.tensordot(self.dense, side[at], 1), self.dense.mT)
+        return (blocks + blocks.mT) / 2  # exactly symmetric, or conjugate gradients diverge
+
+    def add_gram(self, blocks: np.ndarray, total: np.ndarray) -> None:
+        """Add Σ X_g' B_g X_g to ``total``."""
+        flat, size, at = total.reshape(-1), len(total), self.at
+        places = self.columns[:, :, None] * size + self.columns[:, None]
+        own = _product(self.thin.mT, _product(blocks, self.thin))
+        np.add.at(flat, places.ravel(), own.ravel())
+        if len(at):
+            weighted = _product(blocks, self.dense).reshape(-1, len(at))
+            side = self._rows(self.thin, size).T @ weighted
+            total[:, at] += side
+            total[at] += side.T
+            total[at[:, None], at] += self.dense.reshape(-1, len(at)).T @ weighted
+
+    def sums(self, vector: np.ndarray, width: int) -> SparseDense:
+        """Each cluster's v_g' X_g, as a row."""
+        thin, dense = (_product(vector[:, None], part) for part in (self.thin, self.dense))
+        return SparseDense(self._rows(thin, width), dense[:, 0], self.at)
+
+    def _rows(self, thin: np.ndarray, width: int) -> sparse.csr_array:
+        """Values in each cluster's sparse columns, as an ordinary matrix."""
+        count, rows, touched = thin.shape
+        columns = np.repeat(self.columns, rows, axis=0).ravel()
+        starts = np.arange(count * rows + 1) * touched
+        return sparse.csr_array((thin.ravel(), columns, starts), (count * rows, width))
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Multiply two stacks of matrices. For vectors, einsum saves a call to BLAS for each."""
+    return np.einsum("gij,gjk->gik", left, right) if 1 in left.shape[1:] else left @ right
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Clusters whose rows are rotated so that each block of M is the diagonal matrix ``slack``."""
+
+    clusters: np.ndarray
+    everything: Stack
+    controls: Stack
+    outcomes: np.ndarray
+    slack: np.ndarray
+    copies: np.ndarray  # the identical clusters that each stands for; its rows hold √copies
+
+    def blocks(self, stack: Stack, matrix: np.ndarray) -> np.ndarray:
+        """The diagonal block of X K X' that belongs to one copy of each cluster."""
+        return stack.blocks(matrix) / self.copies[:, None, None]
+
+    def inverse_slack(self) -> np.ndarray:
+        """The diagonal of blockdiag(M)⁺."""
+        return (self.slack > EXACT_FIT) / np.maximum(self.slack, EXACT_FIT)
+
+    def leading(self) -> Batch:
+        """The rows where the controls are not zero. The rotation puts them first."""
+        own = self.controls
+        rows = np.s_[:, : own.thin.shape[2] + own.dense.shape[2]]
+        own = replace(own, thin=own.thin[rows], dense=own.dense[rows])
+        return replace(self, controls=own, slack=self.slack[rows])
+
+
+def membership(clusters: np.ndarray) -> sparse.csr_array:
+    """The matrix that sums rows within clusters."""
+    n = len(clusters)
+    return sparse.csr_array((np.ones(n), (clusters, np.arange(n))))
+
+
+def leverage(columns: SparseDense, kernel: np.ndarray) -> np.ndarray:
+    """The diagonal of X K X'."""
+    touched, diagonal = np.diff(columns.thin.indptr), np.empty(len(columns.dense))
+    for rows in _alike(np.ones_like(touched), touched, len(columns.at)):
+        packed = _pack(columns.thin[rows], (np.arange(len(rows)), np.zeros_like(rows)))
+        stack = Stack(*packed, columns.at, columns.dense[rows, None])
+        diagonal[rows] = stack.blocks(kernel)[:, 0, 0]
+    return diagonal
+
+
+def build_batches(
+    span: InstrumentSpan, outcomes: np.ndarray, clusters: np.ndarray, copies: np.ndarray
+) -> list[Batch]:
+    """Stack the clusters, and rotate their rows."""
+    columns, p = span.columns, span.controls.columns.width
+    members, inverse = membership(clusters), span.controls.inverse()
+    touched = np.diff((members @ abs(columns.thin)).indptr)
+    dense_controls = int((columns.at < p).sum())
+    batches = []
+    for chosen in _alike(np.diff(members.indptr), touched, len(columns.at)):
+        own = members[chosen]
+        rows, sizes = own.indices, np.diff(own.indptr)
+        place = np.repeat(np.arange(len(chosen)), sizes), _positions(sizes)
+        thin = columns.thin[rows]
+        (w_at, w), (z_at, z) = _pack(thin[:, :p], place), _pack(thin[:, p:], place)
+        rest = np.zeros((*w.shape[:2], len(columns.at) + outcomes.shape[1]))
+        rest[place] = np.hstack([columns.dense[rows], outcomes[rows]])
+        values, width = np.concatenate([w, z, rest], axis=2), w.shape[2] + z.shape[2]
+        end = width + len(columns.at)
+        if values.shape[1] > max(end, 1):  # past its first rows, a QR factor of X_g is zero
+            values = triangle_of(values)[:, : max(end, 1)].copy()
+
+        # Both stacks are views of ``values``, so they follow its rotation.
+        touches, dense = np.hstack([w_at, z_at + p]), values[..., width:end]
+        everything = Stack(touches, values[..., :width], columns.at, dense)
+        own_dense = np.s_[..., :dense_controls]
+        controls = Stack(w_at, values[..., : w.shape[2]], columns.at[own_dense], dense[own_dense])
+        blocks = np.eye(values.shape[1]) - controls.blocks(inverse) / copies[chosen, None, None]
+        slack = blocks[:, 0]
+        if values.shape[1] > 1:
+            slack, axes = np.linalg.eigh(blocks)
+            values[...] = axes.mT @ values
+        batch = Batch(chosen, everything, controls, values[..., end:], slack, copies[chosen])
+        batches.append(batch)
+    return batches
+
+
+def _alike(sizes: np.ndarray, touched: np.ndarray, dense: int) -> Iterator[np.ndarray]:
+    """Lots of clusters within a factor of two of each other in rows and in sparse columns."""
+    octaves = np.frexp([sizes - 1, touched])[1]
+    order = np.lexsort([sizes, *octaves])
+    edges = np.flatnonzero(np.diff(octaves[:, order]).any(axis=0)) + 1
+    for start, stop in pairwise([0, *edges, len(order)]):
+        lot = order[start:stop]
+        rows, columns = sizes[lot].max(), touched[lot].max()
+        for strip in strips(len(lot), (rows + columns) * (columns + dense + 1)):
+            yield lot[strip]
+
+
+def _positions(counts: np.ndarray) -> np.ndarray:
+    """0, 1, ... within each of several runs."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _pack(
+    matrix: sparse.csr_array, place: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that each cluster touches, and its rows in those columns alone."""
+    count, width = place[0][-1] + 1, max(matrix.shape[1], 1)
+    cluster, row = (np.repeat(part, np.diff(matrix.indptr)) for part in place)
+    pairs, pair = np.unique(cluster * width + matrix.indices, return_inverse=True)
+    touched = np.bincount(pairs // width, minlength=count)
+    slots = _positions(touched)
+    columns = np.zeros((count, touched.max()), np.intp)
+    columns[pairs // width, slots] = pairs % width
+    values = np.zeros((count, place[1].max() + 1, touched.max()))
+    values[cluster, row, slots[pair]] = matrix.data
+    return columns, values
+
+
+def sandwich(controls: Controls, batches: list[Batch], blocks: list[np.ndarray]) -> np.ndarray:
+    """The C for which H B H = W C W'."""
+    total = np.zeros((controls.columns.width,) * 2)
+    for batch, block in zip(batches, blocks, strict=True):
+        batch.controls.add_gram(block, total)
+    return controls.sandwich(total)
+
+
+def solve_blocks(
+    controls: Controls, batches: list[Batch], targets: list[np.ndarray]
+) -> list[np.ndarray]:
+    """The blocks of B, given those of P.
+
+    Entry (i, j) of a block of M B M is (slack_i + slack_j - 1) B_ij + w_i' C w_j. Where w_i or w_j
+    is zero that is slack_i slack_j B_ij, so only the entries between leading rows need iterating.
+    """
+    guesses = [(s := batch.inverse_slack())[:, :, None] * s[:, None] for batch in batches]
+    solution = [guess * target for guess, target in zip(guesses, targets, strict=True)]
+    size = sum(
+        batch.copies @ (block * target).sum(axis=(1, 2))
+        for batch, block, target in zip(batches, solution, targets, strict=True)
+    )
+    system = _System(controls, [batch.leading() for batch in batches])
+    if size > 0:
+        found = system.solve(system.gather(targets), system.gather(guesses), float(size))
+        for block, corner in zip(solution, system.scatter(found), strict=True):
+            block[:, : corner.shape[1], : corner.shape[1]] = corner
+    return solution
+
+
+class _System:
+    """The equations between leading rows, with the entries of all blocks in one vector."""
+
+    def __init__(self, controls: Controls, batches: list[Batch]) -> None:
+        self.controls, self.batches = controls, batches
+        self.shapes = [(*batch.slack.shape, batch.slack.shape[1]) for batch in batches]
+        self.diagonal = self.gather([b.slack[:, :, None] + b.slack[:, None] - 1 for b in batches])
+        self.copies = np.concatenate([np.repeat(b.copies, b.slack.shape[1] ** 2) for b in batches])
+
+    def gather(self, blocks: list[np.ndarray]) -> np.ndarray:
+        pairs = zip(blocks, self.shapes, strict=True)
+        return np.concatenate([block[:, :rows, :rows].ravel() for block, (_, rows, _) in pairs])
+
+    def scatter(self, vector: np.ndarray) -> list[np.ndarray]:
+        parts = np.split(vector, np.cumsum(np.prod(self.shapes, axis=1))[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
+    def apply(self, vector: np.ndarray) -> np.ndarray:
+        middle = sandwich(self.controls, self.batches, self.scatter(vector))
+        coupled = [batch.blocks(batch.controls, middle) for batch in self.batches]
+        return self.diagonal * vector + self.gather(coupled)
+
+    def solve(self, residual: np.ndarray, guess: np.ndarray, size: float) -> np.ndarray:
+        """Conjugate gradients, preconditioned by ``guess``.
+
+        The system can be singular, but is consistent, and all its solutions give the same M B M.
+        """
+        solution = best = np.zeros_like(residual)
+        direction = guess * residual
+        error = least = float(self.copies @ (residual * direction))
+        stalled = 0
+        for _ in range(_MOST_STEPS):
+            if least <= _CONVERGED**2 * size or stalled > _PATIENCE:
+                break
+            tick()
+            image = self.apply(direction)
+            curvature = self.copies @ (direction * image)
+            if curvature <= 0:
+                break
+            solution = solution + error / curvature * direction
+            residual = residual - error / curvature * image
+            error, previous = float(self.copies @ (guess * residual**2)), error
+            direction = guess * residual + error / previous * direction
+            stalled = stalled + 1 if least <= _GOOD_ENOUGH**2 * size else 0
+            if error < least:
+                best, least, stalled = solution, error, 0
+        if least > _GOOD_ENOUGH**2 * size:
+            raise WeakIVError(
+                "The jackknife's equations could not be solved accurately: the controls fit some "
+                "rows almost exactly. Use fewer controls or effects, or less extreme weights."
+            )
+        return best

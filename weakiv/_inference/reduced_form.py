@@ -1,0 +1,303 @@
+"""What the inferences share that work from the reduced form: 2SLS, and the choice of procedure.
+
+The reduced form is R, the instruments' coefficients for the outcome and the regressors, with its
+covariance Σ. These inferences differ in where Σ and the null distribution come from.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import ClassVar, Generic, Self
+
+import numpy as np
+
+from weakiv._engines import registry
+from weakiv._engines.ar_lm import AR
+from weakiv._engines.base import Engine
+from weakiv._engines.lc import LC
+from weakiv._errors import USE_AUTO, Remark, WeakIVError
+from weakiv._estimation.covariances.base import Covariance
+from weakiv._estimation.diagnostics import Diagnostics
+from weakiv._estimation.projection import Projection
+from weakiv._estimation.scores import outcome_factors, reduced_form
+from weakiv._estimation.two_stage import two_stage
+from weakiv._inference import singular
+from weakiv._inference.base import Inference
+from weakiv._inference.inputs import Choice, FitInputs
+from weakiv._inference.request import Method, Request
+from weakiv._inference.size_distortion import rare_outcome_warning
+from weakiv._inversion.procedure import Combination, Procedure
+from weakiv._inversion.subvector.ar import SubvectorNulls
+from weakiv._inversion.wald import TFTest, WaldTest
+from weakiv._postestimation.reduced_form import ReducedFormPostEstimation
+from weakiv._reduced.estimators import TwoStage
+from weakiv._reduced.form import ReducedForm
+from weakiv._reduced.nulls import AnySource, Draws, FixedSigma, Setting
+from weakiv._report import notes
+from weakiv._report.values import InferenceDescription, Tests
+from weakiv._storage.state import State
+from weakiv._types import MethodName
+from weakiv._values.fit_info import FitInfo
+
+_SUMMARISED: tuple[MethodName, ...] = ("AR", "LM", "CQLR", "CLR", "CIL", "PI")
+
+
+@dataclass(frozen=True)
+class Built(Generic[AnySource]):
+    """What one kind of inference makes of the rows. ``extra`` goes to its constructor."""
+
+    source: AnySource
+    size_warning: Remark | None
+    notes: list[Remark] = field(default_factory=list)
+    repaired: bool = False
+    extra: State = field(default_factory=dict)
+
+
+def usual_form(inputs: FitInputs) -> tuple[ReducedForm, bool]:
+    """(R, Σ) from the reduced-form residuals, and whether Σ had to be repaired."""
+    return reduced_form(inputs.scores, inputs.covariance, False, inputs.df_absorbed)
+
+
+class ReducedFormInference(Inference, Generic[AnySource]):
+    """2SLS, with robust tests that take Σ and their null draws from ``source``.
+
+    ``plug_in`` is the reduced form with Σ from the residuals, whatever the tests use. ``ivw`` marks
+    summary data, which have an inverse-variance weighted estimate.
+    """
+
+    #: How a table's note ends that starts "The robust sets ...", if it needs one.
+    table_clause: ClassVar[str | None] = None
+    #: The method in whole sentences, and any part of it that is weakiv's own.
+    explanation: ClassVar[str]
+    own_parts: ClassVar[str | None] = None
+    #: Whether its p-values come from resampling, as they do where a χ² cannot be trusted.
+    resampled: ClassVar[bool] = False
+    #: Whether its tests fail when an instrument marks a single row, which then has no residual.
+    harmed_by_lone_rows: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        source: AnySource,
+        plug_in: ReducedForm,
+        table: TwoStage,
+        facts: FitInfo | None,
+        ivw: bool = False,
+    ) -> None:
+        super().__init__(table, plug_in.m, facts)
+        self.source, self.plug_in, self.ivw = source, plug_in, ivw
+
+    def state(self) -> State:
+        return {
+            "source": self.source,
+            "plug_in": self.plug_in,
+            "table": self.table,
+            "facts": self.info,
+            "ivw": self.ivw,
+        }
+
+    def release_rows(self, rebuild: Callable[[], FitInputs]) -> None:
+        def rows() -> tuple[Projection, Covariance]:
+            inputs = rebuild()
+            return inputs.prepared.projection, inputs.covariance
+
+        if self.info is not None and self.info.diagnostics is not None:
+            self.info.diagnostics.release_rows(rows)
+
+    @classmethod
+    @abstractmethod
+    def build(cls, inputs: FitInputs, choice: Choice | None) -> Built[AnySource]:
+        """The source of Σ and of the null draws, and what to say about it."""
+
+    @classmethod
+    def fit(cls, inputs: FitInputs, choice: Choice | None = None) -> Self:
+        projection, covariance = inputs.prepared.projection, inputs.covariance
+        built, df, k, m = cls.build(inputs, choice), inputs.size.df, projection.k, projection.m
+        plug_in, repaired = inputs.once(usual_form)
+        plug_in = singular.drop_degenerate(FixedSigma(plug_in), inputs).form
+        repaired |= built.repaired
+        warning = rare_outcome_warning(inputs.prepared, covariance, k) or built.size_warning
+        remarks = singular.remarks(built.source, k, (projection.names[-1], projection.names[-2]))
+        lone = inputs.size.lone_rows
+        if lone and cls.harmed_by_lone_rows:
+            warning = Remark("lone rows", f"{lone} Drop or merge it. {USE_AUTO}")
+        elif lone:
+            text = f"{lone} Under inference={cls.name!r} that harms only the first-stage F."
+            remarks.append(Remark("lone rows", text))
+        inputs.release()
+
+        table = two_stage(projection, covariance, inputs.df_absorbed)
+        if repaired or table.repaired:
+            covariance.warn_repaired("the reduced form" if repaired else "the 2SLS estimates")
+        info = inputs.record(
+            choice,
+            warning,
+            remarks + built.notes,
+            controls=len(table.names) - m,
+            dropped=projection.dropped,
+            reference_levels=projection.reference_levels,
+            cov_type=covariance.name,
+            covariance=covariance.description,
+            repaired=repaired or table.repaired,
+            inference=cls.name,
+            df_first_stage=df,
+            df_resid=df + k - m,
+            df_inference=(covariance.df or df + k - m) if inputs.use_t else None,
+            outcome_factors=outcome_factors(projection),
+            diagnostics=Diagnostics(projection, covariance, inputs.df_absorbed, plug_in),
+        )
+        return cls(built.source, plug_in, table, info, **built.extra)
+
+    @cached_property
+    def setting(self) -> Setting:
+        return self.source.setting
+
+    @property
+    def homoskedastic(self) -> bool:
+        return self.info is not None and self.info.cov_type == "nonrobust"
+
+    @property
+    def recommended(self) -> MethodName:
+        setting = self.setting
+        if setting.k == 1 or not setting.regular or (self.info and self.info.only_ar):
+            return "AR"
+        return self.best_subvector_method() if setting.m > 1 else self.best_joint_method()
+
+    def best_joint_method(self) -> MethodName:
+        """The test to report with one regressor and several instruments."""
+        return "CLR"
+
+    def best_subvector_method(self) -> MethodName:
+        """The most powerful test of one coefficient that holds however weak the others are."""
+        return "AR"
+
+    @property
+    def default_method(self) -> MethodName:
+        if self.info is not None and self.info.choice is not None:
+            return self.recommended
+        return "CIL" if self.setting.m == 1 and self.setting.k > 1 else "AR"
+
+    def summary_methods(self) -> Sequence[Method]:
+        names = [name for name in _SUMMARISED if registry.ENGINES[name].applies(self.setting)]
+        return names if self.recommended in names else [*names, self.recommended]
+
+    def look_up(self, method: Method) -> Method:
+        if isinstance(method, str) and method.lower().startswith(("hansen", "sargan")):
+            raise WeakIVError(
+                f"{method!r} is not a test of a null value. Hansen's J, which is Sargan's under "
+                "cov_type='nonrobust', is in .diagnostics."
+            )
+        return super().look_up(method)
+
+    def identity(self, request: Request) -> object:
+        by_name = isinstance(request.method, str)
+        if by_name and (request.target is not None or request.method not in ("LC", "GKM")):
+            return request.label
+        return registry.identity(self._joint_engine(request.method), self.setting, request.label)
+
+    @abstractmethod
+    def joint(self, engine: Engine, draws: Draws) -> Procedure:
+        """A test of all the coefficients."""
+
+    @abstractmethod
+    def subvector(self, request: Request, target: Combination) -> Procedure:
+        """A test of one coefficient among several, or of one linear restriction."""
+
+    def calibrated(self, procedure: Procedure, draws: Draws) -> Procedure:
+        """Allow for the noise in Σ in any test that takes it as known, as much as AR needs."""
+        return procedure
+
+    def procedure(self, request: Request) -> Procedure:
+        if request.method == "Wald":
+            return WaldTest(*self._two_stage(request.target), self.df_inference)
+        if request.method == "tF":
+            return self._tf()
+        if request.method == "LM-het":
+            raise WeakIVError("LM-het needs fit(inference='jackknife').")
+        if request.target is not None:
+            return self.subvector(request, request.target)
+        return self.joint(self._joint_engine(request.method), request.draws)
+
+    @property
+    def df_inference(self) -> int | None:
+        """The degrees of freedom of the t distribution, under ``use_t``."""
+        return self.info.df_inference if self.info else None
+
+    def _joint_engine(self, method: Method) -> Engine:
+        """What a method is as a test of all the coefficients. With no others, GKM is AR."""
+        if method == "GKM":
+            self.require_homoskedastic()
+        if isinstance(method, str):
+            return LC() if method == "LC" else AR()
+        return method
+
+    def require_homoskedastic(self) -> None:
+        """Refuse GKM under any other covariance."""
+        if not self.homoskedastic:
+            raise WeakIVError(
+                "GKM holds its size only with homoskedastic errors, so it needs "
+                "cov_type='nonrobust'. Under other covariances use 'LC'."
+            )
+
+    def _two_stage(self, target: Combination | None) -> tuple[np.ndarray, np.ndarray]:
+        """2SLS and its covariance, for one combination or for every endogenous coefficient."""
+        m = len(self.names)
+        weights = np.eye(m) if target is None else np.array([target.weights])
+        return weights @ self.table.params[-m:], weights @ self.table.cov[-m:, -m:] @ weights.T
+
+    def _tf(self) -> Procedure:
+        if self.setting.k > 1:
+            raise WeakIVError(
+                f"tF is defined for one instrument, and there are {self.setting.k}. "
+                f"Use {self.recommended!r}."
+            )
+        return TFTest(*self._two_stage(None), self.postestimation.first_stage.f_statistic)
+
+    def plot_range(self, target: Combination) -> tuple[float, float]:
+        nulls = SubvectorNulls(self.plug_in, target.weights)
+        estimate, variance = self._two_stage(target)
+        centre, reach = estimate[0], 4 * max(variance[0, 0], 0) ** 0.5
+        if not 0 < reach < 4 * nulls.scale:  # 2SLS is lost, so use the scale of the errors
+            centre, reach = nulls.centre, 4 * nulls.scale
+        return float(centre - reach), float(centre + reach)
+
+    @cached_property
+    def postestimation(self) -> ReducedFormPostEstimation:
+        return ReducedFormPostEstimation(self.source, self.plug_in, self.table, self.info, self.ivw)
+
+    def describe(self, draws: Draws) -> InferenceDescription:
+        details = self.source.describe(draws)
+        return InferenceDescription(
+            self.name, details, self.table_clause, self.resampled, self.explanation, self.own_parts
+        )
+
+    def remarks(self, tests: Tests, nuisance: str) -> list[str]:
+        setting, post, remarks = self.setting, self.postestimation, []
+        shown = {row.test.method for row in tests.rows if row.test}
+        if setting.m > 1:
+            remarks += self._on_nuisance(tests, nuisance == "strong")
+        elif setting.k > 1 and {"LM", "CQLR"} & shown and post.mixed_signs(*tests.null.values()):
+            remarks.append(notes.MIXED_SIGNS)
+        if self.info and self.info.only_ar and any(row.label != "AR" for row in tests.rows):
+            remarks.append(notes.ONLY_AR)
+        if self.info is None and setting.k > 1:
+            remarks.append(notes.SCALE)
+            if self.plug_in.sigma.independent:
+                remarks.append(notes.IVW)
+        if post.predates and setting.k > setting.m:
+            remarks.append(notes.REFIT)
+        return remarks
+
+    def _on_nuisance(self, tests: Tests, vouched: bool) -> list[str]:
+        """Whether the other coefficients look strong enough for ``nuisance="strong"``."""
+        large = self.postestimation.first_stage.conditional_f > notes.LARGE_F
+        shown = [name for name in tests.single if any(row.test for row in tests.single[name])]
+        backed = [name for name in shown if large[large.index != name].all()]
+        if vouched:
+            return notes.doubtful_nuisance([name for name in shown if name not in backed])
+        flawed = self.info is not None and self.info.small_sample
+        no_gain = self.homoskedastic and self.setting.k == self.setting.m
+        rejected = notes.rejections(self.postestimation.overidentification, tests.alpha)
+        return [] if flawed or no_gain or rejected else notes.strong_nuisance(backed)

@@ -1,0 +1,237 @@
+"""From rows to the per-cluster scores of ``inference="wild"``; see docs/small-samples.md."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from weakiv import _thresholds as limits
+from weakiv._errors import USE_AUTO, SingularCovarianceError, WeakIVError, counted
+from weakiv._estimation import cr2_df
+from weakiv._estimation.covariances.base import (
+    BootstrapClusters,
+    Covariance,
+    Reference,
+    effective_count,
+    row_products,
+)
+from weakiv._estimation.leverage import Hat, TooManyLevelsError, scatter
+from weakiv._estimation.scores import Scores
+from weakiv._inference.wild import multiway
+from weakiv._inference.wild.cluster_scores import WildScores
+from weakiv._inference.wild.sign_flips import SignFlips
+from weakiv._numerics.linalg import norms, semidefinite_factor, triangle_of, upper_pairs
+from weakiv._progress import tick
+from weakiv._reduced.form import ReducedForm, Sigma
+from weakiv._reduced.nulls import FixedSigma
+from weakiv._reduced.singular import floored
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+#: Past this many effective clusters, each draw's own covariance is that of the data.
+_COUNT_FOR_REFITS = 150
+#: A covariance for each draw takes 100 MB at this many instruments times columns of Y.
+_WIDTH_FOR_REFITS = 40
+#: The most signs in a draw, with and without refitting. Lesser clusters beyond them share signs.
+_SIGNS_REFITTED, _SIGNS = 512, 4096
+#: Shared signs must still be many beside the number of instruments.
+_SIGNS_PER_INSTRUMENT = 40
+#: The most copies of rows with frequency weights that are flipped one by one.
+_COPIES = 2**18
+#: With more instruments, the k(k + 1)/2 entries of H_g take more room than they save.
+_INSTRUMENTS_COMPRESSED = 20
+#: A share of leverage under this is rounding: there are no controls, or all are within clusters.
+_NO_LEVERAGE = 1e-9
+
+
+def build_wild(scores: Scores, covariance: Covariance) -> WildScores:
+    """Allow for leverage, and aggregate the rows into clusters or cosine pseudo-clusters."""
+    Z, Y = scores.instruments, scores.outcomes
+    (columns, k), blocks = scores.R.shape, covariance.bootstrap_clusters(Z.shape[1])
+    if blocks is None:
+        raise WeakIVError(
+            f"inference='wild' cannot serve this covariance ({covariance.description}): it flips "
+            "the signs of rows, clusters, or stretches of time, under a robust covariance. "
+            f"{USE_AUTO}"
+        )
+    ways = multiway.scarcest_first(Z, covariance.clusters) if blocks.crossed else []
+    blocks = replace(blocks, codes=ways[0]) if ways else blocks
+    codes, copies, hat = blocks.codes, covariance.copies, scores.leverage[0]
+    jointly = hat.adjust(np.hstack([Z, Y]), codes, 0.5, copies)
+    both = scores.adjust_apart(jointly, codes, copies)
+    adjusted, errors = both[:, :k], both[:, k:]
+    units = _aggregate(row_products(errors, Z, codes), blocks, copies)
+    count = len(units) if copies is None else int(copies.sum())
+    if count <= k:
+        raise SingularCovarianceError(
+            f"There are {counted(count, blocks.noun)} for {counted(k, 'instrument')}, and "
+            f"inference='wild' needs more of the first.",
+            try_auto=True,
+        )
+    pieces = units
+    if ways:
+        units, added = multiway.join_dimensions(scores, covariance, ways, units)
+        pieces = np.vstack([units, added])
+    cov, scale = pieces.T @ pieces, np.repeat(norms(Y.T), k)
+    factor = semidefinite_factor(cov / scale / scale[:, None]) * scale
+    form = ReducedForm(scores.R, Sigma(factor.reshape(-1, columns, k)), scores.coordinates)
+
+    shares = norms(Z) ** 2 if codes is None else np.bincount(codes, norms(Z) ** 2)
+    effective = effective_count(shares, copies)
+    # Without leverage the flips are an exact test, and need neither correction below.
+    leveraged = not blocks.cosines and np.square(adjusted).sum() > k * (1 + _NO_LEVERAGE)
+    small = effective < _COUNT_FOR_REFITS and columns * k <= _WIDTH_FOR_REFITS
+    refit = leveraged and small and not ways
+    limit = max(_SIGNS_REFITTED if refit else _SIGNS, _SIGNS_PER_INSTRUMENT * k)
+    units, pieces = units.reshape(-1, columns, k), pieces.reshape(-1, columns, k)
+    spread, signed = _assign_signs(pieces, scores.R, copies, limit, bool(blocks.cosines))
+    root = 1.0 if copies is None else np.sqrt(copies)[:, None]
+    sums = (signed.T @ (pieces.reshape(len(pieces), -1) * root)).reshape(-1, columns, k)
+    flips = SignFlips(sums, shared=len(sums) < max(count, len(pieces)))
+    if refit:
+        flips = _refitted(hat, jointly[:, :k], errors, codes, spread, signed, sums)
+    eta, check = None, None
+    if leveraged and effective < limits.CLUSTERS_FOR_CR2_GUARD:
+        eta, check = _cr2_guard(scores, codes, copies, effective)
+    share = (
+        limits.AR_SHARE
+        * min(1, limits.CLUSTERS_FOR_AR_SHARE / min(effective, count))
+        * (count >= limits.LEAST_CLUSTERS_FOR_AR_SHARE)
+    )
+    first_stage = _first_stage(units, Z, adjusted, blocks, copies)
+    if ways:
+        first_stage = multiway.prepend(added, *first_stage)
+    unit = f"{blocks.noun}s" + " in the scarcest dimension" * bool(ways)
+    return WildScores(form, *first_stage, unit, count, flips, share, eta, check)
+
+
+def _aggregate(
+    sums: np.ndarray, blocks: BootstrapClusters, copies: np.ndarray | None
+) -> np.ndarray:
+    """Rows whose Gram matrix is that of the independent pieces."""
+    if not blocks.cosines:
+        return sums if copies is None else sums / np.sqrt(copies)[:, None]
+    from scipy import fft
+
+    # sqrt(n/B) C_B' C_n[:B], with C the orthonormal cosine transform.
+    low = fft.dct(sums[blocks.order], axis=0, norm="ortho")[: blocks.cosines]
+    return fft.idct(low, axis=0, norm="ortho") * (len(sums) / blocks.cosines) ** 0.5
+
+
+def _assign_signs(
+    units: np.ndarray, R: np.ndarray, copies: np.ndarray | None, limit: int, ordered: bool
+) -> tuple[csr_array, csr_array]:
+    """Clusters x signs: the share of each cluster under each sign, and the same for its errors.
+
+    The order depends on neither the ids, the order of rows nor any units. Past the limit the
+    largest half keep their own signs. The rest share the other half, each cluster turned at random
+    once and for all, which leaves the studentised draws with the same distribution.
+    """
+    from scipy import sparse
+
+    count = len(units)
+    weight = np.ones(count) if copies is None else copies
+    order = np.arange(count)
+    if not ordered:
+        flat = units.reshape(count, -1) / np.sqrt(weight)[:, None]
+        keys = [flat @ R.ravel(), norms(flat[:, : R.shape[1]]), norms(flat)]
+        order = np.lexsort([np.round(key / (abs(key).max() or 1), 9) for key in keys])[::-1]
+    pieces = np.minimum(weight, max(1, _COPIES // count)).astype(int)
+    cluster = np.repeat(order, pieces[order])
+    place, turns = np.arange(len(cluster)), np.ones(len(cluster))
+    if len(cluster) > limit:
+        half = limit // 2
+        place[half:] = half + place[:-half] % half
+        turns[half:] = np.random.default_rng(0).choice([-1.0, 1.0], len(cluster) - half)
+    values = 1 / pieces[cluster], turns / np.sqrt(pieces * weight)[cluster]
+    spread, signed = (sparse.csr_array((value, (cluster, place))) for value in values)
+    return spread, signed
+
+
+def _refitted(
+    hat: Hat,
+    adjusted: np.ndarray,
+    errors: np.ndarray,
+    codes: np.ndarray | None,
+    spread: csr_array,
+    signed: csr_array,
+    sums: np.ndarray,
+) -> SignFlips:
+    """Flips that partial the controls out of each draw again, as was done to the data."""
+    from scipy import sparse
+
+    count, _, k = sums.shape
+    own = signed.T @ row_products(errors, adjusted, codes)
+    left = hat.coordinates(scatter(adjusted, codes) @ sparse.kron(spread, sparse.eye_array(k)))
+    rights = [hat.coordinates(scatter(error[:, None], codes) @ signed) for error in errors.T]
+    # Effects within one cluster see no other cluster's sign, and drop out.
+    crossing = np.flatnonzero(left[0].multiply(left[0]).sum(axis=1) > _NO_LEVERAGE**2)
+    if len(crossing) + hat.width > count:  # the product is smaller than its factors
+        leaks = np.array([(left[0].T @ top).toarray() + left[1].T @ rest for top, rest in rights])
+        return SignFlips(sums, own.reshape(sums.shape), leaks)
+    leak, *loads = (np.vstack([top[crossing].toarray(), rest]) for top, rest in (left, *rights))
+    return SignFlips(sums, own.reshape(sums.shape), leak.T[None], np.array(loads))
+
+
+def _cr2_guard(
+    scores: Scores, codes: np.ndarray | None, copies: np.ndarray | None, effective: float
+) -> tuple[float, FixedSigma | None]:
+    """η and, if it is too small for sign flips alone, CR2's AR test."""
+    Z, k = scores.instruments, scores.projection.k
+    hat = scores.leverage[0].including(Z)
+    try:
+        eta = cr2_df.degrees_of_freedom(hat, Z, codes, copies)
+    except TooManyLevelsError:
+        eta = effective  # which η is close to when the clusters are so many
+    if not k - 1 < eta < limits.FEW_CR2_DEGREES:
+        return eta, None
+    errors = scores.adjust_apart(hat.adjust(scores.residuals, codes, 0.5, copies), codes, copies)
+    units = row_products(errors, Z, codes)
+    factor = triangle_of(_aggregate(units, BootstrapClusters(""), copies)).reshape(
+        -1, *scores.R.shape
+    )
+    form = ReducedForm(scores.R, Sigma(floored(factor)), scores.coordinates)
+    reference = Reference.hotelling(eta, k)
+    return eta, FixedSigma(form, reference.df, reference.scale)
+
+
+def _first_stage(
+    units: np.ndarray,
+    Z: np.ndarray,
+    adjusted: np.ndarray,
+    blocks: BootstrapClusters,
+    copies: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None, np.ndarray | None, np.ndarray]:
+    """What estimates the first stage at each null: the first fields of ``WildScores``."""
+    (count, columns, k), codes = units.shape, blocks.codes
+    ones = np.ones(count) if copies is None else np.sqrt(copies)
+    if blocks.cosines or (codes is not None and count * k <= 4 * len(Z)):
+        sums = [_aggregate(row_products(z[:, None], Z, codes), blocks, None) for z in adjusted.T]
+        squares = np.stack(sums, axis=1)
+        if count <= columns * k + k * k:
+            return units, squares, None, None, ones
+    elif k > _INSTRUMENTS_COMPRESSED:
+        members = np.arange(count) if codes is None else codes
+        return units, None, np.stack([Z, adjusted / ones[members, None]]), members, ones
+    elif codes is not None:
+        squares = row_products(adjusted, Z, codes).reshape(count, k, k)
+    # Everything at a null is a sum over clusters, which a rotation of the clusters leaves as it is.
+    upper = upper_pairs(k)
+    triangle = np.zeros((0, 1 + columns * k + len(upper[0])))
+    step = max(4096, 8 * triangle.shape[1])
+    for start in range(0, count, step):
+        some = slice(start, start + step)
+        if blocks.cosines or codes is not None:
+            entries = squares[some, *upper]
+        else:
+            entries = Z[some, upper[0]] * adjusted[some, upper[1]] / ones[some, None]
+        fresh = np.column_stack([ones[some], units[some].reshape(len(entries), -1), entries])
+        triangle = triangle_of(np.vstack([triangle, fresh]))
+        tick()
+    squares = np.empty((len(triangle), k, k))
+    squares[:, *upper] = squares[:, *upper[::-1]] = triangle[:, 1 + columns * k :]
+    rotated = triangle[:, 1 : 1 + columns * k].reshape(-1, columns, k)
+    return rotated, squares, None, None, triangle[:, 0]

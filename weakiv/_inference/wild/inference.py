@@ -1,0 +1,96 @@
+"""The wild bootstrap of the scores, as a kind of inference."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from weakiv import _thresholds as limits
+from weakiv._engines.ar_lm import AR
+from weakiv._engines.base import Engine
+from weakiv._errors import Remark, WeakIVError
+from weakiv._inference.inputs import Choice, FitInputs
+from weakiv._inference.joint import JointTests, Runner
+from weakiv._inference.reduced_form import Built, ReducedFormInference
+from weakiv._inference.request import Request
+from weakiv._inference.singular import drop_degenerate
+from weakiv._inference.size_distortion import untrusted
+from weakiv._inference.wild.build import build_wild
+from weakiv._inference.wild.cluster_scores import WildScores
+from weakiv._inference.wild.procedures import WildCache, WildSubvectorAR, WildTest
+from weakiv._inversion.procedure import Combination, Procedure
+from weakiv._reduced.nulls import Draws
+from weakiv._types import MethodName
+
+
+def _size_warning(wild: WildScores) -> Remark | None:
+    """Why sign flips may fail on this design, if they may."""
+    if wild.count < limits.CLUSTERS_TO_REJECT:
+        why = f"{wild.count} {wild.unit} give too few sign patterns to reject at 5%"
+        return untrusted("few sign patterns", why)
+    if wild.eta is not None and wild.eta <= max(wild.form.k - 1, 0):
+        why = f"the instruments rest on one or very few of the {wild.count:,} {wild.unit}"
+        return untrusted("one cluster", why)
+    return None
+
+
+def _notes(wild: WildScores) -> list[Remark]:
+    if wild.check is None:
+        return []
+    text = (
+        f"A few {wild.unit} carry the instruments ({wild.eta:.1f} degrees of freedom), so a "
+        "value is rejected only if CR2's F test rejects it too. That is conservative."
+    )
+    return [Remark("CR2 guard", text)]
+
+
+class WildBootstrap(ReducedFormInference[WildScores]):
+    """Σ at each null value from the clusters' scores, and null draws from flipping their signs."""
+
+    name = "wild"
+    table_clause = "come from wild sign flips"
+    resampled = True
+    explanation = (
+        "P-values come from a wild bootstrap of the scores with the null hypothesis imposed, which "
+        "flips their signs [@kline2012], after adjusting them for leverage as in [@bell2002]."
+    )
+    own_parts = (
+        "The bootstrap's estimate of the first stage, its handling of series and of multi-way "
+        "clusters, and its guards for samples that a few clusters dominate are weakiv's own, and "
+        "rest on simulation."
+    )
+
+    @classmethod
+    def build(cls, inputs: FitInputs, choice: Choice | None) -> Built[WildScores]:
+        source = drop_degenerate(build_wild(inputs.scores, inputs.covariance), inputs)
+        warning = _size_warning(source) or (choice.size_warning if choice else None)
+        return Built(source, warning, _notes(source))
+
+    def best_joint_method(self) -> MethodName:
+        enough = limits.CLUSTERS_EACH_FOR_CLR * self.setting.k + limits.SPARE_CLUSTERS_FOR_CLR
+        return "CLR" if self.source.count >= enough else "CQLR"
+
+    def subvector_methods(self, nuisance: str) -> list[MethodName]:
+        return ["AR"]
+
+    @cached_property
+    def _cache(self) -> WildCache:
+        return WildCache(self.source)
+
+    def _runner(self, source: WildScores) -> Runner:
+        cache = self._cache if source is self.source else WildCache(source)
+        return lambda engine, draws: WildTest(engine, cache, draws)
+
+    @cached_property
+    def _joint_tests(self) -> JointTests[WildScores]:
+        return JointTests(self.source, self._runner)
+
+    def joint(self, engine: Engine, draws: Draws) -> Procedure:
+        return self._joint_tests.test(engine, draws)
+
+    def subvector(self, request: Request, target: Combination) -> Procedure:
+        if not isinstance(request.method, AR):
+            raise WeakIVError(
+                f"Under inference='wild', {request.label} does not serve one coefficient of "
+                "several. Use 'AR'."
+            )
+        return WildSubvectorAR(self._cache, target, request.draws, request.nuisance == "strong")

@@ -1,0 +1,1 @@
+"""Subvector inference: tests of one coefficient when there are several endogenous regressors."""

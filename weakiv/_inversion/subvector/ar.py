@@ -1,0 +1,188 @@
+"""One coefficient of several: its null hypotheses, and AR minimised over the others."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from weakiv._engines.ar_lm import wald_quantile, wald_tail
+from weakiv._engines.base import Outcome
+from weakiv._inversion import scan
+from weakiv._inversion.procedure import Procedure, subvector_reference
+from weakiv._numerics.chisq import TINY
+from weakiv._numerics.linalg import invert_triangle, norms
+from weakiv._reduced.cue import MILD_CONDITION, global_minimum, kronecker_minimum, minimise_within
+from weakiv._reduced.form import ReducedForm, rotations
+from weakiv._reduced.mesh.circle import EDGES
+from weakiv._reduced.nulls import Draws, FixedSigma, batches
+
+#: Each point is the end of a search, so a closer root would only chase that search's error.
+_EFFORT = scan.Effort(rounds=20, flat=0.0, xtol=1e-11, ftol=1e-8)
+#: Even angles to start a scan from, for a Σ near a Kronecker product and for one far from it.
+_MILD_POINTS, _HARD_POINTS = 25, 129
+#: A stationary point only has to be a start of the scan, but the piece around it can be narrow.
+_STATIONARY = scan.Effort(rounds=6, flat=0.0, xtol=1e-9, ftol=0.0)
+
+#: The position of a coefficient, or the weights of a linear combination of them.
+Weights: TypeAlias = int | Sequence[float] | np.ndarray
+
+
+class SubvectorNulls:
+    """The hypotheses on one coefficient, as hyperplanes of b that turn with an angle.
+
+    The coefficient is ``centre`` + ``scale`` tan(angle), and the hyperplane's normal is
+    (cos, sin) times ``axes``, in coordinates where Σ is closest to the identity.
+    """
+
+    def __init__(self, form: ReducedForm, weights: Weights) -> None:
+        self.between, self.condition = form.sigma.between, form.sigma.condition
+        self.values = form.sigma.balanced(form.R)
+        raw = self.between @ invert_triangle(form.coordinates.matrix.T)
+        outcome = raw[:, 0]
+        own = raw[:, 1 + weights] if isinstance(weights, int) else raw[:, 1:] @ weights
+        length = float(norms(outcome))
+        self.centre = -float(own @ outcome) / length**2
+        rest = own + self.centre * outcome
+        self.scale = float(norms(rest)) / length
+        self.axes = np.array([rest / norms(rest), outcome / length])
+
+    def angles(self, betas: np.ndarray) -> np.ndarray:
+        return np.arctan2(betas - self.centre, self.scale)
+
+    def betas(self, angles: np.ndarray) -> np.ndarray:
+        finite = self.centre + self.scale * np.tan(angles)
+        return np.where(abs(angles) >= np.pi / 2, np.copysign(np.inf, angles), finite)
+
+    def through(self, c: np.ndarray) -> float:
+        """The angle of the hyperplane that contains c."""
+        first, second = self.axes @ c
+        return float(np.arctan(-first / (second or TINY)))
+
+    def frames(self, angles: np.ndarray) -> np.ndarray:
+        """Orthonormal rows: the one that turns, the rest of the hyperplane, and its normal."""
+        common = np.linalg.svd(self.axes)[2][2:]
+        cos, sin = np.cos(angles), np.sin(angles)
+        turning, normal = (np.column_stack(pair) @ self.axes for pair in ((-sin, cos), (cos, sin)))
+        fixed = np.broadcast_to(common, (len(angles), *common.shape))
+        return np.concatenate([turning[:, None], fixed, normal[:, None]], axis=1)
+
+    def spans(self, angles: np.ndarray) -> np.ndarray:
+        """Rows that span each hyperplane, in the coordinates of the reduced form."""
+        return self.frames(angles)[:, :-1] @ self.between
+
+    def kronecker_intervals(self, critical: float) -> scan.Intervals:
+        """The AR set in closed form.
+
+        AR ≤ c is a cone b'Ab ≤ 0. If A has one negative eigenvalue, a hyperplane with normal n
+        meets the cone exactly when n'A⁻¹n ≥ 0, which is a quadratic inequality.
+        """
+        columns, k = self.values.shape
+        vectors, singular, _ = np.linalg.svd(self.values, full_matrices=columns > k)
+        gaps = np.append(singular**2, np.zeros(len(vectors) - len(singular))) - critical
+        if gaps[-1] > 0:
+            return ()
+        if gaps[-2] <= 0:
+            return ((-np.inf, np.inf),)
+        # Measure angles from the estimate, so that a narrow set loses no digits.
+        origin = self.through(vectors[:, -1])
+        cos, sin = np.cos(origin), np.sin(origin)
+        loads = np.array([[cos, sin], [-sin, cos]]) @ self.axes @ vectors
+        (a, b), (_, c) = loads / np.where(gaps == 0, -TINY, gaps) @ loads.T
+        if b * b - a * c <= 0:
+            return ((-np.inf, np.inf),)
+        root = np.sqrt(b * b - a * c)
+        # a + 2b tan(t) + c tan²(t) ≥ 0, with a > 0, written to avoid cancellation.
+        up = np.arctan2(a, root - b) if b <= 0 else np.arctan2(root + b, -c)
+        down = np.arctan2(a, root + b) if b >= 0 else np.arctan2(root - b, -c)
+        low, high = (np.array([origin - down, origin + up]) + np.pi / 2) % np.pi - np.pi / 2
+        ends = [low, high] if low <= high else [EDGES[0], high, low, EDGES[1]]
+        return scan.as_intervals(self.betas(np.array(ends)))
+
+
+class SubvectorTest(Procedure):
+    """A test of one coefficient that is a function of its hyperplane."""
+
+    def __init__(self, source: FixedSigma, weights: Weights) -> None:
+        self.source, self.form, self.setting = source, source.form, source.setting
+        self.pencil = SubvectorNulls(self.form, weights)
+
+    @abstractmethod
+    def _pvalues(self, angles: np.ndarray) -> np.ndarray: ...
+
+    def pvalues(self, betas: np.ndarray, alpha: float, rough: bool = False) -> np.ndarray:
+        return self._pvalues(self.pencil.angles(betas[:, 0]))
+
+    def _points(self) -> np.ndarray:
+        """Angles to scan from: even ones, and more near the estimate, where a set is narrow."""
+        pencil = self.pencil
+        mild = pencil.condition <= MILD_CONDITION
+        centres = [pencil.through(kronecker_minimum(pencil.values)[1])]
+        if not mild:
+            best = global_minimum(self.form)[1]
+            centres.append(pencil.through(np.linalg.solve(pencil.between.T, best)))
+        scales = np.full(len(centres), 1 / (1 + np.linalg.norm(pencil.values, 2)))
+        even = np.linspace(*EDGES, _MILD_POINTS if mild else _HARD_POINTS)
+        return np.append(even, scan.ladder(np.array(centres), scales, *EDGES))
+
+    def _slopes(self, angles: np.ndarray) -> np.ndarray:
+        """The derivative of the least AR in the angle, up to a positive factor and a sign."""
+        frames = self.pencil.frames(angles)
+        b = minimise_within(self.form, frames[:, :-1] @ self.pencil.between)[1]
+        parts = (nulls.moments for nulls in batches(self.source, b, Draws()))
+        gradient = np.concatenate([np.vecdot(part.D, part.g[:, None]) for part in parts])
+        across = (rotations(b)[:, 1:] @ (frames[:, -1] @ self.pencil.between)[..., None])[..., 0]
+        turning = np.vecdot(b @ np.linalg.inv(self.pencil.between), frames[:, 0])
+        return np.vecdot(gradient, across) * turning
+
+    def _with_stationary(self, points: np.ndarray) -> np.ndarray:
+        """Add the stationary points of the least AR. A score is zero there, however briefly."""
+        return np.concatenate(scan.roots(self._slopes, points, _STATIONARY))
+
+    def intervals(self, alpha: float) -> scan.Intervals:
+        def curve(angles: np.ndarray) -> np.ndarray:
+            return scan.margin(self._pvalues(angles), alpha)
+
+        return self._accepted(curve)
+
+    def _accepted(self, curve: scan.Curve) -> scan.Intervals:
+        runs = scan.positive_runs(curve, self._points(), _EFFORT)
+        return scan.as_intervals(self.pencil.betas(runs))
+
+
+class SubvectorAR(SubvectorTest):
+    """AR for one coefficient, at its global minimum over the others, infinity included."""
+
+    def __init__(
+        self, source: FixedSigma, weights: Weights, nuisance: str, homoskedastic: bool
+    ) -> None:
+        super().__init__(source, weights)
+        self.restrictions, self.assumption = subvector_reference(
+            self.form.k, self.form.m, nuisance, homoskedastic, self.setting.df
+        )
+
+    def _statistics(self, angles: np.ndarray) -> np.ndarray:
+        return minimise_within(self.form, self.pencil.spans(angles))[0]
+
+    def _tail(self, statistics: np.ndarray) -> np.ndarray:
+        scaled = statistics * self.setting.scale
+        return np.maximum(wald_tail(scaled, self.restrictions, self.setting.df), TINY)
+
+    def _critical_value(self, alpha: float) -> float:
+        return wald_quantile(alpha, self.restrictions, self.setting.df) / self.setting.scale
+
+    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
+        statistic = self._statistics(self.pencil.angles(beta0))
+        critical = self._critical_value(alpha)
+        return Outcome(float(statistic[0]), float(self._tail(statistic)[0]), lambda: critical)
+
+    def _pvalues(self, angles: np.ndarray) -> np.ndarray:
+        return self._tail(self._statistics(angles))
+
+    def intervals(self, alpha: float) -> scan.Intervals:
+        critical = self._critical_value(alpha)
+        if self.form.sigma.kronecker:
+            return self.pencil.kronecker_intervals(critical)
+        return self._accepted(lambda angles: critical**0.5 - np.sqrt(self._statistics(angles)))

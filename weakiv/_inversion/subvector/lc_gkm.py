@@ -1,0 +1,109 @@
+"""Tests of one coefficient that beat the projection of AR, however weak the other coefficients."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from weakiv._engines.base import Outcome
+from weakiv._engines.lc import as_chi2, from_chi2, lc_quantile, lc_tail
+from weakiv._errors import WeakIVError
+from weakiv._inversion import scan
+from weakiv._inversion.subvector.ar import SubvectorTest, Weights
+from weakiv._inversion.subvector.hyperplane import GRID_SIZES, least_combination
+from weakiv._numerics.chisq import TINY, chi_log_density, gauss_legendre
+from weakiv._numerics.roots import find_roots
+from weakiv._reduced.cue import minimise_within
+from weakiv._reduced.nulls import FixedSigma
+
+#: LC's search is over a sphere, and past this many regressors no affordable grid covers it.
+MOST_REGRESSORS = max(GRID_SIZES)
+#: A χ variable has no mass to speak of further than this from its mode, or past a tail's start.
+_REACH = 9.0
+
+
+class LCTest(SubvectorTest):
+    """The refined projection of I. Andrews (2018): the least K_x + AR over the other coefficients.
+
+    At their true values the sum is 2 χ²(1) + χ²(k - 1), whatever their strength and whatever Σ.
+    """
+
+    assumption = "refined projection, valid however weak the other coefficients"
+
+    def __init__(self, source: FixedSigma, weights: Weights) -> None:
+        if source.setting.m > MOST_REGRESSORS:
+            raise WeakIVError(
+                f"LC searches over the other coefficients, and serves at most {MOST_REGRESSORS} "
+                f"endogenous regressors. There are {source.setting.m}. Use 'AR'."
+            )
+        super().__init__(source, weights)
+
+    def _statistics(self, angles: np.ndarray) -> np.ndarray:
+        least = minimise_within(self.form, self.pencil.spans(angles))
+        return least_combination(self.form, self.pencil.frames(angles), *least)
+
+    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
+        statistic = self._statistics(self.pencil.angles(beta0))
+        pvalue, critical = lc_tail(statistic, 1, self.setting), lc_quantile(alpha, 1, self.setting)
+        return Outcome(float(statistic[0]), float(pvalue[0]), lambda: critical)
+
+    def _pvalues(self, angles: np.ndarray) -> np.ndarray:
+        return lc_tail(self._statistics(angles), 1, self.setting)
+
+    def _points(self) -> np.ndarray:
+        return self._with_stationary(super()._points())
+
+
+def gkm_tail(x: np.ndarray, root: np.ndarray, df: int) -> np.ndarray:
+    """P(X > x), where X has χ²(df)'s density times √(root - x), on [0, root]."""
+    top = np.sqrt(np.maximum(root, 1e-200))[:, None]
+    nodes, weights = gauss_legendre(96)
+
+    def log_mass(start: np.ndarray) -> np.ndarray:
+        # With √X = top sin φ the integrand is smooth at both ends.
+        low = np.maximum(start, np.minimum(df**0.5, top) - _REACH)
+        high = np.maximum(start, df**0.5) + _REACH
+        first, last = (np.arcsin(np.minimum(end / top, 1)) for end in (low, high))
+        angle = first + (last - first) * nodes
+        logs = chi_log_density(top * np.sin(angle), df) + 2 * np.log(np.cos(angle))
+        return special.logsumexp(logs + np.log((last - first) * weights + TINY), axis=1)
+
+    ratio = log_mass(np.sqrt(x)[:, None]) - log_mass(np.zeros_like(top))
+    return np.clip(np.exp(ratio), TINY, 1.0)
+
+
+class GKMTest(SubvectorTest):
+    """The least AR, against a critical value that falls with the strength of the others.
+
+    Guggenberger, Kleibergen and Mavroeidis (2019). Σ must be a Kronecker product, and the statistic
+    and the strength are then the least and the greatest root of one eigenproblem.
+    """
+
+    assumption = "homoskedastic errors, valid however weak the other coefficients"
+
+    def _roots(self, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        """The least and the greatest root, and the degrees of freedom."""
+        within = self.pencil.frames(angles)[:, :-1] @ self.pencil.values
+        roots = np.linalg.svd(within, compute_uv=False) ** 2
+        return roots[:, -1], roots[:, 0], self.setting.k - self.setting.m + 1
+
+    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
+        angles = self.pencil.angles(beta0)
+        least, greatest, df = self._roots(angles)
+
+        def critical_value() -> float:
+            def excess(x: np.ndarray, _: object = None) -> np.ndarray:
+                return scan.margin(gkm_tail(x, greatest, df), alpha)
+
+            low, high = np.zeros(1), np.minimum(greatest, 2 * special.chdtri(df, alpha))
+            root = find_roots(excess, (low, high), (excess(low), excess(high)), 0.0, 1e-12)
+            return from_chi2(float(root[0]), df, self.setting)
+
+        return Outcome(float(least[0]), float(self._pvalues(angles)[0]), critical_value)
+
+    def _pvalues(self, angles: np.ndarray) -> np.ndarray:
+        least, greatest, df = self._roots(angles)
+        return gkm_tail(as_chi2(least, df, self.setting), greatest, df)
+
+    def _points(self) -> np.ndarray:
+        return self._with_stationary(super()._points())

@@ -1,0 +1,283 @@
+"""The first stage and the reduced form, and whether LM and CQLR can lose their power."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from weakiv._checks import check_share, choose
+from weakiv._errors import NotAvailableError, WeakIVError
+from weakiv._estimation.diagnostics import Diagnostics
+from weakiv._numerics.linalg import norms
+from weakiv._reduced import effective_f
+from weakiv._reduced.estimators import wald_statistic
+from weakiv._reduced.form import ReducedForm
+from weakiv._storage.state import State, Stored
+from weakiv._text import number
+
+#: A regressor with less error than this, relative to what the instruments explain, has none: it
+#: is only the trace that was lent to keep Σ regular. Its F is infinite.
+_NO_ERROR = 2e-6
+#: An eigenvalue under this share of the largest that there could be has no sign.
+_ROUNDING = 1e-12
+
+
+def needs_refit(what: str) -> NotAvailableError:
+    """The error for results that were stored before weakiv computed something."""
+    return NotAvailableError(
+        f"These results were stored before weakiv computed {what}, which needs the rows. Refit "
+        "the model to get it; the tests and sets need no refit."
+    )
+
+
+def regression(
+    form: ReducedForm, stored: Diagnostics | None
+) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
+    """The instruments, their coefficients and standard errors. Without rows, those were given."""
+    if stored:
+        return stored.coefficients
+    errors = np.sqrt(np.diagonal(form.unscaled.sigma.variances))
+    return tuple(f"z{j}" for j in range(1, form.k + 1)), form.unscaled.R.T, errors
+
+
+class Regression(Stored, tag="Regression"):
+    """The instruments' coefficients in the regression of the outcome on them and the controls."""
+
+    def __init__(
+        self, outcome: str, instruments: tuple[str, ...], params: np.ndarray, bse: np.ndarray
+    ) -> None:
+        self._outcome, self._instruments = outcome, instruments
+        self._params, self._bse = params, bse
+
+    def _state(self) -> State:
+        names = {"outcome": self._outcome, "instruments": self._instruments}
+        return names | {"params": self._params, "bse": self._bse}
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, in the data's units."""
+        return pd.Series(self._params, self._instruments, name=self._outcome, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors, under the fit's covariance."""
+        return pd.Series(self._bse, self._instruments, name=self._outcome, copy=True)
+
+    def __repr__(self) -> str:
+        table = pd.DataFrame({"coef": self.params, "std err": self.bse})
+        return f"Reduced form of {self._outcome}:\n{table.map(number)}"
+
+
+class FirstStage(Stored, tag="FirstStage"):
+    """How strongly the instruments predict the endogenous regressors.
+
+    ``f_statistic``, ``effective_f`` and ``partial_r2`` are floats, or Series by regressor when
+    there are several.
+    """
+
+    _stored: Diagnostics | None = None  # pickles of format 1 have none
+
+    def __init__(
+        self,
+        form: ReducedForm,
+        names: tuple[str, ...],
+        rows: tuple[np.ndarray, np.ndarray] | None,
+        stored: Diagnostics | None = None,
+    ) -> None:
+        self._form, self._names, self._rows, self._stored = form, names, rows, stored
+
+    def _state(self) -> State:
+        return {
+            "form": self._form,
+            "names": self._names,
+            "rows": self._rows,
+            "stored": self._stored,
+        }
+
+    def _by_regressor(self, values: Sequence[float] | np.ndarray) -> float | pd.Series:
+        return float(values[0]) if len(values) == 1 else pd.Series(values, self._names)
+
+    def _is_exact(self, c: np.ndarray) -> bool:
+        """Whether the instruments fit this sum of y1 and y2 exactly."""
+        if self._rows is None:
+            return False
+        return bool(norms(self._rows[1] @ c) < _NO_ERROR * norms(self._rows[0] @ c))
+
+    def _f(self, c: np.ndarray, spent: int = 0) -> float:
+        """The F of a sum of y1 and y2, whose weights used up ``spent`` degrees of freedom."""
+        form, b = self._form, self._form.coordinates.matrix @ c
+        statistic, rank = wald_statistic(form, b @ form.R, b)
+        if self._is_exact(c) or np.isnan(statistic):
+            return np.inf
+        return statistic / (rank - spent) if rank > spent else np.nan
+
+    def _coefficients(self, what: str) -> pd.Series | pd.DataFrame:
+        if self._rows is not None and self._stored is None:
+            raise needs_refit(f"first_stage.{what}")
+        instruments, params, errors = regression(self._form, self._stored)
+        values = params if what == "params" else errors
+        table = pd.DataFrame(values[:, 1:], instruments, self._names, copy=True)
+        return table if len(self._names) > 1 else table.iloc[:, 0]
+
+    @property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """The instruments' coefficients in the data's units; with several regressors, by column."""
+        return self._coefficients("params")
+
+    @property
+    def bse(self) -> pd.Series | pd.DataFrame:
+        """The standard errors of ``params``, under the fit's covariance."""
+        return self._coefficients("bse")
+
+    @property
+    def f_statistic(self) -> float | pd.Series:
+        """The Wald statistic for the instruments under the chosen covariance, over k.
+
+        If that covariance is singular, its rank replaces k. The F is infinite if the instruments
+        then move the regressor in a direction with no estimated variance.
+        """
+        return self._by_regressor([self._f(c) for c in np.eye(self._form.m + 1)[1:]])
+
+    @property
+    def effective_f(self) -> float | pd.Series:
+        """The effective F of Montiel Olea and Pflueger (2013)."""
+        unscaled = self._form.unscaled
+        ratios = norms(unscaled.R[1:]) ** 2 / np.diagonal(unscaled.sigma.variances).sum(axis=0)[1:]
+        exact = [self._is_exact(c) for c in np.eye(self._form.m + 1)[1:]]
+        return self._by_regressor(np.where(exact, np.inf, ratios))
+
+    @property
+    def generalised_f(self) -> float:
+        """Lewis and Mertens' statistic for all the regressors. With one, it is the effective F."""
+        return (
+            effective_f.generalised_f(self._form) if self._form.m > 1 else float(self.effective_f)
+        )
+
+    @property
+    def partial_r2(self) -> float | pd.Series:
+        """The share of a regressor's variance, given the controls, that the instruments explain."""
+        fitted, left = (norms(part.T[1:]) ** 2 for part in self._need_rows("partial_r2"))
+        return self._by_regressor(fitted / (fitted + left))
+
+    @property
+    def conditional_f(self) -> pd.Series:
+        """The conditional F of Sanderson and Windmeijer (2016) for each regressor."""
+        m, values = self._form.m, self._form.unscaled.R[1:]
+        scale = np.where(values.any(axis=1), norms(values), 1.0)
+        values = values / scale[:, None]
+        statistics = []
+        for j in range(m):
+            contrast, others = np.ones(m), np.arange(m) != j
+            contrast[others] = -np.linalg.lstsq(values[others].T, values[j], rcond=None)[0]
+            statistics.append(self._f(np.append(0.0, contrast / scale), m - 1))
+        return pd.Series(statistics, self._names, name="conditional F")
+
+    @property
+    def f_tilde(self) -> float:
+        """The pretest for many instruments. It needs ``fit(inference="jackknife")``."""
+        return _needs_jackknife("f_tilde")
+
+    @property
+    def effective_instruments(self) -> float:
+        """How many instruments the jackknife is left with. It needs that inference too."""
+        return _needs_jackknife("effective_instruments")
+
+    def _need_rows(self, what: str) -> tuple[np.ndarray, np.ndarray]:
+        if self._rows is None:
+            raise NotAvailableError(
+                f"{what} needs the raw data, which from_reduced_form does not have."
+            )
+        return self._rows
+
+    def critical_value(
+        self,
+        tau: float = 0.10,
+        estimator: Literal["2SLS", "LIML", "simplified"] = "2SLS",
+        alpha: float = 0.05,
+    ) -> float:
+        """The ``generalised_f`` above which the instruments count as strong.
+
+        It is Montiel Olea and Pflueger's for one regressor, and Lewis and Mertens' for several.
+
+        Parameters
+        ----------
+        tau : float
+            The largest bias to tolerate, as a share of the worst-case benchmark.
+        estimator : {"2SLS", "LIML", "simplified"}
+            Whose bias. "simplified" is a conservative bound. "LIML" is for one regressor only.
+        alpha : float
+            The level of the test that the instruments are weak.
+
+        Returns
+        -------
+        float
+        """
+        tau, alpha = check_share("tau", tau), check_share("alpha", alpha)
+        whose = choose("estimator", estimator, {n: n for n in ("2SLS", "LIML", "simplified")})
+        if whose == "LIML":
+            self._need_rows("LIML's critical value")
+        if self._form.m == 1:
+            return effective_f.effective_critical_value(self._form.sigma, tau, whose, alpha)
+        if whose == "LIML":
+            raise WeakIVError(
+                "LIML has a critical value for one endogenous regressor only. With several, use "
+                "estimator='2SLS' or 'simplified'."
+            )
+        return effective_f.generalised_critical_value(self._form, tau, whose == "2SLS", alpha)
+
+    def __repr__(self) -> str:
+        if self._form.m > 1:
+            listed = ", ".join(f"{n} {number(f)}" for n, f in self.conditional_f.items())
+            return f"First stage: conditional F of {listed}."
+        return f"First stage: F {number(self.f_statistic)}, effective F {number(self.effective_f)}."
+
+
+def _needs_jackknife(name: str) -> NoReturn:
+    raise NotAvailableError(f"first_stage.{name} needs fit(inference='jackknife').")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ScoreDiagnostic(Stored, tag="ScoreDiagnostic"):
+    """Whether LM and CQLR can lose all power at a null value (Moreira and Ridder, section 6).
+
+    Attributes
+    ----------
+    beta0 : float
+    eigenvalues : ndarray
+        Of C + C', in ascending order, where C = Cov(R2, R b0).
+    mixed_signs : bool
+        If true, then for some first stages LM's power stays bounded however wrong ``beta0`` is.
+    """
+
+    beta0: float
+    eigenvalues: np.ndarray
+    mixed_signs: bool
+
+    def __repr__(self) -> str:
+        if self.mixed_signs:
+            verdict = "have mixed signs, so LM and CQLR can lose all power for some first stages"
+        else:
+            verdict = "have one sign, so LM and CQLR cannot lose all power"
+        return f"At beta0 = {self.beta0:.10g} the eigenvalues {verdict}."
+
+
+def score_diagnostic(form: ReducedForm, beta0: float) -> ScoreDiagnostic:
+    """Compute the diagnostic for one regressor."""
+    errors, regressor = np.array([1.0, -beta0]), np.array([0.0, 1.0])
+    sigma, weights = form.unscaled.sigma, 2 * np.outer(errors, regressor)
+    values = sigma.eigenvalues(weights)
+    # Signs are read in unit-free coordinates, where rounding is the same size everywhere.
+    variances = np.maximum(sigma.variances[1, 1], _ROUNDING**2 * sigma.variances[1, 1].max())
+    own = np.einsum("i,ijk,j->k", errors, sigma.variances, errors)
+    if sigma.independent:
+        signs = np.einsum("ij,ijk->k", weights, sigma.variances) / variances
+    else:
+        cross = sigma.factor[:, 1].T @ (errors @ sigma.factor) / np.sqrt(np.outer(*[variances] * 2))
+        signs = np.linalg.eigvalsh(cross + cross.T)
+    noise = _ROUNDING * np.sqrt(abs(own) / variances).max()
+    values.flags.writeable = False
+    return ScoreDiagnostic(beta0, values, bool(signs.min() < -noise and signs.max() > noise))

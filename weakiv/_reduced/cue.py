@@ -1,0 +1,173 @@
+"""The global minimum of (Rc)' Var(Rc)⁻¹ (Rc) over all directions c, infinity included.
+
+This is the CUE, the profile of AR over nuisance coefficients, and CQLR's rank statistic.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from weakiv._numerics import lattice
+from weakiv._numerics.chisq import TINY
+from weakiv._numerics.linalg import norms, triangle_of
+from weakiv._reduced.form import ReducedForm, on_circle, standardise
+from weakiv._reduced.mesh.circle import FEW_INSTRUMENTS
+from weakiv._reduced.sigma import KRONECKER_CONDITION
+
+#: While Σ is this close to a Kronecker product, every basin is wider than the starts are apart.
+MILD_CONDITION = 30.0
+#: Starts on a circle, and for each further dimension of a sphere: under a mild Σ, and any other.
+_CIRCLE_STARTS, _SPHERE_STARTS = (24, 256), (64, 1024)
+#: The lowest basins that are polished for each dimension, in the same two cases.
+_POLISHED = (3, 12)
+#: Σ is whitened, so adding this only guards against an exactly singular variance.
+_RIDGE = 1e-14
+#: Numbers held at once: 32 MB.
+_CHUNK = 2**22
+#: Newton's method needs about ten steps, and a quartered step is below rounding after thirty.
+_MOST_STEPS = 80
+#: The longest step, in radians: short enough not to jump over a basin.
+_TRUST = 0.3
+#: A smaller curvature is rounding, and leaves the step to the trust radius.
+_FLAT = 1e-12
+#: A descent ends when a step would gain less than this share of the value, near its rounding error.
+_CONVERGED = 1e-11
+
+
+@cache
+def _starts(dimension: int, dense: bool) -> np.ndarray:
+    if dimension == 2:
+        count = _CIRCLE_STARTS[dense]
+        return on_circle(np.arange(count) * np.pi / count)
+    points = lattice.normals(_SPHERE_STARTS[dense] * (dimension - 1), dimension, 0)
+    return points / norms(points)[:, None]
+
+
+def _omega(c: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """Var(Rc) for c of shape (batch, points, d) and blocks of shape (batch, d, d, k, k)."""
+    batch, d, _, k, _ = blocks.shape
+    pairs = (c[..., :, None] * c[..., None, :]).reshape(batch, -1, d * d)
+    omega = (pairs @ blocks.reshape(batch, d * d, k * k)).reshape(batch, -1, k, k)
+    return omega + _RIDGE * np.eye(k)
+
+
+def _objective(c: np.ndarray, values: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    most = max(1, _CHUNK // (len(c) * values.shape[2] ** 2))
+    if c.shape[1] > most:
+        parts = np.array_split(c, -(-c.shape[1] // most), axis=1)
+        return np.hstack([_objective(part, values, blocks) for part in parts])
+    moment = c @ values
+    return (moment * np.linalg.solve(_omega(c, blocks), moment[..., None])[..., 0]).sum(axis=-1)
+
+
+def _newton(c: np.ndarray, values: np.ndarray, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Descend from each start by Newton steps on the sphere, within a trust radius."""
+    batch, d, _, k, _ = blocks.shape
+    best, step = np.full(c.shape[:2], np.inf), np.zeros_like(c)
+    for _ in range(_MOST_STEPS):
+        trial = c + step
+        trial /= norms(trial)[..., None]
+        inverse = np.linalg.inv(_omega(trial, blocks))
+        moment = trial @ values
+        dual = (inverse @ moment[..., None])[..., 0]
+        value = (moment * dual).sum(axis=-1)
+        pulled = (dual @ blocks.reshape(batch, -1, k).mT).reshape(batch, -1, d, d, k)
+        pulled = pulled + pulled.swapaxes(2, 3)
+        curvature = np.einsum("bsijk,bsk->bsij", pulled, dual) / 2
+        gradient = dual @ values.mT - (curvature @ trial[..., None])[..., 0]
+        slope = values[:, None] - np.einsum("bsijk,bsj->bsik", pulled, trial)
+        radial = trial[..., :, None] * trial[..., None, :]
+        tangent = np.eye(d) - radial
+        hessian = tangent @ (slope @ inverse @ slope.mT - curvature) @ tangent
+        roots, axes = np.linalg.eigh(hessian + radial * (1 + value[..., None, None]))
+        move = -axes @ ((gradient[..., None, :] @ axes).mT / (abs(roots[..., None]) + _FLAT))
+        proposal = move[..., 0] * np.minimum(1, _TRUST / (norms(move[..., 0]) + TINY))[..., None]
+        better = value <= best
+        c = np.where(better[..., None], trial, c)
+        step = np.where(better[..., None], proposal, step / 4)
+        best = np.minimum(best, value)
+        gain = np.where(better, abs((proposal * gradient).sum(axis=-1)), norms(step))
+        if (gain < _CONVERGED * (1 + best)).all():
+            break
+    return best, c
+
+
+def kronecker_minimum(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The minimum and its direction when Σ is the identity, for ``values`` of shape (..., d, k)."""
+    d, k = values.shape[-2:]
+    left, singular, _ = np.linalg.svd(values, full_matrices=d > k)
+    return (singular[..., -1] ** 2 if d <= k else np.zeros(values.shape[:-2])), left[..., -1]
+
+
+def minimise(
+    values: np.ndarray, factor: np.ndarray, condition: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Minimise for a batch of problems, given in coordinates where Σ is about the identity.
+
+    ``values`` is (batch, d, k), ``factor`` is (batch, rank, d, k), and ``condition`` bounds the
+    condition number of every Σ. Returns the minima and their directions.
+    """
+    batch, rank, d, k = factor.shape
+    least, direction = kronecker_minimum(values)
+    if condition < KRONECKER_CONDITION:
+        return least, direction
+    if d == 2 and MILD_CONDITION < condition < np.inf:
+        found = [_on_mesh(*problem) for problem in zip(values, factor, strict=True)]
+        return np.array([f[0] for f in found]), np.array([f[1] for f in found])
+    flat = factor.reshape(batch, rank, d * k)
+    blocks = (flat.mT @ flat).reshape(batch, d, k, d, k).swapaxes(2, 3).copy()
+    if d == 1:
+        c = np.ones((batch, 1, 1))
+        return _objective(c, values, blocks)[:, 0], c[:, 0]
+    dense = bool(condition > MILD_CONDITION)
+    grid = _starts(d, dense)
+    heights = _objective(np.broadcast_to(grid, (batch, *grid.shape)), values, blocks)
+    # Polish the lowest starts that have no lower neighbour, and the Kronecker solution, which
+    # finds the narrow valley that strong instruments make.
+    heights[heights > heights[:, _neighbours(d, dense)].min(axis=2)] = np.inf
+    order = np.argsort(heights, axis=1)[:, : _POLISHED[dense] * (d - 1)]
+    order = np.where(np.isfinite(np.take_along_axis(heights, order, 1)), order, order[:, :1])
+    best, c = _newton(np.concatenate([grid[order], direction[:, None]], axis=1), values, blocks)
+    return np.maximum(best.min(axis=1), 0), c[np.arange(batch), best.argmin(axis=1)]
+
+
+@cache
+def _neighbours(dimension: int, dense: bool) -> np.ndarray:
+    grid = _starts(dimension, dense)
+    return np.array([np.argsort(-abs(grid @ point))[1 : 2 * dimension - 1] for point in grid])
+
+
+def _on_mesh(values: np.ndarray, factor: np.ndarray) -> tuple[float, np.ndarray]:
+    """The exact minimum over a circle."""
+    square = triangle_of(factor.reshape(len(factor), -1))
+    form = standardise(values, square.reshape(-1, *values.shape))
+    value, angle = form.minimum
+    c = np.linalg.solve(form.coordinates.matrix, on_circle(np.array([angle]))[0])
+    return value, c / norms(c)
+
+
+def minimise_within(form: ReducedForm, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least AR over the b in the row space of each of ``spans``, and that b."""
+    between, across, condition = form.sigma.nearest_kronecker
+    rows = np.linalg.qr((spans @ np.linalg.inv(between)).mT)[0].mT @ between
+    factor = form.sigma.factor @ across
+    batch = max(1, _CHUNK // factor.size)
+    found = [
+        minimise(some @ form.R @ across, some[:, None] @ factor, condition)
+        for some in np.array_split(rows, -(-len(rows) // batch))
+    ]
+    minima, c = (np.concatenate(part) for part in zip(*found, strict=True))
+    b = (c[:, None] @ rows)[:, 0]
+    return minima, b / norms(b)[:, None] * np.where(b[:, :1] < 0, -1, 1)
+
+
+def global_minimum(form: ReducedForm) -> tuple[float, np.ndarray]:
+    """The least AR over all b, and that b: the continuously updated estimator."""
+    if form.sigma.independent and form.k > FEW_INSTRUMENTS:
+        least, angle = form.minimum
+        b = on_circle(np.array([angle]))[0]
+        return least, -b if b[0] < 0 else b
+    minima, b = minimise_within(form, np.eye(form.m + 1)[None])
+    return float(minima[0]), b[0]

@@ -1,0 +1,1 @@
+"""The moment conditions and bounds of nonlinear models."""

@@ -1,0 +1,173 @@
+"""Moment conditions at a parameter value: their mean, their derivatives and their covariance."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from weakiv._errors import SingularCovarianceError
+from weakiv._numerics import lattice
+from weakiv._numerics.linalg import norms, positive_triangle, semidefinite_factor
+from weakiv._progress import tick
+from weakiv._reduced.gmm.bounds import Box, UserFunction
+from weakiv._reduced.moments import Moments, whiten
+from weakiv._reduced.nulls import Draws, Nulls, Setting
+
+_STORED_BYTES = 2**28
+
+
+class Conditions(ABC):
+    """A model seen as k conditions whose estimation error is a sum over independent sources."""
+
+    def __init__(
+        self, box: Box, k: int, function: UserFunction, jacobian: UserFunction | None
+    ) -> None:
+        self.box, self.function, self.jacobian = box, function, jacobian
+        self.setting = Setting(k, len(box.names), linear=False)
+
+    @abstractmethod
+    def linearise(self, values: Callable[[object], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate of a function of the data, flattened, and its errors by source."""
+
+    def smooth(self, errors: np.ndarray) -> np.ndarray:
+        """K U, for a covariance U'K U."""
+        return errors
+
+    def covariance(self, errors: np.ndarray) -> np.ndarray:
+        return errors.T @ errors
+
+    def level(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The conditions alone."""
+        tick()
+        return self.linearise(lambda argument: self.function(theta, argument))
+
+    def _factor(self, errors: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """A square factor of the covariance, whose first k columns must have full rank."""
+        cov, k = self.covariance(errors), self.setting.k
+        scale = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))
+        cov = cov / scale / scale[:, None]
+        if np.linalg.eigvalsh(cov[:k, :k])[0] < 1e-12:
+            raise SingularCovarianceError(
+                f"The covariance of the {k} conditions is singular at {self.box.describe(theta)}. "
+                "Remove conditions that are combinations of others, or narrow the bounds."
+            )
+        factor = semidefinite_factor(cov) * scale
+        return np.vstack([factor, np.zeros((len(cov) - len(factor), len(cov)))])
+
+    @abstractmethod
+    def mean(self, theta: np.ndarray) -> np.ndarray:
+        """The conditions without their errors."""
+
+    def weighted(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The conditions, and the matrix that whitens them."""
+        mean, errors = self.level(theta)
+        return mean, np.linalg.inv(positive_triangle(self._factor(errors, theta))).T
+
+    def whitened(self, theta: np.ndarray) -> np.ndarray:
+        """g alone, which spares the derivatives."""
+        mean, whitener = self.weighted(theta)
+        return whitener @ mean
+
+    def moments(self, thetas: np.ndarray) -> Moments:
+        """g and D at each row."""
+        k, means, factors = self.setting.k, [], []
+        for theta in thetas:
+
+            def both(argument: object, theta: np.ndarray = theta) -> np.ndarray:
+                if self.jacobian is not None:
+                    slopes = self.jacobian(theta, argument)
+                else:
+                    slopes = self.box.differentiate(lambda t: self.function(t, argument), theta)
+                level = self.function(theta, argument)
+                return np.concatenate([level[..., None, :], -slopes.swapaxes(-1, -2)], axis=-2)
+
+            tick()
+            mean, errors = self.linearise(both)
+            means.append(mean.reshape(-1, k))
+            factors.append(self._factor(errors, theta).reshape(len(mean), -1, k))
+        return whiten(np.array(means), np.array(factors))
+
+    def nulls(self, thetas: np.ndarray, draws: Draws) -> Nulls:
+        moments = self.moments(thetas)
+        return Nulls(
+            self.setting,
+            thetas,
+            moments,
+            draws,
+            alternatives=lambda i: self._alternatives(thetas[i], moments, i),
+        )
+
+    @cached_property
+    def _grid(self) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+        """Parameter values across the box and, while they fit in memory, the conditions there."""
+        thetas = self.box.spread(64 if self.setting.m == 1 else 256, np.arange(self.setting.m))
+        room = _STORED_BYTES // self.level(thetas[0])[1].nbytes
+        return thetas, [self.level(theta) for theta in thetas[:room]]
+
+    def _alternatives(self, theta: np.ndarray, moments: Moments, i: int) -> np.ndarray:
+        """The means that g has under each alternative, given the part of the data free of g.
+
+        If θ is true, f(θ) has mean 0, so its part f(θ) - V g that is independent of g has mean
+        -V m, with V = Cov(f(θ), g). Hence m = g - V⁻¹ f(θ), which is CLC's (E.2) without its closed
+        form. Near the null, where the grid is too coarse, the same formula is linear in D.
+        """
+        k, m = self.setting.k, self.setting.m
+        thetas, stored = self._grid
+        weights = self.smooth(self.level(theta)[1]) @ moments.whitener[i].T
+        levels = chain(stored, map(self.level, thetas[len(stored) :]))
+        means, cross = map(
+            np.array, zip(*((f, errors.T @ weights) for f, errors in levels), strict=True)
+        )
+        far = moments.g[i] - _solve(moments.whitener[i] @ cross, means @ moments.whitener[i].T)
+
+        units = np.array([[1.0], [-1.0]]) if m == 1 else lattice.normals(8 * m, m, 0)
+        _, singular, axes = np.linalg.svd(
+            (moments.D[i] * self.box.width[:, None]).T, full_matrices=False
+        )
+        steps = units / norms(units)[:, None] / np.maximum(singular, 1e-9) @ axes * self.box.width
+        steps = (np.arange(0.5, 6 + k**0.5, 0.5)[:, None, None] * steps).reshape(-1, m)
+        small = (abs(steps) < 0.1 * self.box.width).all(axis=1)
+        inside = ((theta + steps >= self.box.low) & (theta + steps <= self.box.high)).all(axis=1)
+        steps = steps[small & inside]
+        near = _solve(np.eye(k) - np.tensordot(steps, moments.C[i], 1), steps @ moments.D[i])
+        return np.vstack([far, near])
+
+
+def _solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Solve each system. A singular one gives a huge answer, which PI leaves out."""
+    nudged = matrices + 1e-13 * np.eye(vectors.shape[1])
+    return np.linalg.solve(nudged, vectors[..., None])[..., 0]
+
+
+class DistanceConditions(Conditions):
+    """Minimum distance: a function of an estimate, whose errors come by the delta method."""
+
+    #: The step of the central differences, in standard errors of the estimate.
+    _STEP = 5e-3
+
+    def __init__(
+        self,
+        box: Box,
+        function: UserFunction,
+        jacobian: UserFunction | None,
+        estimate: np.ndarray,
+        factor: np.ndarray,
+        wrap: Callable[[np.ndarray], object],
+    ) -> None:
+        assert function.shape is not None
+        super().__init__(box, function.shape[0], function, jacobian)
+        self.estimate, self.steps, self.wrap = estimate, self._STEP * factor, wrap
+
+    def mean(self, theta: np.ndarray) -> np.ndarray:
+        return self.function(theta, self.wrap(self.estimate))
+
+    def linearise(self, values: Callable[[object], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        def at(point: np.ndarray) -> np.ndarray:
+            return values(self.wrap(point)).ravel()
+
+        errors = [at(self.estimate + step) - at(self.estimate - step) for step in self.steps]
+        return at(self.estimate), np.array(errors) / (2 * self._STEP)

@@ -1,0 +1,200 @@
+"""The circle for many instruments: Ω(t)⁻¹ at a few angles, and polynomials in between.
+
+The likelihood narrows as k grows, so the mesh needs ever more nodes. But AR(t), H(t) and h(t) are
+only as rough as Ω(t)⁻¹, which depends on neither k nor the data. So all that costs time in k is
+done on one small Chebyshev grid, and a node of the mesh costs one row of interpolation.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from weakiv._numerics.chisq import TINY
+from weakiv._numerics.linalg import reflect
+from weakiv._progress import tick
+from weakiv._reduced.mesh import circle
+from weakiv._reduced.mesh.ar_difference import ARDifference, STDecomposition, in_blocks
+from weakiv._reduced.mesh.circle import EDGES, TO_FINE, TO_LEGENDRE, Mesh, MeshBuilder, Span
+
+#: Chebyshev points on a piece of the grid, ends included. Every other one makes a coarse grid.
+POINTS = 33
+_SHARES = (chebyshev.chebpts2(POINTS) + 1) / 2
+_COARSE = _SHARES[::2]
+#: A piece is tried on the coarse grid. If the last two coefficients of log Ω are below this there,
+#: the coarse grid has about five digits, and the full one ten.
+_TRIAL_TAIL = 1e-6
+_TO_TAIL = np.linalg.inv(chebyshev.chebvander(2 * _COARSE - 1, len(_COARSE) - 1))[-2:]
+#: Up to this many draws use the coarse grid, since their own error is far larger than its.
+_FEW_DRAWS = 512
+#: The most that the grid of one Σ may take, in bytes.
+_GRID_BYTES = 2**28
+#: A parabola κ²t² has the Legendre coefficient (κ width)²/6. Higher terms bend more for their size.
+_BENDS = np.array([n * (n + 1.0) if n > 1 else 0.0 for n in range(circle.ORDER)])
+#: Between the points of FINE a polynomial dips by 2e-4 of its bend; this covers its own error too.
+_DIP = 0.01
+#: Draws x instruments that are carried to the grid at once, and the least draws that keep those
+#: products efficient.
+_DRAW_ENTRIES, _LEAST_DRAWS = 2**17, 128
+
+#: Maps rows of S to S'HS/sin² and h'S/sin, as (draws, points).
+OnGrid = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class TooRough(Exception):
+    """Ω(t) comes too close to singular, in too many places, for a grid."""
+
+
+def _bend(values: np.ndarray) -> np.ndarray:
+    """About half the second derivative on each panel, times the square of its width."""
+    return abs(values @ TO_LEGENDRE) @ _BENDS
+
+
+class SmoothMeshBuilder(MeshBuilder):
+    """What does not depend on how Ω(t) is kept. Building one may raise ``TooRough``."""
+
+    def __init__(self, k: int, rank: int, bytes_per_angle: int) -> None:
+        self.k, self.rank = k, rank
+        count = 1
+
+        def rough(spans: list[Span]) -> np.ndarray:
+            nonlocal count
+            split = np.array([self._has_a_pole_near(span) for span in spans])
+            count += split.sum()
+            if (count + 1) * POINTS * bytes_per_angle > _GRID_BYTES:
+                raise TooRough
+            return split
+
+        self.pieces = np.array(circle.bisect(circle.halve(EDGES, 1), rough))
+        self.grid = circle.nodes_of(self.pieces, _SHARES)
+        self._log_weight = np.array([self._keep(angles) for angles in self.grid])
+        self._latest: tuple[bytes, float, np.ndarray] | None = None
+
+    @abstractmethod
+    def _log_parts(self, angles: np.ndarray) -> np.ndarray:
+        """Half the log determinants of parts of Ω(t), which between them show every pole."""
+
+    @abstractmethod
+    def _keep(self, angles: np.ndarray) -> np.ndarray:
+        """Store what the next piece of the grid needs, and return -log det Ω / 2 there."""
+
+    @abstractmethod
+    def coefficients(self, x: np.ndarray) -> np.ndarray:
+        """The R that x stands for, with the instruments in comparable units."""
+
+    @abstractmethod
+    def _forms(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+        """u'Ω⁻¹u, u'Ω⁻¹v and v'Ω⁻¹v on the grid, as (3, pieces, POINTS)."""
+
+    def _has_a_pole_near(self, span: Span) -> bool:
+        tick()
+        # Poles can cancel in log det Ω, but not in each of its parts.
+        tails = _TO_TAIL @ self._log_parts(circle.nodes_of(np.array([span]), _COARSE)[0])
+        return bool(abs(tails).sum(axis=0).max() > _TRIAL_TAIL)
+
+    def locate(self, angles: np.ndarray, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """The piece that holds each angle, and the barycentric weights of its points there."""
+        angles = np.where(abs(angles) > np.pi / 2, angles - np.copysign(np.pi, angles), angles)
+        piece = np.searchsorted(self.pieces[1:, 0], angles)
+        gaps = angles[..., None] - self.grid[piece, ::stride]
+        signs = (-1.0) ** np.arange(gaps.shape[-1])
+        signs[[0, -1]] /= 2
+        weights = signs / np.where(gaps == 0, TINY, gaps)
+        return piece, weights / weights.sum(axis=-1, keepdims=True)
+
+    def _log_weight_at(self, piece: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.vecdot(self._log_weight[piece], weights)
+
+    def _ar_at(
+        self, x: np.ndarray, angles: np.ndarray, piece: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        latest = self._latest
+        if latest is None or latest[0] != x.tobytes():
+            # Measured from where R b is shortest, AR keeps its digits however strong R is.
+            R = self.coefficients(x)
+            least = np.linalg.eigh(R @ R.T)[1][:, 0]
+            forms = self._forms(least @ R, least[1] * R[0] - least[0] * R[1])
+            latest = self._latest = x.tobytes(), float(np.arctan2(-least[1], least[0])), forms
+        _, pivot, forms = latest
+        cos, sin = np.cos(angles - pivot), np.sin(angles - pivot)
+        own, cross, other = np.vecdot(forms[:, piece], weights)
+        return np.maximum(cos * cos * own + 2 * cos * sin * cross + sin * sin * other, 0)
+
+    @cached_property
+    def base(self) -> list[Span]:
+        def rough(spans: list[Span]) -> np.ndarray:
+            angles = circle.nodes_of(np.array(spans))
+            return circle.near_a_pole(self._log_weight_at(*self.locate(angles)))
+
+        quarters = [span for piece in self.pieces.tolist() for span in circle.halve(piece, 2)]
+        return circle.bisect(quarters, rough)
+
+    def ar(self, x: np.ndarray, angles: np.ndarray) -> np.ndarray:
+        return self._ar_at(x, angles, *self.locate(angles))
+
+    def measure(self, spans: list[Span], x: np.ndarray, spread: float) -> Mesh:
+        ends = np.array(spans)
+        angles = circle.nodes_of(ends)
+        places = self.locate(angles)
+        ar, log_weight = self._ar_at(x, angles, *places), self._log_weight_at(*places)
+        bend = _bend(ar)
+        floor = np.sqrt(np.maximum((ar @ TO_FINE).min(axis=1) - _DIP * bend, 0))
+        # A peak of the likelihood is as narrow as its log is bent.
+        travel = np.sqrt(bend + 2 * _bend(log_weight)) + spread * (ends[:, 1] - ends[:, 0])
+        return Mesh(ends, log_weight, ar, floor, travel)
+
+
+class SmoothDecomposition(STDecomposition):
+    """One null. H/sin² and h/sin are smooth through t0, so those are what is interpolated."""
+
+    def __init__(self, owner: SmoothMeshBuilder, b: np.ndarray, lead: np.ndarray) -> None:
+        self.angle, self.lead = float(np.arctan2(-b[1], b[0])), lead
+        self.circle = owner
+        #: b(t) is cos(t - t0) times the first row, plus sin(t - t0) times the second.
+        self.turn = np.array([b, [b[1], -b[0]]])
+        self.cos, self.sin = np.cos(owner.grid - self.angle), np.sin(owner.grid - self.angle)
+
+    @abstractmethod
+    def on_grid(self, pieces: np.ndarray, stride: int) -> OnGrid:
+        """How to evaluate draws at every ``stride``-th point of some pieces of the grid."""
+
+    def gains(self, cover: Mesh) -> ARDifference:
+        return SmoothARDifference(cover, self, np.ones(cover.ar.size))
+
+
+@dataclass(frozen=True)
+class SmoothARDifference(ARDifference):
+    """Gains that are found on the grid and carried to the nodes, where ``room`` divides them."""
+
+    cover: Mesh
+    split: SmoothDecomposition
+    room: np.ndarray
+
+    def blocks(self, draws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        split, angles = self.split, self.cover.angles.ravel()
+        stride = 2 if len(draws) <= _FEW_DRAWS else 1
+        piece, weights = split.circle.locate(angles, stride)
+        used, place = np.unique(piece, return_inverse=True)
+        sin = np.sin(angles - split.angle)
+        maps = np.zeros((2, len(angles), len(used), weights.shape[1]), np.float32)
+        maps[:, np.arange(len(angles)), place] = (np.array([sin**2, sin]) / self.room)[
+            ..., None
+        ] * weights
+        to_quadratic, to_linear = maps.reshape(2, len(angles), -1).mT
+
+        on_grid, lead = split.on_grid(used, stride), split.lead.astype(np.float32)
+        size = max(_LEAST_DRAWS, _DRAW_ENTRIES // len(lead))
+        for start in range(0, len(draws), size):
+            tick()
+            S = reflect(draws[start : start + size].astype(np.float32, copy=False), lead)
+            for a, b in zip(*(in_blocks(part, len(angles)) for part in on_grid(S)), strict=True):
+                quadratic = a @ to_quadratic
+                yield np.abs(quadratic, out=quadratic), b @ to_linear
+
+    def over(self, room: np.ndarray) -> ARDifference:
+        return replace(self, room=self.room * room)

@@ -1,0 +1,1 @@
+"""Absorbing fixed effects, and slopes that vary by their levels."""

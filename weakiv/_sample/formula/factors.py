@@ -1,0 +1,170 @@
+"""What terms are products of: numbers or categories, on every row of the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from weakiv._errors import WeakIVError, listing
+from weakiv._sample import columns as col
+from weakiv._sample.design_matrix import ColumnGroup
+from weakiv._sample.sparse_dummies import SparseDummies
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    """One numeric column or several, with NaN where they are missing.
+
+    Attributes
+    ----------
+    spare : str, optional
+        If the columns sum to one, as a full spline basis does, the one to leave out.
+    """
+
+    name: str
+    columns: dict[str, np.ndarray]
+    rounded: bool = False
+    spare: str | None = None
+
+    @property
+    def spans_constant(self) -> bool:
+        return self.spare is not None
+
+    def missing(self) -> np.ndarray:
+        return np.logical_or.reduce([np.isnan(values) for values in self.columns.values()])
+
+    def encode(self, rows: np.ndarray, reduced: bool) -> list[ColumnGroup]:
+        """The columns on the given rows; ``reduced`` leaves out what a constant supplies."""
+        return [
+            ColumnGroup((name,), v if len(v) == len(rows) else v[rows], rounded=self.rounded)
+            for name, v in self.columns.items()
+            if not reduced or name != self.spare
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Categories:
+    """The level of each row, as a position in ``levels``, or -1 where it is missing.
+
+    Attributes
+    ----------
+    contrasts : optional
+        One of formulaic's codings. Without it, the first level in use is the reference.
+    titles : tuple of str, optional
+        The name of each level's dummy, in place of ``name[level]``.
+    references : dict, optional
+        If given, the levels to leave out whatever else is in the model: a mask for each value
+        that the user named.
+    """
+
+    name: str
+    codes: np.ndarray
+    levels: list[object]
+    contrasts: object = None
+    titles: tuple[str, ...] | None = None
+    references: dict[object, np.ndarray] | None = None
+    rounded = False
+
+    @property
+    def spans_constant(self) -> bool:
+        return self.references is None
+
+    def missing(self) -> np.ndarray:
+        return self.codes < 0
+
+    def with_levels(self, levels: list[object]) -> Categories:
+        """The same values, with the levels in the user's order."""
+        places = pd.Index(levels, dtype=object).get_indexer(pd.Index(self.levels, dtype=object))
+        used = np.bincount(self.codes + 1, minlength=len(places) + 1)[1:] > 0
+        if stray := [self.levels[j] for j in np.flatnonzero(used & (places < 0))]:
+            raise WeakIVError(
+                f"{self.name!r} holds {listing(stray)}, which levels= does not list. List every "
+                "level, or drop those rows."
+            )
+        return replace(self, codes=np.append(places, -1)[self.codes], levels=levels)
+
+    def encode(self, rows: np.ndarray, reduced: bool) -> list[ColumnGroup]:
+        """Dummies for the levels in the given rows; ``reduced`` leaves out the reference."""
+        codes = self.codes[rows]
+        keep = np.bincount(codes, minlength=len(self.levels)) > 0
+        if self.contrasts is not None:
+            levels = [self.levels[j] for j in np.flatnonzero(keep)]
+            return _contrasts(self, col.renumber(codes), levels, reduced)
+        for value, named in (self.references or {}).items():
+            if not (keep & named).any():
+                raise _no_reference(self.name, value, [self.levels[j] for j in keep.nonzero()[0]])
+        for named in (self.references or {}).values():
+            keep &= ~named
+        if reduced:
+            keep[keep.argmax()] = False
+        if not keep.any():
+            return []
+        mark = "T." if reduced else ""
+        names = tuple(
+            self.titles[j] if self.titles else f"{self.name}[{mark}{self.levels[j]}]"
+            for j in np.flatnonzero(keep)
+        )
+        return [ColumnGroup(names, SparseDummies(codes, len(keep)).select(keep))]
+
+
+Factor: TypeAlias = Numbers | Categories
+
+
+def _no_reference(name: str, value: object, levels: list[object]) -> WeakIVError:
+    return WeakIVError(
+        f"The reference {value!r} of {name} is not among its levels in the rows used: "
+        f"{listing(levels)}. Choose one of those."
+    )
+
+
+def _contrasts(
+    factor: Categories, codes: np.ndarray, levels: list[object], reduced: bool
+) -> list[ColumnGroup]:
+    """Apply a coding that formulaic knows. It stays sparse if each level has one column."""
+    from formulaic.transforms.contrasts import TreatmentContrasts, encode_contrasts
+    from formulaic.utils.sentinels import UNSET
+    from scipy import sparse
+
+    contrasts = factor.contrasts
+    if isinstance(contrasts, TreatmentContrasts) and contrasts.base not in (UNSET, *levels):
+        raise _no_reference(factor.name, contrasts.base, levels)
+    each = pd.Series(levels, dtype=object)
+    try:
+        coded = encode_contrasts(
+            each, contrasts, levels=levels, reduced_rank=reduced, output="sparse"
+        )
+    except (ValueError, TypeError) as error:
+        raise WeakIVError(f"The contrasts of {factor.name} do not fit it: {error}") from error
+    about, matrix = coded.__formulaic_metadata__, sparse.csr_array(coded.__wrapped__)
+    pattern = about.format_reduced if reduced else about.format
+    names = tuple(pattern.format(name=factor.name, field=field) for field in about.column_names)
+    if names and np.diff(matrix.indptr).max() == 1:
+        columns, values = abs(matrix).argmax(axis=1), matrix.sum(axis=1).astype(float)
+        return [ColumnGroup(names, SparseDummies(columns[codes], len(names), values[codes]))]
+    dense = matrix.toarray().astype(float)
+    return [
+        ColumnGroup((name,), column[codes]) for name, column in zip(names, dense.T, strict=True)
+    ]
+
+
+def categories(name: str, values: pd.Series) -> Categories:
+    """A column's distinct values as categories, whatever its dtype."""
+    values = col.clean(values)
+    codes, levels = col.levels(values)
+    col.warn_of_lookalikes(name, levels)
+    col.warn_of_merged_ids(name, values)
+    return Categories(name, codes, levels)
+
+
+def read_factor(name: str, values: pd.Series, check_text: bool = True) -> Factor:
+    """A column as numbers if it holds numbers, and otherwise as categories."""
+    numbers = col.as_numbers(values)
+    if numbers is not None:
+        return Numbers(name, {name: numbers}, col.is_rounded(values))
+    col.check_not_dates(values.rename(name))
+    if check_text:
+        col.check_not_numbers_as_text(values.rename(name))
+    return categories(name, values)

@@ -1,0 +1,66 @@
+"""The thresholds that decide which inference, which test and which size warning a fit gets.
+
+Each group names the benchmark that chose it. Numerical tolerances stay beside their code.
+"""
+
+# -- The asymptotic tests, from ``benchmarks/size_study.py size --only hard plain`` ---------------
+
+#: The level at which every size is predicted.
+NOMINAL = 0.05
+#: A fit warns when its 5% tests can be expected to reject more than this.
+TOLERATED_SIZE = 0.08
+#: "auto" keeps the asymptotic tests while the predicted size of Anderson and Rubin's test (AR) is
+#: under the first of these, and under the second if the errors' variance grew with the instruments.
+LARGE_ENOUGH, LARGE_ENOUGH_STRESSED = 0.0625, 0.0725
+#: No inference is called trustworthy whose predicted size is above this.
+TRUSTED_SIZE = 0.075
+#: Controls that are fewer than this share of the effective clusters cannot bias Σ much.
+FEW_CONTROLS = 0.02
+#: The effective clusters, under the worst variances, below which even Hotelling's F over-rejects.
+CLUSTERS_FOR_F = 6
+#: A kernel uses up this many periods for each unit of its squared weights.
+PERIODS_PER_WEIGHT = 0.7
+
+# -- Imposing the null, from ``size_study.py size --only covariances`` ----------------------------
+
+#: Under an overlapping kernel these tests held their size down to so many effective clusters.
+CLUSTERS_TO_IMPOSE = 5
+
+# -- The wild bootstrap of the scores, from ``size_study.py size`` and ``size_study.py six`` ------
+
+#: With fewer clusters there are under 40 pairs of sign patterns, so nothing is rejected at 5%.
+CLUSTERS_TO_REJECT = 6
+#: Under this many of CR2's degrees of freedom, sign flips alone rejected up to 10% of true nulls.
+FEW_CR2_DEGREES = 5.0
+#: Those degrees of freedom are worth computing only under this many effective clusters.
+CLUSTERS_FOR_CR2_GUARD = 30
+#: Far from the truth a small sample's first stage is lost, and only AR can reject. So this share
+#: of α goes to AR up to so many effective clusters, and less with more.
+AR_SHARE, CLUSTERS_FOR_AR_SHARE = 0.2, 30
+#: With fewer clusters, AR has too few sign patterns to reject at that share of 5%.
+LEAST_CLUSTERS_FOR_AR_SHARE = 8
+#: Where even its best p-value is under this, AR rejects the model and not a null. Its part in the
+#: other tests then fades, so that it cannot empty their sets.
+MODEL_FITS = 0.1
+#: CLR is recommended from this many clusters for each instrument, plus so many. With fewer, its Σ
+#: has too little left to work with, and CQLR has more power.
+CLUSTERS_EACH_FOR_CLR, SPARE_CLUSTERS_FOR_CLR = 3, 2
+
+# -- Rare outcomes, from ``size_study.py singular`` -----------------------------------------------
+
+#: An outcome is rare under this share of rows. With 2 to 5 events to each instrument, robust tests
+#: then rejected 9% to 21% of true nulls under any inference, and with 10 at most 8%.
+RARE_SHARE, EVENTS_EACH = 0.2, 8
+
+# -- The jackknife, from ``benchmarks/jackknife_size.py`` -----------------------------------------
+
+#: Past this many instruments even a large sample is spared the dense matrices of the other tests.
+ALWAYS_JACKKNIFE = 100
+#: From this many, resampling takes seconds for a set, a hundred times as long as the jackknife.
+SLOW_TO_RESAMPLE = 30
+#: With this many instruments, and at most so many rows or clusters for each, Σ is estimated so
+#: poorly that sign flips have no more power than the jackknife.
+SEVERAL_INSTRUMENTS, UNITS_EACH = 20, 6
+#: With fewer clusters than the first, the jackknife's robust tests can hardly reject anything. With
+#: fewer than the second they reject too seldom, and its Wald test too often.
+TOO_FEW_FOR_JACKKNIFE, FEW_FOR_JACKKNIFE = 6, 20

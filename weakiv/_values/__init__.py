@@ -1,0 +1,1 @@
+"""Small frozen values that results return and reports read."""

@@ -1,0 +1,60 @@
+"""What a fit remembers of its sample, once the rows are gone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from weakiv._storage.format1 import upgrade_facts
+from weakiv._storage.state import State, Stored
+
+if TYPE_CHECKING:
+    from weakiv._estimation.diagnostics import Diagnostics
+
+
+@dataclass(frozen=True)
+class ModelNames(Stored, tag="ModelNames"):
+    """The names that statsmodels' table makers read from ``results.model``."""
+
+    endog_names: str
+    exog_names: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class FitInfo(Stored, tag="Facts"):
+    """Counts and descriptions for summaries and tables."""
+
+    nobs: int
+    missing: int
+    zero_weights: int
+    weights: str | None
+    effects: tuple[tuple[str, int], ...]
+    singletons: int
+    controls: int  # the intercept included
+    dropped: tuple[str, ...]
+    reference_levels: int
+    cov_type: str
+    covariance: str
+    clusters: tuple[int, ...]
+    repaired: bool
+    inference: str
+    df_first_stage: int
+    df_resid: int
+    df_inference: int | None  # of the t distribution, under use_t
+    outcome_factors: tuple[np.ndarray, np.ndarray]
+    small_sample: str | None  # why the tests of this fit may not hold their size
+    #: Under inference="auto", the sentence that says what was chosen and why.
+    choice: str | None = None
+    #: Whatever else a reader should know of this fit, in whole sentences.
+    notes: tuple[str, ...] = ()
+    #: Whether "auto" found AR, referred to F, the only test to rely on.
+    only_ar: bool = False
+    #: What else needs the rows. Results stored by weakiv 0.1 have none.
+    diagnostics: Diagnostics | None = None
+    #: The topic of each sentence above. A report on many fits gives one sentence of each topic.
+    topics: dict[str, str] = field(default_factory=dict)
+
+    def __setstate__(self, state: State) -> None:
+        vars(self).update(upgrade_facts(state))
