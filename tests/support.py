@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from functools import cache
 from pathlib import Path
 
@@ -20,10 +21,18 @@ def reference(name):
     return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
 
 
+def code_blocks(page):
+    """Each Python block of a Markdown page, with the output that is shown below it."""
+    pattern = r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?"
+    return re.findall(pattern, page.read_text(encoding="utf-8"), re.DOTALL)
+
+
 def data_path(name):
+    """A file of public data. Without it the test skips, or fails under WEAKIV_REQUIRE_DATA."""
     folder = os.environ.get("WEAKIV_DATA")
     if not folder or not (Path(folder) / name).exists():
-        pytest.skip(f"needs {name} in the folder that WEAKIV_DATA names")
+        stop = pytest.fail if os.environ.get("WEAKIV_REQUIRE_DATA") else pytest.skip
+        stop(f"needs {name} in the folder that WEAKIV_DATA names")
     return Path(folder) / name
 
 

@@ -1,6 +1,7 @@
 """Every code block in the README and the docs, every example, and the installed package."""
 
 import contextlib
+import importlib
 import io
 import os
 import re
@@ -9,27 +10,33 @@ import subprocess
 import sys
 import sysconfig
 
-import elasticity
 import pandas as pd
 import pytest
-from support import ROOT, data_path
+from support import ROOT, code_blocks, data_path
 
 import weakiv
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+README = ROOT / "README.md"
+PAGES = [page for page in sorted((ROOT / "docs").rglob("*.md")) if "_build" not in page.parts]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [README, *PAGES], ids=lambda page: page.relative_to(ROOT).as_posix()
+)
 def test_pages_print_what_they_show(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, scope = page.read_text(encoding="utf-8"), {}
-    for code, shown in BLOCK.findall(text):
+    scope = {}
+    for code, shown in code_blocks(page):
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(code, scope)
         assert printed.getvalue() == shown
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / link).exists(), link
+
+
+@pytest.fixture
+def elasticity():
+    return importlib.import_module("elasticity")
 
 
 def test_the_api_page_lists_every_public_name():
@@ -76,7 +83,7 @@ def test_examples(script, expected, picture, tmp_path):
         {"sep": ";", "decimal": ",", "na_rep": "NA"},
     ],
 )
-def test_yogo_files_as_people_save_them(options, tmp_path):
+def test_yogo_files_as_people_save_them(options, elasticity, tmp_path):
     data = elasticity.load_macrodata()
     data.insert(0, "DATE", 1959 + data.index // 4 + (data.index % 4 + 1) / 10)
     data.to_csv(tmp_path / "saved.txt", index=False, **options)
@@ -89,13 +96,13 @@ def test_yogo_files_as_people_save_them(options, tmp_path):
     ("rows", "message"),
     [("", "no rows"), ("1,2,3,4,5,x", "line 2: z4 is 'x'"), ("1,2,3", "line 2: 3 fields")],
 )
-def test_bad_yogo_files(rows, message, tmp_path):
+def test_bad_yogo_files(rows, message, elasticity, tmp_path):
     (tmp_path / "bad.csv").write_text("dc,rrf,z1,z2,z3,z4\n" + rows)
     with pytest.raises(ValueError, match=message):
         elasticity.load_yogo(tmp_path / "bad.csv")
 
 
-def test_the_example_on_yogos_own_file(capsys):
+def test_the_example_on_yogos_own_file(elasticity, capsys):
     elasticity.main([data_path("yogo/AULQ.txt")])
     assert "19.18" in capsys.readouterr().out  # the effective F in Lane and Windmeijer
 
@@ -108,7 +115,7 @@ def test_the_wheel_runs_the_readme_outside_the_checkout(tmp_path):
     run(sys.executable, "-m", "build", "--wheel", "--no-isolation", source)
     shutil.unpack_archive(next((source / "dist").glob("*.whl")), target, "zip")
     assert (target / "weakiv" / "py.typed").exists()
-    code, shown = BLOCK.findall(PAGES[0].read_text(encoding="utf-8"))[0]
+    code, shown = code_blocks(README)[0]
     # -S skips the hook through which an editable install would find the checkout.
     path = os.pathsep.join([str(target), sysconfig.get_path("purelib")])
     environment = {**os.environ, "PYTHONPATH": path}
