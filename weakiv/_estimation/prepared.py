@@ -8,7 +8,8 @@ from weakiv._checks import MAX_INSTRUMENTS
 from weakiv._errors import WeakIVError
 from weakiv._estimation.projection import MAX_CONTROLS, Projection, project
 from weakiv._progress import task
-from weakiv._sample.design_matrix import DesignMatrix, blocks_of
+from weakiv._sample.design_matrix import DesignMatrix, blocks_of, stack
+from weakiv._sample.partial import residual
 from weakiv._sample.sample import Sample
 
 #: Dummy instruments that would fill more cells than this (40 MB) stay sparse until a fit needs
@@ -64,6 +65,20 @@ class Prepared:
             with task("Preparing the sample"):
                 self._projection = project(self.sample, self.columns, self.exact_first_stage)
         return self._projection
+
+    def outcome_and_residuals(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The outcome, and what the controls and the effects leave of y1 − y2 β. No weights."""
+        sample, columns, projection = self.sample, self.columns, self._projection
+        outcome = stack(columns.y1, len(sample.rows))[:, 0]
+        if projection is None:  # there are too many instruments to make one
+            net = outcome - stack(columns.y2, len(outcome)) @ beta
+            constant = sample.intercept is not None or bool(sample.effects)
+            return outcome, residual(columns.X, sample.effects, constant, net, sample.weights)
+        p, triangle = projection.p, projection.triangle
+        contrast = np.concatenate([np.zeros(p + projection.k), -beta, [1]])
+        contrast[:p] = -np.linalg.solve(triangle[:p, :p], triangle[:p] @ contrast)
+        left = projection.columns @ contrast
+        return outcome, left if sample.weights is None else left / np.sqrt(sample.weights)
 
     @property
     def events(self) -> int | None:

@@ -6,6 +6,10 @@ from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
 from weakiv._checks import check_flag
 from weakiv._errors import WeakIVError, counted, unknown, users_frame
 from weakiv._estimation.covariances import (
@@ -240,6 +244,23 @@ class IVModel:
         aligner = Aligner(self._data, sample.total)
         dependence = read_dependence(groups, time, self._data, aligner, sample.rows)
         return self._build_covariance(cov_type, dependence, options, lagged=False)
+
+    def _fitted_and_residuals(self, beta: ArrayLike) -> tuple[pd.Series, pd.Series]:
+        """The structural equation's fitted values and residuals, on the index of the rows used.
+
+        ``beta`` holds the endogenous regressors' coefficients. The fitted values include any
+        absorbed effects, so the two sum to the outcome. Neither is weighted.
+        """
+        prepared = self._prepared
+        outcome, residuals = prepared.outcome_and_residuals(np.asarray(beta, dtype=float))
+        labels, rows = prepared.sample.index, prepared.sample.rows
+        if labels is None and self._data is not None:  # pickled by weakiv 0.2
+            labels = self._data.index
+        index = pd.Index(rows) if labels is None else labels[rows]
+        return (
+            pd.Series(outcome - residuals, index, name="fitted_values"),
+            pd.Series(residuals, index, name="residual"),
+        )
 
     def __repr__(self) -> str:
         prepared = self._prepared

@@ -17,6 +17,11 @@ class Aligner:
         self.total = len(data) if data is not None else total
         self._seen: list[tuple[str, pd.Index]] = [] if data is None else [("data", data.index)]
 
+    @property
+    def index(self) -> pd.Index | None:
+        """The labels of the rows: those of the data, or else of the first input that has any."""
+        return self._seen[0][1] if self._seen else None
+
     def check(self, role: str, series: list[pd.Series]) -> list[pd.Series]:
         """Return the columns if they have the length, and no other order, of those before."""
         for values in series:

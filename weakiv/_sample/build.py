@@ -17,25 +17,17 @@ from weakiv._sample.align import Aligner
 from weakiv._sample.design_matrix import (
     ColumnGroup,
     DesignMatrix,
-    blocks_of,
-    dense_of,
     names_of,
-    stack,
     width,
 )
 from weakiv._sample.fixed_effects import slopes
-from weakiv._sample.fixed_effects.demean import Demeaner
 from weakiv._sample.formula.transforms import Context
-from weakiv._sample.labels import Labels, read_effects, read_labels
+from weakiv._sample.labels import read_effects, read_labels
 from weakiv._sample.lags import Timeline
+from weakiv._sample.partial import is_explained
 from weakiv._sample.parts import Absence, any_absent, read_part
 from weakiv._sample.sample import Sample, dependence_on, read_single
 from weakiv._sample.sparse_dummies import SparseDummies
-
-#: The controls span a column if they leave less than this share of it, which allows for float32.
-_SPANNED = 1e-6
-#: A control that the effects reduce to this share of its size is rounding, and spans nothing.
-_NOISE = 1e-11
 
 
 def read_timeline(time: object, panel: object, data: pd.DataFrame) -> Timeline:
@@ -103,7 +95,7 @@ def build_sample(
     for piece in (*controls, *instruments):
         _check_finite(piece.term or piece.names[0], piece.data, rows)
     ones = _take_constant(controls)
-    explained = functools.partial(_is_explained, controls, effects, constant or bool(ones))
+    explained = functools.partial(is_explained, controls, effects, constant or bool(ones))
     regressors, outcome = y2.build(rows, constant, explained), y1.build(rows, constant)
     for piece in (*regressors, *outcome):
         _check_finite(piece.term or piece.names[0], piece.data, rows)
@@ -129,6 +121,7 @@ def build_sample(
         frequencies=given[rows] if given is not None and counts_rows else None,
         lagged=lagged,
         slope_rank=slope_rank,
+        index=aligner.index,
     )
     return sample, columns
 
@@ -188,30 +181,6 @@ def _take_constant(controls: list[ColumnGroup]) -> str | None:
         if isinstance(values, np.ndarray) and values[0] == values[-1] == 1 and (values == 1).all():
             return controls.pop(j).names[0]
     return None
-
-
-def _is_explained(
-    controls: Sequence[ColumnGroup], effects: Sequence[Labels], constant: bool, column: np.ndarray
-) -> bool:
-    """Whether the controls and the effects span a column."""
-    if not np.isfinite(column).all():
-        return False
-    n = len(column)
-    matrix = stack([*dense_of(controls), ColumnGroup(("",), column)], n)
-    blocks = blocks_of(controls) + [
-        SparseDummies.of(effect.codes, effect.slope) for effect in effects
-    ]
-    if constant:
-        matrix -= matrix.mean(axis=0)
-        blocks.append(SparseDummies(np.zeros(n, np.intp), 1))
-    sizes = np.linalg.norm(matrix, axis=0)
-    matrix /= np.where(sizes > 0, sizes, 1)
-    if blocks:
-        Demeaner(blocks).demean(matrix)
-    others, rest = matrix[:, :-1], matrix[:, -1]
-    others = others[:, np.linalg.norm(others, axis=0) > _NOISE]
-    fitted = others @ np.linalg.lstsq(others, rest, rcond=_NOISE)[0]
-    return bool(np.linalg.norm(rest - fitted) < _SPANNED)
 
 
 def _tell_apart(

@@ -50,10 +50,16 @@ class Sample:
     lagged: bool = False
     #: The parameters that absorbed slopes use up.
     slope_rank: int = 0
+    #: The labels of all ``total`` rows, if the input had any.
+    index: pd.Index | None = None
+    #: How many rows ``subset`` left out. They are not missing.
+    excluded: int = 0
+    #: How many of the missing rows lack a lead or a lag because of a gap in time.
+    lost_to_gaps: int = 0
 
     @property
     def missing(self) -> int:
-        return self.total - len(self.rows) - self.zero_weights
+        return self.total - len(self.rows) - self.zero_weights - self.excluded
 
     @property
     def observations(self) -> int:
