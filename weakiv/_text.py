@@ -6,6 +6,9 @@ import math
 from collections.abc import Sequence
 from itertools import pairwise
 
+#: A digit is noise if the simulation's standard error is more than this many of its units.
+_NOISY_UNITS = 2
+
 
 def number(value: float, digits: int = 4) -> str:
     """A number to so many significant digits, without an exponent unless it is extreme."""
@@ -13,15 +16,43 @@ def number(value: float, digits: int = 4) -> str:
         return "n/a"
     if math.isinf(value) or value == 0:
         return f"{value + 0.0:g}"
-    magnitude = math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))
+    magnitude = _magnitude(float(f"{value:.{digits}g}"))
     if -5 < magnitude < 7:
         return f"{value:.{max(digits - 1 - magnitude, 0)}f}"
     return f"{value:.{digits - 1}e}"
 
 
-def probability(value: float) -> str:
-    """A p-value that is never shown as 0."""
-    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+def fixed(value: float, decimals: int) -> str:
+    """A number to so many decimals. With -1 it is rounded to tens, and so on."""
+    if not math.isfinite(value):
+        return number(value)
+    return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"  # adding 0 turns -0 into 0
+
+
+def _magnitude(value: float) -> int:
+    """The power of ten of the first digit."""
+    return math.floor(math.log10(abs(value)))
+
+
+def _last_place(error: float) -> float:
+    """The power of ten of the last digit that a simulation with this standard error settles."""
+    if error == 0 or math.isinf(error):
+        return math.inf if error else -math.inf
+    return math.ceil(math.log10(error / _NOISY_UNITS))
+
+
+def probability(value: float, error: float = 0.0, decimals: int = 4) -> str:
+    """A p-value that is never shown as 0, and without the digits that ``error`` makes noise."""
+    if error and value > 0:
+        settled = min(_last_place(error), _magnitude(value), -2)  # one digit, and two decimals
+        decimals = min(decimals, -int(settled))
+    least = 10.0**-decimals
+    return f"<{least:.{decimals}f}" if value < least else f"{value:.{decimals}f}"
+
+
+def p_equals(value: float, error: float = 0.0) -> str:
+    """As in "p = 0.0100" or "p < 0.0001"."""
+    return f"p = {probability(value, error)}".replace("= <", "< ")
 
 
 def statistic(value: float) -> str:
@@ -34,19 +65,48 @@ def joined(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
+def capitalised(text: str) -> str:
+    """With a capital first letter, and the rest as it is."""
+    return text[:1].upper() + text[1:]
+
+
 def percent(share: float) -> str:
     return f"{100 * share:.10g}%"
 
 
-def pieces(intervals: Sequence[tuple[float, float]]) -> list[str]:
-    """Each interval, with enough digits to tell its ends from each other and from the next."""
-    ends = [end for interval in intervals for end in interval]
+def written_ends(ends: Sequence[float], errors: Sequence[float] = ()) -> list[str]:
+    """Sorted numbers, with enough digits to tell them apart.
+
+    Given each one's simulation error, digits that are noise are left out, as far as the numbers
+    then stay in order.
+    """
     gaps = [
         (b - a) / max(abs(a), abs(b)) for a, b in pairwise(ends) if a != b and math.isfinite(b - a)
     ]
-    digits = min(max(4, 2 - math.floor(math.log10(min(gaps, default=1.0)))), 15)
+    digits = min(max(4, 2 - _magnitude(min(gaps, default=1.0))), 15)
+    written = []
+    for end, error in zip(ends, errors or [0.0] * len(ends), strict=True):
+        text = number(end, digits)
+        if error and end and math.isfinite(end):
+            apart = [abs(other - end) for other in ends if other != end and math.isfinite(other)]
+            place = int(min(_last_place(error), _magnitude(min(apart, default=end))))
+            if "e" in text:
+                text = number(end, min(max(_magnitude(end) - place + 1, 1), digits))
+            elif place > min(_magnitude(end) - digits + 1, 0):
+                text = fixed(end, -place)
+        written.append(text)
+    return written
+
+
+def pieces(
+    intervals: Sequence[tuple[float, float]],
+    errors: Sequence[float] = (),
+    decimals: int | None = None,
+) -> list[str]:
+    """Each interval, with its ends as ``written_ends`` has them or else to so many decimals."""
+    ends = [end for interval in intervals for end in interval]
+    texts = written_ends(ends, errors) if decimals is None else [fixed(e, decimals) for e in ends]
     return [
-        f"{'(' if math.isinf(low) else '['}{number(low, digits)}, "
-        f"{number(high, digits)}{')' if math.isinf(high) else ']'}"
-        for low, high in intervals
+        f"{'(' if low == '-inf' else '['}{low}, {high}{')' if high == 'inf' else ']'}"
+        for low, high in zip(texts[::2], texts[1::2], strict=True)
     ]

@@ -110,6 +110,8 @@ class InferenceDescription:
         A sentence on what is weakiv's own and rests on simulation, if anything does.
     assumption : str or None
         A sentence on what the tests assume in place of valid instruments, if anything.
+    later_calls : str
+        What follows ``fit(...)`` in the call that gives these results, such as ".method(a=1)".
     """
 
     name: str
@@ -119,6 +121,7 @@ class InferenceDescription:
     explanation: str = ""
     own_parts: str | None = None
     assumption: str | None = None
+    later_calls: str = ""
 
 
 @dataclass(frozen=True)

@@ -55,6 +55,8 @@ class FitInfo(Stored, tag="Facts"):
     diagnostics: Diagnostics | None = None
     #: The topic of each sentence above. A report on many fits gives one sentence of each topic.
     topics: dict[str, str] = field(default_factory=dict)
+    #: The outcome's weighted mean on the rows in use. Results stored by weakiv 0.2 have none.
+    outcome_mean: float | None = None
 
     def __setstate__(self, state: State) -> None:
         vars(self).update(upgrade_facts(state))
