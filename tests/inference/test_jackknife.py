@@ -12,7 +12,8 @@ from jackknife_samples import ROBUST, courts, dummies, fingerprint, fit
 from support import ends, load, reference
 
 import weakiv
-from weakiv._inference.jackknife import quadratic_forms, spans
+from weakiv._inference.jackknife import quadratic_forms
+from weakiv._numerics import chunks
 
 #: Conjugate gradients stop at 1e-11, and the dense pseudo-inverse loses about as much.
 RTOL = 1e-7
@@ -75,14 +76,14 @@ def test_random_designs_match_the_dense_formulas(seed):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("overhead", [0, 1e9], ids=["by columns", "by clusters"])
-def test_both_sums_in_narrow_strips_match_the_dense_formulas(seed, overhead, monkeypatch):
-    monkeypatch.setattr(spans, "_STRIP", 100)
+def test_both_sums_in_narrow_chunks_match_the_dense_formulas(seed, overhead, monkeypatch):
+    monkeypatch.setattr(chunks, "CACHE_NUMBERS", 100)
 
-    def forced(kernel, scores):
+    def forced(middle, scores):
         if overhead:
-            return quadratic_forms._by_clusters(kernel, scores)
+            return quadratic_forms._by_clusters(middle, scores)
         grams = [scores[a].cross(scores[b]) for a, b in ((0, 0), (0, 1), (1, 1))]
-        return quadratic_forms._by_columns(kernel, grams)
+        return quadratic_forms._by_columns(middle, grams)
 
     monkeypatch.setattr(quadratic_forms, "_all_pairs", forced)
     assert_literal(*random_design(seed))

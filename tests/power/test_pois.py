@@ -9,7 +9,7 @@ from support import ends, model, simulated
 
 import weakiv
 from weakiv import POIS, power
-from weakiv._engines.pois import Ratio
+from weakiv._engines.pois import LikelihoodRatio
 from weakiv.power._unbiased import _ends, solve_chords
 
 OMEGA = np.array([[9.0, -0.9], [-0.9, 0.25]])
@@ -177,7 +177,7 @@ def test_the_envelope_is_the_power_of_the_test_aimed_at_the_truth(sides):
 @pytest.mark.parametrize(("k", "c", "pull"), [(2, 1.5, 4.0), (5, 3.0, 1.0), (8, 0.05, 9.0)])
 def test_the_locally_unbiased_test_meets_both_conditions(k, c, pull):
     """(4.12) for the region (4.13), with κ1 and κ2 read off the chord."""
-    low, high = np.ravel(solve_chords(Ratio(k, 1, np.array([c]), np.array([pull])), 0.05))
+    low, high = np.ravel(solve_chords(LikelihoodRatio(k, 1, np.array([c]), np.array([pull])), 0.05))
 
     def psi(z, rest):
         xi = (c * z + pull) ** 2 + c * c * rest
@@ -195,7 +195,7 @@ def test_the_locally_unbiased_test_meets_both_conditions(k, c, pull):
 
 def test_chords_between_the_tabulated_lengths():
     lengths = np.array([0.7, 2.9, 5.5])
-    exact = solve_chords(Ratio(4, 1, np.full(3, 2.0), 1.5 * lengths), 0.05)
+    exact = solve_chords(LikelihoodRatio(4, 1, np.full(3, 2.0), 1.5 * lengths), 0.05)
     # An end that is off by 0.002 moves the size by about 1e-4.
     np.testing.assert_allclose([end(lengths) for end in _ends(4, 2, 1.5, 0.05)], exact, atol=0.002)
 

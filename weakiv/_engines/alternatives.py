@@ -71,12 +71,12 @@ def _centres(poles: np.ndarray, size: np.ndarray) -> np.ndarray:
     return np.column_stack([centres, np.zeros(len(poles))])
 
 
-def _path(points: np.ndarray, sure: float) -> np.ndarray:
+def _path(points: np.ndarray, sure_length: float) -> np.ndarray:
     """The distance along each curve, as power sees it."""
     lengths = norms(points) + TINY
     units = points / lengths[..., None]
     turns = np.arccos(np.minimum(abs(np.einsum("npk,npk->np", units[:, 1:], units[:, :-1])), 1))
-    knee = sure - _KNEE  # past it, length matters only in proportion
+    knee = sure_length - _KNEE  # past it, length matters only in proportion
     height = np.minimum(lengths, knee) + np.log(np.clip(lengths, knee, LONGEST) / knee)
     shorter = np.minimum(lengths[:, 1:], lengths[:, :-1])
     lever = np.minimum(shorter, _LONGEST_LEVER) * np.clip(2 - 2 * shorter / LONGEST, 0, 1)
@@ -85,7 +85,7 @@ def _path(points: np.ndarray, sure: float) -> np.ndarray:
 
 
 def linear_alternatives(
-    means: np.ndarray, C: np.ndarray, sure: float, gap: float
+    means: np.ndarray, C: np.ndarray, sure_length: float, gap: float
 ) -> list[np.ndarray]:
     """For each row μ_D of ``means``, none of them zero, means of g about ``gap`` apart.
 
@@ -108,7 +108,7 @@ def linear_alternatives(
     u = _centres(poles, size / scale)[..., None] + (size / scale * _LADDER)[:, None]
     angles = np.sort(np.hstack([np.arctan2(1, u.reshape(count, -1)), np.tile(_EVEN, (count, 1))]))
     chosen = []
-    for path, tried in zip(_path(curve(angles), sure), angles, strict=True):
+    for path, tried in zip(_path(curve(angles), sure_length), angles, strict=True):
         length, step = path[-1], max(gap, path[-1] / _MOST_POINTS)
         long = length > _FEWEST_GAPS * step
         stops = np.arange(step / 2, length, step) if long else length * _EVEN / np.pi

@@ -10,10 +10,10 @@ from scipy import special
 from weakiv._engines.conditional import (
     ConditionalEngine,
     ConditionalNull,
-    Each,
-    Ends,
+    LineEnds,
+    PerNull,
     column,
-    usual_square,
+    largest_usual_square,
 )
 from weakiv._numerics.chisq import TINY
 from weakiv._numerics.level import exp_in_place, far_ends, first_exits, row_maxima
@@ -49,7 +49,7 @@ def _log_sum(values: np.ndarray) -> np.ndarray:
 class InvariantCIL(ConditionalEngine):
     """The integral of the likelihood ratio against the invariant weight |β - β0|^(k-2).
 
-    ``ends`` and ``drawn`` know the weight only through ``_gains``.
+    ``ends`` and ``drawn`` know the weight only through ``_ar_difference``.
     """
 
     name = "CIL"
@@ -58,55 +58,59 @@ class InvariantCIL(ConditionalEngine):
     def applies(self, setting: Setting) -> bool:
         return setting.linear and setting.m == 1
 
-    def _centre(self, given: ConditionalNull) -> Each:
+    def _centre(self, null: ConditionalNull) -> PerNull:
         """The angle at which the weight vanishes."""
-        return given.angle
+        return null.angle
 
-    def _log_units(self, form: ReducedForm, b: np.ndarray) -> Each:
+    def _log_units(self, form: ReducedForm, b: np.ndarray) -> PerNull:
         """What turns the integral over the standardised angle into the one over β."""
         outcome, regressor = np.diag(form.coordinates.matrix)
         stretch = (form.k - 2) * np.log(np.maximum(b[..., 0], TINY))
         return -np.log(outcome) - (form.k - 1) * np.log(regressor) - stretch
 
-    def _log_terms(self, given: ConditionalNull, cover: Mesh) -> np.ndarray:
+    def _log_terms(self, null: ConditionalNull, mesh: Mesh) -> np.ndarray:
         """The log of each node's share of the integral, by panel and node."""
-        distance = abs(np.sin(cover.angles - column(column(self._centre(given)))))
-        return cover.log_mass + (given.form.k - 2) * np.log(distance + TINY) - cover.ar / 2
+        distance = abs(np.sin(mesh.angles - column(column(self._centre(null)))))
+        return mesh.log_mass + (null.form.k - 2) * np.log(distance + TINY) - mesh.ar / 2
 
-    def statistic(self, given: ConditionalNull) -> Each:
-        cover = given.cut(given.peaks, self._centre(given)) if given.form.k % 2 else given.peaks
-        total = _log_sum(flat(self._log_terms(given, cover)))
-        return given.ar / 2 + total + self._log_units(given.form, given.b)
+    def statistic(self, null: ConditionalNull) -> PerNull:
+        mesh = null.cut(null.peaks, self._centre(null)) if null.form.k % 2 else null.peaks
+        total = _log_sum(flat(self._log_terms(null, mesh)))
+        return null.ar / 2 + total + self._log_units(null.form, null.b)
 
-    def least_radius(self, given: ConditionalNull) -> Each:
+    def least_radius(self, null: ConditionalNull) -> PerNull:
         # IL ≤ exp(S'S/2) times the integral of the weight.
-        covers = given.peaks, given.form.sigma.circle.bare
-        observed, whole = (_log_sum(flat(self._log_terms(given, cover))) for cover in covers)
-        return given.ar + 2 * (observed - whole) - _KINK_MARGIN
+        meshes = null.peaks, null.form.sigma.circle.without_data
+        observed, whole = (_log_sum(flat(self._log_terms(null, mesh))) for mesh in meshes)
+        return null.ar + 2 * (observed - whole) - _KINK_MARGIN
 
-    def _gains(self, given: ConditionalNull, radius: float) -> tuple[ARDifference, np.ndarray]:
+    def _ar_difference(
+        self, null: ConditionalNull, radius: float
+    ) -> tuple[ARDifference, np.ndarray]:
         """The mesh for null draws, and the log of each node's term at S = 0."""
-        k, centre = given.form.k, self._centre(given)
-        step = max(_STEP, _FAR_SHARE * max(radius**2 - usual_square(k), 0) ** 0.5)
+        k, centre = null.form.k, self._centre(null)
+        step = max(_STEP, _FAR_SHARE * max(radius**2 - largest_usual_square(k), 0) ** 0.5)
 
-        def allowance(cover: Mesh) -> np.ndarray:
-            terms = self._log_terms(given, cover)
-            least = (terms.max(axis=-1) - np.log1p(cover.travel)).max(axis=-1, keepdims=True)
-            distance = abs(np.sin(cover.spans - column(column(centre)))).max(axis=-1)
-            gain = (radius**2 - np.maximum(cover.floor - radius, 0) ** 2) / 2
-            prior = (k - 2) * np.log(distance + _BULGE * cover.widths)
-            most = cover.log_mass.max(axis=1) + prior + gain
+        def tolerance(mesh: Mesh) -> np.ndarray:
+            terms = self._log_terms(null, mesh)
+            least = (terms.max(axis=-1) - np.log1p(mesh.variation)).max(axis=-1, keepdims=True)
+            distance = abs(np.sin(mesh.arcs - column(column(centre)))).max(axis=-1)
+            gain = (radius**2 - np.maximum(mesh.floor - radius, 0) ** 2) / 2
+            prior = (k - 2) * np.log(distance + _BULGE * mesh.widths)
+            most = mesh.log_mass.max(axis=1) + prior + gain
             return np.where(most > least - _NEGLIGIBLE, step, np.inf)
 
-        gains = given.gains(radius, allowance, cut=k in _KINKED and centre is given.angle)
-        terms = flat(self._log_terms(given, gains.cover))
-        return gains, terms + column(self._log_units(given.form, given.b))
+        difference = null.ar_difference(
+            radius, tolerance, cut=k in _KINKED and centre is null.angle
+        )
+        terms = flat(self._log_terms(null, difference.mesh))
+        return difference, terms + column(self._log_units(null.form, null.b))
 
-    def ends(self, given: ConditionalNull, level: Each, radius: float) -> Ends:
-        gains, terms = self._gains(given, radius)
-        k, origin = given.form.k, _log_sum(terms) - level
+    def ends(self, null: ConditionalNull, level: PerNull, radius: float) -> LineEnds:
+        difference, terms = self._ar_difference(null, radius)
+        k, origin = null.form.k, _log_sum(terms) - level
         farthest = float(special.chdtri(k, TINY)) ** 0.5 + _DEVIATIONS
-        if origin.max() < -_UNREACHABLE - k - _DEVIATIONS * gains.cover.ar.max() ** 0.5:
+        if origin.max() < -_UNREACHABLE - k - _DEVIATIONS * difference.mesh.ar.max() ** 0.5:
             far = np.full((*origin.shape, 1), farthest)
             return lambda u: (-far.repeat(len(u), -1), far.repeat(len(u), -1))
         offsets = np.atleast_2d(terms - column(level)).astype(np.float32)[:, None]
@@ -125,19 +129,21 @@ class InvariantCIL(ConditionalEngine):
 
         def ends(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             shape = len(offsets), -1, offsets.shape[-1]
-            found = [solve(a.reshape(shape), b.reshape(shape)) for a, b in gains.blocks(directions)]
+            found = [
+                solve(a.reshape(shape), b.reshape(shape)) for a, b in difference.blocks(directions)
+            ]
             low, high = np.concatenate(found, axis=-1).reshape(2, *origin.shape, -1)
             return low, high
 
         return ends
 
-    def drawn(self, given: ConditionalNull, radius: float) -> Callable[[np.ndarray], np.ndarray]:
-        gains, terms = self._gains(given, radius)
+    def drawn(self, null: ConditionalNull, radius: float) -> Callable[[np.ndarray], np.ndarray]:
+        difference, terms = self._ar_difference(null, radius)
         offsets = (terms - terms.max()).astype(np.float32)
 
         def statistics(draws: np.ndarray) -> np.ndarray:
             sums = []
-            for exponents in gains.totals(draws, offsets):
+            for exponents in difference.totals(draws, offsets):
                 top = row_maxima(exponents)
                 exponents -= top[:, None]
                 sums.append(top + np.log(exp_in_place(exponents) @ np.ones_like(offsets)))
@@ -151,9 +157,9 @@ class CIL0(InvariantCIL):
 
     name = "CIL0"
 
-    def _centre(self, given: ConditionalNull) -> Each:
-        return np.full(given.b.shape[:-1], np.pi / 2)
+    def _centre(self, null: ConditionalNull) -> PerNull:
+        return np.full(null.b.shape[:-1], np.pi / 2)
 
-    def _log_units(self, form: ReducedForm, b: np.ndarray) -> Each:
+    def _log_units(self, form: ReducedForm, b: np.ndarray) -> PerNull:
         outcome, regressor = np.diag(form.coordinates.matrix)
         return float(-(form.k - 1) * np.log(outcome) - np.log(regressor))

@@ -9,7 +9,13 @@ from scipy import special
 
 from weakiv._engines.ar_lm import AR
 from weakiv._engines.base import Engine, Outcome
-from weakiv._engines.conditional import ConditionalEngine, ConditionalNull, Each, Ends, column
+from weakiv._engines.conditional import (
+    ConditionalEngine,
+    ConditionalNull,
+    LineEnds,
+    PerNull,
+    column,
+)
 from weakiv._engines.cqlr import CQLR
 from weakiv._numerics import lattice
 from weakiv._numerics.chisq import TINY
@@ -50,18 +56,20 @@ def _peak(values: np.ndarray) -> np.ndarray:
     return (_TO_FINE.T @ panels.T).max(axis=0).reshape(values.shape[:-1])
 
 
-def _gains(given: ConditionalNull, level: Each, radius: float, for_ends: bool) -> ARDifference:
-    levels = column(np.maximum(level, _LEAST_SHARED) if given.batch else level)
+def _ar_difference(
+    null: ConditionalNull, level: PerNull, radius: float, for_ends: bool
+) -> ARDifference:
+    levels = column(np.maximum(level, _LEAST_SHARED) if null.batch else level)
     reach = radius + np.sqrt(np.maximum(radius**2 - column(level), 0))
     least = np.where(levels > _FAR, _FAR_SHARE * levels**0.5, 0)
 
-    def allowance(cover: Mesh) -> np.ndarray:
+    def tolerance(mesh: Mesh) -> np.ndarray:
         step = np.clip(
-            _SCALES * np.sqrt(levels + cover.floor**2), least, np.maximum(least, _LONGEST_STEP)
+            _SCALES * np.sqrt(levels + mesh.floor**2), least, np.maximum(least, _LONGEST_STEP)
         )
-        return np.where(cover.floor <= reach, step if for_ends else _DRAWN_STEP, np.inf)
+        return np.where(mesh.floor <= reach, step if for_ends else _DRAWN_STEP, np.inf)
 
-    return given.gains(radius, allowance, cut=for_ends)
+    return null.ar_difference(radius, tolerance, cut=for_ends)
 
 
 class CLR(ConditionalEngine):
@@ -80,20 +88,20 @@ class CLR(ConditionalEngine):
             return CQLR() if setting.m == 1 else JointCLR()
         return self
 
-    def statistic(self, given: ConditionalNull) -> Each:
-        return given.surplus
+    def statistic(self, null: ConditionalNull) -> PerNull:
+        return null.lr
 
-    def least_radius(self, given: ConditionalNull) -> Each:
-        return given.surplus
+    def least_radius(self, null: ConditionalNull) -> PerNull:
+        return null.lr
 
-    def ends(self, given: ConditionalNull, level: Each, radius: float) -> Ends:
-        if not given.batch and level < _ZERO:
+    def ends(self, null: ConditionalNull, level: PerNull, radius: float) -> LineEnds:
+        if not null.batch and level < _ZERO:
             return lambda directions: (np.zeros(len(directions)),) * 2
-        if not given.batch and level > max(_HUGE, special.chdtri(given.form.k, TINY)):
+        if not null.batch and level > max(_HUGE, special.chdtri(null.form.k, TINY)):
             return lambda u: (np.full(len(u), -(level**0.5)), np.full(len(u), level**0.5))
-        gains = _gains(given, level, radius, for_ends=True)
-        room = column(np.maximum(level, _ZERO)) + flat(gains.cover.ar)
-        scaled = gains.over(room.astype(np.float32))
+        difference = _ar_difference(null, level, radius, for_ends=True)
+        divisors = column(np.maximum(level, _ZERO)) + flat(difference.mesh.ar)
+        scaled = difference.divided_by(divisors.astype(np.float32))
 
         def ends(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             inverses = []
@@ -107,12 +115,12 @@ class CLR(ConditionalEngine):
 
         return ends
 
-    def drawn(self, given: ConditionalNull, radius: float) -> Callable[[np.ndarray], np.ndarray]:
-        gains = _gains(given, 0.0, radius, for_ends=False)
-        offsets = (gains.cover.ar.ravel() / -2).astype(np.float32)
+    def drawn(self, null: ConditionalNull, radius: float) -> Callable[[np.ndarray], np.ndarray]:
+        difference = _ar_difference(null, 0.0, radius, for_ends=False)
+        offsets = (difference.mesh.ar.ravel() / -2).astype(np.float32)
 
         def statistics(draws: np.ndarray) -> np.ndarray:
-            halves = np.concatenate([_peak(half) for half in gains.totals(draws, offsets)])
+            halves = np.concatenate([_peak(half) for half in difference.totals(draws, offsets)])
             return 2 * np.maximum(halves, 0, dtype=float)
 
         return statistics
@@ -179,7 +187,8 @@ class JointCLR(Engine):
         # Under the null, LR lies between K and AR.
         statistic = np.array([self._statistic(nulls, i) for i in range(len(nulls))])
         upper, lower = (special.chdtrc(df, statistic) for df in (nulls.setting.k, nulls.setting.m))
-        values = np.where(lower > alpha, lower, upper)
-        for i in np.flatnonzero((lower <= alpha) & (upper > alpha)):
+        alphas = nulls.decision_levels(alpha)
+        values = np.where(lower > alphas, lower, upper)
+        for i in np.flatnonzero((lower <= alphas) & (upper > alphas)):
             values[i] = self.evaluate(nulls, int(i), alpha).pvalue
         return values

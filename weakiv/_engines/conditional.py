@@ -40,9 +40,9 @@ _LARGEST_SCREENED = 0.5
 #: The mesh serves all draws but those that carry this share of the p-value.
 _NEGLECTED = 1e-5
 #: A p-value has underflowed by the time that AR is this far above its minimum.
-_LARGEST_SURPLUS = 1500.0
+_LARGEST_LR = 1500.0
 #: When only the side of α matters, draws that are e^(this/2) times rarer than α are not served.
-_ROUGH_SURPLUS = 20.0
+_ROUGH_LR = 20.0
 #: A draw's length is shared between two directions as Q turns, so about 1/√2 of it moves.
 _MOVING_SHARE = 0.7
 #: Below this p-value the statistic is too far from the critical value to start a search.
@@ -56,17 +56,19 @@ _MESH_ERROR = 1e-4
 _SAME_LENGTH = 1e-6
 
 #: A value for one hypothesis, or an array of them for a batch.
-Each = float | np.ndarray
+PerNull = float | np.ndarray
 
 
 def default_lines(k: int) -> int:
     """Enough lines for the stated precision of the p-value."""
     if k > lattice.MOST_LINE_DIMENSIONS:
         return 2048
-    return 1024 if k == 2 or k > 60 else 2048 if k <= 4 or k > 15 else 4096
+    if k == 2 or k > 60:
+        return 1024
+    return 2048 if k <= 4 or k > 15 else 4096
 
 
-def column(values: Each) -> np.ndarray:
+def column(values: PerNull) -> np.ndarray:
     """One value for each hypothesis, shaped to meet an array by panel or by node."""
     return np.asarray(values)[..., None]
 
@@ -90,7 +92,7 @@ class ConditionalNull:
         return self.form.peaks if self._one_form else self.form.sigma.circle.peaks(self._x)
 
     @cached_property
-    def surplus(self) -> Each:
+    def lr(self) -> PerNull:
         """AR less its minimum; for a batch of different R, only to three decimals."""
         least = self.form.minimum[0] if self._one_form else flat(self.peaks.ar @ TO_FINE).min(-1)
         return np.maximum(self.ar - least, 0.0)
@@ -105,22 +107,22 @@ class ConditionalNull:
         return self.in_axes(self._g[None])[0]
 
     @cached_property
-    def _split(self) -> STDecomposition:
-        return self.form.sigma.circle.split(self._x, self.b, self._lead)
+    def _decomposition(self) -> STDecomposition:
+        return self.form.sigma.circle.decompose(self._x, self.b, self._lead)
 
-    def cut(self, cover: Mesh, angle: Each) -> Mesh:
+    def cut(self, mesh: Mesh, angle: PerNull) -> Mesh:
         """A cover of the observed likelihood with an edge at ``angle``; a batch goes without."""
-        return cover if self.batch else self.form.sigma.circle.cut(cover, self._x, float(angle))
+        return mesh if self.batch else self.form.sigma.circle.cut(mesh, self._x, float(angle))
 
-    def gains(
-        self, radius: float, allowance: Callable[[Mesh], np.ndarray], cut: bool
+    def ar_difference(
+        self, radius: float, tolerance: Callable[[Mesh], np.ndarray], cut: bool
     ) -> ARDifference:
         """Mesh the circle for draws up to ``radius`` long. ``cut`` asks for an edge at β0."""
-        circle, fixed = self.form.sigma.circle, self._split.fixed
-        cover = circle.cover(fixed, _MOVING_SHARE * radius, allowance)
+        circle, fixed = self.form.sigma.circle, self._decomposition.fixed
+        mesh = circle.refine(fixed, _MOVING_SHARE * radius, tolerance)
         if cut and not self.batch:
-            cover = circle.cut(cover, fixed, float(self.angle))
-        return self._split.gains(cover)
+            mesh = circle.cut(mesh, fixed, float(self.angle))
+        return self._decomposition.ar_difference(mesh)
 
 
 def line_rejection(k: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -130,17 +132,17 @@ def line_rejection(k: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.where(low < high, outside, 1.0)
 
 
-def usual_square(k: int) -> float:
+def largest_usual_square(k: int) -> float:
     """The squared length that null draws hardly ever pass."""
     return float(special.chdtri(k, _NEGLECTED))
 
 
 #: Maps directions to the ends of the accepted interval on each of their lines.
-Ends = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+LineEnds = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def _simulate(
-    ends: Ends, k: int, lines: int, seed: int, few: bool = False
+    ends: LineEnds, k: int, lines: int, seed: int, few: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The p-value and its standard error."""
     directions, weights = lattice.lines(lines, k, seed, few)
@@ -149,12 +151,14 @@ def _simulate(
     return np.minimum(np.maximum(pvalue, TINY), 1.0), error
 
 
-def _settled(pvalue: np.ndarray, error: np.ndarray, alpha: float, lines: int) -> np.ndarray:
-    return abs(pvalue - alpha) > _ERRORS * error + _RARE * min(alpha, 1 - alpha) / lines**0.75
+def _settled(pvalue: np.ndarray, error: np.ndarray, alpha: PerNull, lines: int) -> np.ndarray:
+    return (
+        abs(pvalue - alpha) > _ERRORS * error + _RARE * np.minimum(alpha, 1 - alpha) / lines**0.75
+    )
 
 
-def _rough_radius(k: int, surplus: Each, alpha: float) -> float:
-    return (usual_square(k) + min(np.max(surplus), _ROUGH_SURPLUS - 2 * np.log(alpha))) ** 0.5
+def _rough_radius(k: int, lr: PerNull, alpha: float) -> float:
+    return (largest_usual_square(k) + min(np.max(lr), _ROUGH_LR - 2 * np.log(alpha))) ** 0.5
 
 
 class ConditionalEngine(Overidentified):
@@ -166,20 +170,20 @@ class ConditionalEngine(Overidentified):
     batched: ClassVar[bool] = True
 
     @abstractmethod
-    def statistic(self, given: ConditionalNull) -> Each:
+    def statistic(self, null: ConditionalNull) -> PerNull:
         """The observed statistic."""
 
     @abstractmethod
-    def least_radius(self, given: ConditionalNull) -> Each:
+    def least_radius(self, null: ConditionalNull) -> PerNull:
         """A cheap lower bound of S'S over the draws that would reach the observed statistic."""
 
     @abstractmethod
-    def ends(self, given: ConditionalNull, level: Each, radius: float) -> Ends:
+    def ends(self, null: ConditionalNull, level: PerNull, radius: float) -> LineEnds:
         """Where lines leave the set on which the statistic is at most ``level``."""
 
     @abstractmethod
-    def drawn(self, given: ConditionalNull, radius: float) -> Callable[[np.ndarray], np.ndarray]:
-        """Maps draws of S up to ``radius`` long, in the axes of ``given``, to their statistics."""
+    def drawn(self, null: ConditionalNull, radius: float) -> Callable[[np.ndarray], np.ndarray]:
+        """Maps draws of S up to ``radius`` long, in the axes of ``null``, to their statistics."""
 
     def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
         if nulls.flips is not None:
@@ -194,92 +198,91 @@ class ConditionalEngine(Overidentified):
     def pvalues(self, nulls: Nulls, alpha: float, rough: bool = False) -> np.ndarray:
         if not rough or nulls.flips is not None:
             return super().pvalues(nulls, alpha)
-        values, groups = np.full(len(nulls), np.nan), self._groups(nulls, alpha)
+        alphas = nulls.decision_levels(alpha)
+        values, groups = np.full(len(nulls), np.nan), self._groups(nulls, alphas)
         for group in groups:
-            values[group] = self._screen(nulls, group, alpha)
+            values[group] = self._screen(nulls, group, alphas[group])
         stages = _ROUGH_LINES[1:] if groups else _ROUGH_LINES
         for i in np.flatnonzero(np.isnan(values)).tolist():
             tick()
-            given = ConditionalNull(nulls, i)
-            values[i] = 1.0 if groups else self._bound(given)
-            if values[i] >= alpha / CLEAR:
-                values[i] = self._simulated(given, nulls.draws, alpha, stages).pvalue
+            null = ConditionalNull(nulls, i)
+            values[i] = 1.0 if groups else self._bound(null)
+            if values[i] >= alphas[i] / CLEAR:
+                values[i] = self._simulated(null, nulls.draws, float(alphas[i]), stages).pvalue
         return values
 
-    def _bound(self, given: ConditionalNull) -> np.ndarray:
+    def _bound(self, null: ConditionalNull) -> np.ndarray:
         """An upper bound of the p-value."""
-        return special.chdtrc(given.form.k, np.maximum(self.least_radius(given), 0))
+        return special.chdtrc(null.form.k, np.maximum(self.least_radius(null), 0))
 
-    def _groups(self, nulls: Nulls, alpha: float) -> list[np.ndarray]:
+    def _groups(self, nulls: Nulls, alphas: np.ndarray) -> list[np.ndarray]:
         """The hypotheses in batches to screen, or no batches if they must go one by one."""
         k, count = nulls.setting.k, len(nulls)
         size = min(_LARGEST_BATCH, _BATCH_ENTRIES // k**2)
         if (
             not self.batched
             or min(size, count) < 2
-            or alpha > _LARGEST_SCREENED
+            or alphas.max() > _LARGEST_SCREENED
             or (nulls.draws.count or default_lines(k)) < _ROUGH_LINES[-1]
             or len({id(form.sigma) for form in list(map(nulls.reduced_form, range(count)))}) > 1
         ):
             return []
         return np.array_split(np.arange(count), -(-count // size))
 
-    def _screen(self, nulls: Nulls, which: np.ndarray, alpha: float) -> np.ndarray:
+    def _screen(self, nulls: Nulls, which: np.ndarray, alphas: np.ndarray) -> np.ndarray:
         """Rough p-values on one mesh, and NaN where they do not settle the side of α."""
         tick()
         k, lines = nulls.setting.k, _ROUGH_LINES[0]
         every = ConditionalNull(nulls, which)
         values = self._bound(every)
-        left = values >= alpha / CLEAR
+        left = values >= alphas / CLEAR
         if left.any():
-            level, surplus = (np.asarray(v)[left] for v in (self.statistic(every), every.surplus))
+            level, lr = (np.asarray(v)[left] for v in (self.statistic(every), every.lr))
             ends = self.ends(
-                ConditionalNull(nulls, which[left]), level, _rough_radius(k, surplus, alpha)
+                ConditionalNull(nulls, which[left]), level, _rough_radius(k, lr, alphas[left].min())
             )
             pvalues, errors = _simulate(ends, k, lines, nulls.draws.seed, few=True)
-            values[left] = np.where(_settled(pvalues, errors, alpha, lines), pvalues, np.nan)
+            values[left] = np.where(_settled(pvalues, errors, alphas[left], lines), pvalues, np.nan)
         return values
 
     def _simulated(
-        self, given: ConditionalNull, draws: Draws, alpha: float, stages: tuple[int, ...]
+        self, null: ConditionalNull, draws: Draws, alpha: float, stages: tuple[int, ...]
     ) -> Outcome:
         """``stages`` are the smaller numbers of lines to try, if only the side of α matters."""
-        statistic, k, seed = float(self.statistic(given)), given.form.k, draws.seed
+        statistic, k, seed = float(self.statistic(null)), null.form.k, draws.seed
         count = draws.count or default_lines(k)
-        radius = (usual_square(k) + min(float(given.surplus), _LARGEST_SURPLUS)) ** 0.5
-        ends = self.ends(
-            given, statistic, _rough_radius(k, given.surplus, alpha) if stages else radius
-        )
+        radius = (largest_usual_square(k) + min(float(null.lr), _LARGEST_LR)) ** 0.5
+        ends = self.ends(null, statistic, _rough_radius(k, null.lr, alpha) if stages else radius)
         for lines in (*(n for n in stages if n < count), count):
             pvalue, error = _simulate(ends, k, lines, seed, few=lines < count)
             if _settled(pvalue, error, alpha, lines):
                 break
 
         def critical_value() -> float:
-            radius = (usual_square(k) + float(special.chdtri(1, alpha))) ** 0.5
+            radius = (largest_usual_square(k) + float(special.chdtri(1, alpha))) ** 0.5
 
             def excess(level: float) -> float:
                 if level == statistic:
                     return float(np.log(pvalue / alpha))
-                tail = _simulate(self.ends(given, level, radius), k, count, seed)[0]
+                tail = _simulate(self.ends(null, level, radius), k, count, seed)[0]
                 return float(np.log(tail / alpha))
 
             if pvalue > _FAR_TAIL:
                 return solve_decreasing(excess, statistic, 1.0)
             typical = np.append(0.0, np.ones(k - 1))[None]  # a usual length, and no score
-            return solve_decreasing(excess, float(self.drawn(given, radius)(typical)[0]), 2.0)
+            return solve_decreasing(excess, float(self.drawn(null, radius)(typical)[0]), 2.0)
 
         return Outcome(statistic, float(pvalue), critical_value, float(error))
 
     def _flip(self, nulls: Nulls, i: int, alpha: float, exact: bool) -> Outcome:
         """Rank among sign flips. Only an ``exact`` statistic needs a mesh of its own."""
         assert nulls.flips is not None
-        given, flips = ConditionalNull(nulls, i), nulls.flips(i)
+        null, flips = ConditionalNull(nulls, i), nulls.flips(i)
         radius = float(np.einsum("nk,nk->n", flips.g, flips.g).max()) ** 0.5
-        both = self.drawn(given, radius)(np.vstack([given.S, given.in_axes(flips.g)]))
+        both = self.drawn(null, radius)(np.vstack([null.S, null.in_axes(flips.g)]))
         # The draws' mesh serves the data too, unless they are longer than every draw.
-        served = given.ar <= (radius + _SAME_LENGTH) ** 2
-        statistic = float(both[0] if served and not exact else self.statistic(given))
+        served = null.ar <= (radius + _SAME_LENGTH) ** 2
+        statistic = float(both[0] if served and not exact else self.statistic(null))
         # Measured against the data on the same mesh, a tie stays a tie.
         drawn = both[1:] + (statistic - both[0] if served else 0.0)
         return rank_among(statistic, drawn, flips, alpha, _SINGLE_PRECISION, False)

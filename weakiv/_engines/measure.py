@@ -57,7 +57,7 @@ def _plainest(betas: np.ndarray) -> int:
     return int(abs(np.log(abs(betas) + TINY)).argmin())
 
 
-class Measure:
+class WeightMeasure:
     """A weight that is nowhere negative, and whose integral is positive and finite."""
 
     def __init__(self, weight: Supplied) -> None:
@@ -170,9 +170,9 @@ class Measure:
         """Refuse a function whose values are no longer those of the survey."""
         self.weight.check_unchanged(self._values, self.density(self._sample))
 
-    def quantiles(self, shares: np.ndarray) -> np.ndarray:
+    def quantiles(self, fractions: np.ndarray) -> np.ndarray:
         """Roughly, the values of β below which these shares of the mass lie."""
-        cell = np.searchsorted(np.cumsum(self.masses), shares * self.total)
+        cell = np.searchsorted(np.cumsum(self.masses), fractions * self.total)
         return (self.edges[cell] + self.edges[cell + 1]) / 2
 
     def between(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:

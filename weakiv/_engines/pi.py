@@ -111,7 +111,7 @@ class PI(Overidentified, Stored, tag="PI"):
 
     @property
     def breaks(self) -> Callable[[Moments], np.ndarray]:
-        return lambda moments: moments.strength - moments.D[0].size
+        return lambda moments: moments.jacobian_wald - moments.D[0].size
 
     def mean_of_d(self, nulls: Nulls, i: int) -> np.ndarray:
         """The plug-in estimate of μ_D."""
@@ -121,7 +121,7 @@ class PI(Overidentified, Stored, tag="PI"):
         if kind == "raw":
             return D
         if linear:
-            r, df, random = float(moments.strength[i]), D.size, D
+            r, df, random = float(moments.jacobian_wald[i]), D.size, D
         else:
             # Only the part of D that has any variance needs shrinking.
             scale = np.sqrt(np.square(moments.noise[i]).sum(axis=(0, 2)) + norms(D) ** 2) + TINY
@@ -135,28 +135,31 @@ class PI(Overidentified, Stored, tag="PI"):
         return D - random + kept * random
 
     def _alternatives(
-        self, nulls: Nulls, which: list[int], means: np.ndarray, sure: float, rough: bool
+        self, nulls: Nulls, which: list[int], means: np.ndarray, sure_length: float, rough: bool
     ) -> list[np.ndarray]:
         """The means that g can have under each hypothesis, given its μ_D."""
         if nulls.alternatives is not None:
             return [nulls.alternatives(i) for i in which]
-        couplings = np.array([nulls.moments.coupling(i) for i in which])
+        jacobian_covs = np.array([nulls.moments.jacobian_cov(i) for i in which])
         if nulls.setting.m == 1:
             gap = _COARSE_GAP if rough else _FINE_GAP
-            return linear_alternatives(means[:, 0], couplings[:, 0], sure, gap)
+            return linear_alternatives(means[:, 0], jacobian_covs[:, 0], sure_length, gap)
         # Spread the directions of β - β0 evenly in the metric of μ_D, free of units.
         t, found = np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS, []
-        for mean, C in zip(means, couplings, strict=True):
+        for mean, C in zip(means, jacobian_covs, strict=True):
             _, singular, axes = np.linalg.svd(mean.T, full_matrices=False)
             steps = np.column_stack([np.cos(t), np.sin(t)]) / (singular + _RIDGE * singular[0])
             curves = steps @ axes @ mean, np.tensordot(steps @ axes, C, 1)
-            found.append(np.vstack(linear_alternatives(*curves, sure, _COARSE_GAP)))
+            found.append(np.vstack(linear_alternatives(*curves, sure_length, _COARSE_GAP)))
         return found
 
     def _spans(self, nulls: Nulls, which: list[int], means: np.ndarray, rough: bool) -> np.ndarray:
         """Draws of D for each hypothesis, as m orthonormal rows after another."""
         count, m, k = means.shape
-        flat, factors = means.reshape(count, -1), np.array([nulls.moments.spread(i) for i in which])
+        flat, factors = (
+            means.reshape(count, -1),
+            np.array([nulls.moments.d_factor(i) for i in which]),
+        )
         # Under sign flips, `draws` counts those and not the draws of D.
         draws = (nulls.draws.count if nulls.flips is None else None) or _DRAWS
         noise = lattice.normals(
@@ -187,12 +190,15 @@ class PI(Overidentified, Stored, tag="PI"):
         powers = dict.fromkeys(which, np.zeros((blocks, 1, len(WEIGHTS))))
         if live := [i for i, mean in estimates.items() if abs(mean).max() > _NO_MEAN]:
             table, means = power_table(k, m, alpha), np.array([estimates[i] for i in live])
-            alternatives = self._alternatives(nulls, live, means, table.sure, rough)
+            alternatives = self._alternatives(nulls, live, means, table.sure_length, rough)
             spans = self._spans(nulls, live, means, rough)
             for i, rows, D in zip(live, alternatives, spans, strict=True):
                 rows = rows[norms(rows) <= LONGEST]
                 if not len(rows):  # then the strong-instrument alternatives decide
-                    rows = np.linspace(0.5, table.sure, 24)[:, None] * nulls.moments.span[i, :, 0]
+                    rows = (
+                        np.linspace(0.5, table.sure_length, 24)[:, None]
+                        * nulls.moments.span[i, :, 0]
+                    )
                 powers[i] = table.against(rows, D, m, blocks)
         return list(powers.values())
 
@@ -222,21 +228,21 @@ class PI(Overidentified, Stored, tag="PI"):
         values, left = np.empty(len(nulls)), np.arange(len(nulls))
         if rough and nulls.flips is None:
             # Often every weight, or every weight near a rough one, gives the same decision.
-            every = _tails(nulls, left, WEIGHTS[::4])
-            values = every[left, abs(every - alpha).argmin(axis=1)]
-            left = left[~_agree(every, alpha, _CLEAR_OF_ALL)]
+            every, alphas = _tails(nulls, left, WEIGHTS[::4]), nulls.decision_levels(alpha)
+            values = every[left, abs(every - alphas[:, None]).argmin(axis=1)]
+            left = left[~_agree(every, alphas, _CLEAR_OF_ALL)]
             roots = np.sqrt(self._rough_weights(nulls, left, alpha))
             roots = np.clip(roots[:, None] + np.array([0, -1, 1]) * _ROUGH_ERROR, 0, 1)
             near = _tails(nulls, left, roots**2)
             values[left] = near[:, 0]
-            left = left[~_agree(near, alpha, _CLEAR_OF_NEAR)]
+            left = left[~_agree(near, alphas[left], _CLEAR_OF_NEAR)]
         values[left] = [self.ranked(nulls, i, alpha).pvalue for i in left.tolist()]
         return values
 
 
-def _agree(pvalues: np.ndarray, alpha: float, clear: float) -> np.ndarray:
+def _agree(pvalues: np.ndarray, alphas: np.ndarray, clear: float) -> np.ndarray:
     """Which rows are wholly on one side of α, by a factor of ``clear``."""
-    return (pvalues.max(axis=1) < alpha / clear) | (pvalues.min(axis=1) > alpha * clear)
+    return (pvalues.max(axis=1) < alphas / clear) | (pvalues.min(axis=1) > alphas * clear)
 
 
 def _tails(nulls: Nulls, i: int | np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ _SMALL_ARGUMENT, _LARGE_ARGUMENT = 30.0, 1e9
 #: The coarse integral is good to 1e-4 of itself, so farther than this from α it settles the matter.
 _CLOSE_CALL = 0.02
 
-Rows = np.ndarray | slice
+Selection = np.ndarray | slice
 
 
 def _log_scaled_bessel(k: int, x: np.ndarray) -> np.ndarray:
@@ -54,7 +54,7 @@ def _log_scaled_bessel(k: int, x: np.ndarray) -> np.ndarray:
 
 
 def first_crossing(
-    excess: Callable[[np.ndarray, Rows], np.ndarray], high: np.ndarray, xtol: float
+    excess: Callable[[np.ndarray, Selection], np.ndarray], high: np.ndarray, xtol: float
 ) -> np.ndarray:
     """Where increasing functions cross zero on [0, high], or the nearer end."""
     low = np.zeros(len(high))
@@ -67,7 +67,7 @@ def first_crossing(
 
 
 @dataclass(frozen=True)
-class Ratio:
+class LikelihoodRatio:
     """Likelihood ratios given T, one for each hypothesis.
 
     ``c`` is the length of S's mean, and ``pull`` is |d T|. The sign of z is such that the
@@ -79,8 +79,8 @@ class Ratio:
     c: np.ndarray
     pull: np.ndarray
 
-    def take(self, rows: Rows) -> Ratio:
-        return Ratio(self.k, self.sides, self.c[rows], self.pull[rows])
+    def take(self, rows: Selection) -> LikelihoodRatio:
+        return LikelihoodRatio(self.k, self.sides, self.c[rows], self.pull[rows])
 
     def height(self, z: np.ndarray, r: np.ndarray) -> np.ndarray:
         """The log of the ratio, less a part that S does not move."""
@@ -112,23 +112,25 @@ class Ratio:
 
     def _longest(self, edge: np.ndarray) -> np.ndarray:
         """An r that is far rarer than a z beyond ``edge``, and so than a rejection."""
-        return (self.k > 1) * (self.k**0.5 + np.hypot(np.clip(edge, 0, _NEVER), _SELDOM))
+        if self.k == 1:
+            return np.zeros_like(edge)
+        return self.k**0.5 + np.hypot(np.clip(edge, 0, _NEVER), _SELDOM)
 
     def _beyond_a_sphere(
-        self, z: np.ndarray, r: np.ndarray, shares: np.ndarray
+        self, z: np.ndarray, r: np.ndarray, fractions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The last r that matters, and the chance that z rejects at these shares of it."""
         shift = self.pull / np.maximum(self.c, 1 / _LONGEST_MEAN)
-        radius, surplus = np.hypot(z + shift, r), z * (z + 2 * shift) + r**2
-        top = np.minimum(radius, self._longest(surplus / (radius + shift + TINY)))
-        rest = np.outer(shares, top)
+        radius, extra = np.hypot(z + shift, r), z * (z + 2 * shift) + r**2
+        top = np.minimum(radius, self._longest(extra / (radius + shift + TINY)))
+        rest = np.outer(fractions, top)
         far = np.sqrt((radius - rest) * (radius + rest)) + shift + TINY
-        outside = special.ndtr(-far) + special.ndtr((rest**2 - surplus) / far)
+        outside = special.ndtr(-far) + special.ndtr((rest**2 - extra) / far)
         # Against the null itself the ratio is 1 whatever the data, and nothing is rejected.
-        return top * (self.c > 0), np.where(self.c > 0, outside, 1.0).T
+        return np.where(self.c > 0, top, 0.0), np.where(self.c > 0, outside, 1.0).T
 
     def _beyond_the_level(
-        self, z: np.ndarray, r: np.ndarray, shares: np.ndarray, xtol: float
+        self, z: np.ndarray, r: np.ndarray, fractions: np.ndarray, xtol: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The same for the two-sided ratio, which grows with |z| and with r."""
         level = self.height(z, r)
@@ -143,8 +145,8 @@ class Ratio:
         top = first_crossing(
             lambda x, i: self.take(i).height(0 * x, x) - level[i], self._longest(edge), xtol
         )
-        rows = np.repeat(rows, len(shares))
-        half = half_width(rows, np.outer(top, shares).ravel(), edge[rows])
+        rows = np.repeat(rows, len(fractions))
+        half = half_width(rows, np.outer(top, fractions).ravel(), edge[rows])
         return top, 2 * special.ndtr(-half.reshape(len(z), -1))
 
 
@@ -239,13 +241,15 @@ class POIS(Engine, Stored, tag="POIS"):
         d = null @ (root @ aim) / (root[0, 0] * root[1, 1])
         return size * c / norms(null), size * d / norms(null)
 
-    def observe(self, nulls: Nulls) -> tuple[Ratio, np.ndarray, np.ndarray]:
+    def observe(self, nulls: Nulls) -> tuple[LikelihoodRatio, np.ndarray, np.ndarray]:
         """The ratio of each hypothesis, and the observed z and r."""
         moments = nulls.moments
         c, d = self.means(nulls.reduced_form(0), nulls.b)
         z = np.where(c * d < 0, -1, 1) * moments.score[:, 0]
         c = np.maximum(abs(c), _LEAST_MEAN if self.sides == 2 else 0)
-        ratio = Ratio(nulls.setting.k, self.sides, c, abs(d) * np.sqrt(moments.strength))
+        ratio = LikelihoodRatio(
+            nulls.setting.k, self.sides, c, abs(d) * np.sqrt(moments.jacobian_wald)
+        )
         return ratio, z, np.sqrt(moments.J)
 
     def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
@@ -269,7 +273,7 @@ class POIS(Engine, Stored, tag="POIS"):
         tick()
         ratio, z, r = self.observe(nulls)
         values = ratio.tail(z, r, coarse=rough)
-        close = np.flatnonzero(abs(values / alpha - 1) < _CLOSE_CALL)
+        close = np.flatnonzero(abs(values / nulls.decision_levels(alpha) - 1) < _CLOSE_CALL)
         if rough and len(close):
             values[close] = ratio.take(close).tail(z[close], r[close])
         return values

@@ -17,7 +17,7 @@ from weakiv._errors import SingularCovarianceError, WeakIVError, listing
 from weakiv._reduced.nulls import Setting
 from weakiv._types import MethodName
 
-_Method: TypeAlias = MethodName | Engine
+_NameOrEngine: TypeAlias = MethodName | Engine
 
 ENGINES: dict[str, Engine] = {
     "AR": AR(),
@@ -58,7 +58,7 @@ def spelled(method: object, label: str) -> str:
     return asked if asked in ("AR", "S", "LM", "K") else label
 
 
-def as_list(methods: _Method | Iterable[_Method]) -> list[_Method]:
+def as_list(methods: _NameOrEngine | Iterable[_NameOrEngine]) -> list[_NameOrEngine]:
     """One method or several, as a list."""
     if isinstance(methods, str) or not isinstance(methods, Iterable):
         return [methods]

@@ -25,7 +25,7 @@ _TIE = 1e-5
 _ROOTS = np.linspace(0, 1, 41)
 WEIGHTS = _ROOTS**2
 #: Cells into which the table cuts the share of a mean that lies along D.
-_SHARES = 48
+_FRACTIONS = 48
 #: Keeps a share of exactly 1 in the last cell, even in single precision.
 _LAST_CELL = 1e-5
 #: Smaller logs of probabilities add nothing, and would turn subnormal in products.
@@ -51,7 +51,7 @@ class PowerTable:
     """The power of K + a J by the length of g's mean, the part of it along D, and a."""
 
     critical: np.ndarray
-    sure: float  # a mean this long along D is always rejected
+    sure_length: float  # a mean this long along D is always rejected
     lengths: np.ndarray
     power: np.ndarray  # (lengths, shares, weights)
 
@@ -70,13 +70,13 @@ class PowerTable:
         ``along`` is (alternatives, draws): the length of each mean's projection on each D.
         """
         count, draws = along.shape
-        place = along * (_SHARES / np.clip(lengths, TINY, self.sure))[:, None]
-        cell = np.minimum(place, _SHARES - _LAST_CELL, out=place).astype(np.intp)
+        place = along * (_FRACTIONS / np.clip(lengths, TINY, self.sure_length))[:, None]
+        cell = np.minimum(place, _FRACTIONS - _LAST_CELL, out=place).astype(np.intp)
         place -= cell
-        cell += (_SHARES + 1) * np.arange(count)[:, None]
+        cell += (_FRACTIONS + 1) * np.arange(count)[:, None]
         if blocks > 1:
-            cell += (_SHARES + 1) * count * (np.arange(draws) * blocks // draws)
-        size = blocks * count * (_SHARES + 1)
+            cell += (_FRACTIONS + 1) * count * (np.arange(draws) * blocks // draws)
+        size = blocks * count * (_FRACTIONS + 1)
         upper = np.bincount(cell.ravel(), place.ravel(), size)
         mass = np.bincount(cell.ravel(), minlength=size) - upper
         mass[1:] += upper[:-1]
@@ -92,13 +92,18 @@ class PowerTable:
 def power_table(k: int, m: int, alpha: float) -> PowerTable:
     """Tabulate P(χ²(m; τ_K) + a χ²(k - m; τ_J) > c(a)). It depends on no data."""
     critical = combination_quantile(alpha, WEIGHTS, m, k - m)
-    sure = min(float(np.sqrt(max(critical[-1] - k + m, 1))) + _CERTAIN, LONGEST / 2)
-    lengths = np.concatenate([np.linspace(0, sure, 64)[:-1], np.geomspace(sure, LONGEST, 24)])
-    along = np.outer(np.minimum(lengths, sure), np.linspace(0, 1, _SHARES + 1))
+    sure_length = min(float(np.sqrt(max(critical[-1] - k + m, 1))) + _CERTAIN, LONGEST / 2)
+    lengths = np.concatenate(
+        [np.linspace(0, sure_length, 64)[:-1], np.geomspace(sure_length, LONGEST, 24)]
+    )
+    along = np.outer(np.minimum(lengths, sure_length), np.linspace(0, 1, _FRACTIONS + 1))
     across = np.sqrt(np.maximum(lengths[:, None] ** 2 - along**2, 0))
     # Power is found on a fine product grid, where it is a matrix product, and then read off.
-    axes = np.linspace(0, sure, 161), np.sinh(np.linspace(0, np.arcsinh(LONGEST / 4), 201)) * 4
-    mix_k, mix_j = _poisson(axes[0], _terms(sure)), _poisson(axes[1], _terms(LONGEST))
+    axes = (
+        np.linspace(0, sure_length, 161),
+        np.sinh(np.linspace(0, np.arcsinh(LONGEST / 4), 201)) * 4,
+    )
+    mix_k, mix_j = _poisson(axes[0], _terms(sure_length)), _poisson(axes[1], _terms(LONGEST))
     row = np.interp(along**2, axes[0] ** 2, np.arange(len(axes[0]))).clip(max=len(axes[0]) - 1.0001)
     col = np.interp(across**2, axes[1] ** 2, np.arange(len(axes[1]))).clip(
         max=len(axes[1]) - 1.0001
@@ -113,7 +118,7 @@ def power_table(k: int, m: int, alpha: float) -> PowerTable:
             (1 - row) * ((1 - col) * accept[i, j] + col * accept[i, j + 1])
             + row * ((1 - col) * accept[i + 1, j] + col * accept[i + 1, j + 1])
         )
-    return PowerTable(critical, sure, lengths, power)
+    return PowerTable(critical, sure_length, lengths, power)
 
 
 def _acceptance(

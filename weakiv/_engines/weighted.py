@@ -17,14 +17,14 @@ from numpy.typing import ArrayLike
 
 from weakiv._engines import cil
 from weakiv._engines.base import Engine, Outcome
-from weakiv._engines.conditional import ConditionalNull, Each, Ends
-from weakiv._engines.measure import Measure
+from weakiv._engines.conditional import ConditionalNull, LineEnds, PerNull
+from weakiv._engines.measure import WeightMeasure
 from weakiv._engines.supplied import Supplied
 from weakiv._numerics import lattice
 from weakiv._numerics.chisq import TINY
 from weakiv._reduced.form import Coordinates, ReducedForm, angle_of
 from weakiv._reduced.mesh.ar_difference import ARDifference
-from weakiv._reduced.mesh.circle import NODES, ORDER, WEIGHTS, Mesh, Span
+from weakiv._reduced.mesh.circle import NODES, ORDER, WEIGHTS, Arc, Mesh
 from weakiv._reduced.nulls import Nulls, Setting
 from weakiv._storage.state import State, Stored
 
@@ -33,7 +33,7 @@ _TO_TAIL = np.linalg.inv(legendre.legvander(2 * NODES - 1, ORDER - 1))[-2:].T
 #: A panel is dropped if its share of the integral stays below e^-this, whatever is drawn.
 _NEGLIGIBLE = 20.0
 #: Standard deviations that a panel may span, for the statistic and for the draws.
-_TRAVEL, _DRAWN_TRAVEL = 3.0, 6.0
+_VARIATION, _DRAWN_VARIATION = 3.0, 6.0
 #: How far the log likelihood may fall across the top panel; lower ones may fall by their depth too.
 _STEEPEST = 6.0
 #: The error that a rough stretch of the weight may leave, relative to the whole integral. Some null
@@ -47,7 +47,7 @@ _TRACE_DRAWS = 64
 #: Bounds the panels that are remembered.
 _MOST_PANELS = 100_000
 #: Quantiles of the weight at which a scan looks, since the test turns round as β0 passes them.
-_SHARES = np.array([0.001, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.999])
+_FRACTIONS = np.array([0.001, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.999])
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class CIL(Engine, Stored, tag="CIL"):
 
     @cached_property
     def _engine(self) -> cil.InvariantCIL:
-        return Weighted(self._supplied) if self._supplied else cil.InvariantCIL()
+        return WeightedCIL(self._supplied) if self._supplied else cil.InvariantCIL()
 
     @property
     def label(self) -> str:
@@ -127,21 +127,21 @@ class CIL(Engine, Stored, tag="CIL"):
         return self.equivalent(nulls.setting).evaluate(nulls, i, alpha)
 
 
-class Weighted(cil.InvariantCIL):
+class WeightedCIL(cil.InvariantCIL):
     """CIL's simulation, on a mesh that carries the user's weight."""
 
     batched = False
 
     def __init__(self, weight: Supplied) -> None:
         self.weight = weight
-        self._panels: dict[tuple[bytes, Span], np.ndarray] = {}
+        self._panels: dict[tuple[bytes, Arc], np.ndarray] = {}
         # The latest integral and the latest mesh, each after what it was made from.
         self._latest: tuple[ReducedForm, float] | None = None
-        self._mesh: tuple[ConditionalNull, float, ARDifference, np.ndarray] | None = None
+        self._latest_mesh: tuple[ConditionalNull, float, ARDifference, np.ndarray] | None = None
 
     @cached_property
-    def measure(self) -> Measure:
-        return Measure(self.weight)
+    def measure(self) -> WeightMeasure:
+        return WeightMeasure(self.weight)
 
     @property
     def label(self) -> str:
@@ -152,17 +152,17 @@ class Weighted(cil.InvariantCIL):
         return self
 
     def breakpoints(self, form: ReducedForm) -> np.ndarray:
-        return angle_of(form.coordinates.vectors(self.measure.quantiles(_SHARES)[:, None]))
+        return angle_of(form.coordinates.vectors(self.measure.quantiles(_FRACTIONS)[:, None]))
 
-    def _weigh(self, coordinates: Coordinates, spans: np.ndarray) -> np.ndarray:
+    def _weigh(self, coordinates: Coordinates, arcs: np.ndarray) -> np.ndarray:
         """For each panel, the log mass of each node and then the roughness of the weight.
 
         A panel's masses add up to its true mass even where its nodes miss the weight. Roughness is
         roughly the share of that mass which sits at the wrong node.
         """
-        widths = spans[:, 1:] - spans[:, :1]
-        angles = spans[:, :1] + widths * NODES
-        true = self.measure.between(*(coordinates.beta_at(ends) for ends in spans.T))[:, None]
+        widths = arcs[:, 1:] - arcs[:, :1]
+        angles = arcs[:, :1] + widths * NODES
+        true = self.measure.between(*(coordinates.beta_at(ends) for ends in arcs.T))[:, None]
         stretch = coordinates.matrix[0, 0] / coordinates.matrix[1, 1] / np.cos(angles) ** 2
         values = self.measure.density(coordinates.beta_at(angles.ravel()).reshape(angles.shape))
         with np.errstate(divide="ignore", over="ignore"):
@@ -173,94 +173,103 @@ class Weighted(cil.InvariantCIL):
         tail = abs(seen @ _TO_TAIL).sum(axis=1)
         return np.column_stack([log_mass, np.minimum(abs(total - 1) + tail**2, 1)])
 
-    def _masses(self, form: ReducedForm, cover: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    def _masses(self, form: ReducedForm, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
         """``_weigh`` for a cover. The same panels come up at every β0, so they are kept."""
         if len(self._panels) > _MOST_PANELS:
             self._panels = {}
         known, units = self._panels, form.coordinates.matrix.tobytes()
-        keys = [(units, (low, high)) for low, high in cover.spans.tolist()]
+        keys = [(units, (low, high)) for low, high in mesh.arcs.tolist()]
         missing = [key for key in keys if key not in known]
         if missing:
-            spans = np.array([span for _, span in missing])
-            known.update(zip(missing, self._weigh(form.coordinates, spans), strict=True))
+            arcs = np.array([arc for _, arc in missing])
+            known.update(zip(missing, self._weigh(form.coordinates, arcs), strict=True))
         rows = np.array([known[key] for key in keys])
         return rows[:, :-1], rows[:, -1]
 
-    def _allowance(self, form: ReducedForm, radius: float) -> Callable[[Mesh], np.ndarray]:
+    def _tolerance(self, form: ReducedForm, radius: float) -> Callable[[Mesh], np.ndarray]:
         """How far each panel may travel, when draws of S up to ``radius`` long are to be added."""
 
-        def allowance(cover: Mesh) -> np.ndarray:
-            log_mass, roughness = self._masses(form, cover)
-            whole, length = np.logaddexp.reduce(log_mass, axis=1), np.sqrt(cover.ar.max(axis=1))
+        def tolerance(mesh: Mesh) -> np.ndarray:
+            log_mass, roughness = self._masses(form, mesh)
+            whole, length = np.logaddexp.reduce(log_mass, axis=1), np.sqrt(mesh.ar.max(axis=1))
             # A draw S adds (S'S - |Q'x + S|² + |Q'x|²)/2 at most, and takes away |Q'x| |S| at most.
-            ceiling = 2 * length - cover.floor
-            depth = np.maximum((whole - ceiling**2 / 2).max() - (whole - cover.floor**2 / 2), 0)
-            most = whole + (radius**2 - np.maximum(cover.floor - radius, 0) ** 2) / 2
+            ceiling = 2 * length - mesh.floor
+            depth = np.maximum((whole - ceiling**2 / 2).max() - (whole - mesh.floor**2 / 2), 0)
+            most = whole + (radius**2 - np.maximum(mesh.floor - radius, 0) ** 2) / 2
             least = (whole - ceiling**2 / 2 - radius * ceiling).max()
-            error = roughness * np.minimum(cover.travel * (1 + length), 1)
+            error = roughness * np.minimum(mesh.variation * (1 + length), 1)
             unresolved = (
                 (error * np.exp(-depth) > _ERROR)
                 | (error > (_PANEL_ERROR if radius else np.inf))
-                | (np.ptp(cover.ar, axis=1) / 2 > _STEEPEST + depth)
+                | (np.ptp(mesh.ar, axis=1) / 2 > _STEEPEST + depth)
             )
-            allowed = np.full(len(whole), _DRAWN_TRAVEL if radius else _TRAVEL)
-            allowed = np.where(unresolved, np.minimum(allowed, 0.6 * cover.travel + TINY), allowed)
+            allowed = np.full(len(whole), _DRAWN_VARIATION if radius else _VARIATION)
+            allowed = np.where(
+                unresolved, np.minimum(allowed, 0.6 * mesh.variation + TINY), allowed
+            )
             return np.where(most > least - _NEGLIGIBLE, allowed, np.inf)
 
-        return allowance
+        return tolerance
 
-    def _terms(self, form: ReducedForm, cover: Mesh) -> np.ndarray:
-        return (self._masses(form, cover)[0] - cover.ar / 2).ravel()
+    def _terms(self, form: ReducedForm, mesh: Mesh) -> np.ndarray:
+        return (self._masses(form, mesh)[0] - mesh.ar / 2).ravel()
 
     def _log_integral(self, form: ReducedForm) -> float:
         """The log of ∫ exp(-AR(β)/2) weight(β) dβ, which is the same at every β0."""
         latest = self._latest
         if latest is None or latest[0] is not form:
-            cover = form.sigma.circle.cover(form.x, 3.0, self._allowance(form, 0.0))
-            latest = self._latest = form, float(np.logaddexp.reduce(self._terms(form, cover)))
+            mesh = form.sigma.circle.refine(form.x, 3.0, self._tolerance(form, 0.0))
+            latest = self._latest = form, float(np.logaddexp.reduce(self._terms(form, mesh)))
         return latest[1]
 
-    def statistic(self, given: ConditionalNull) -> float:
-        return given.ar / 2 + self._log_integral(given.form)
+    def statistic(self, null: ConditionalNull) -> float:
+        return null.ar / 2 + self._log_integral(null.form)
 
-    def least_radius(self, given: ConditionalNull) -> float:
+    def least_radius(self, null: ConditionalNull) -> float:
         # IL is at most exp(S'S/2) times the integral of the weight.
-        share = self._log_integral(given.form) - np.log(self.measure.total)
-        return float(given.ar + 2 * share)
+        share = self._log_integral(null.form) - np.log(self.measure.total)
+        return float(null.ar + 2 * share)
 
-    def _gains(self, given: ConditionalNull, radius: float) -> tuple[ARDifference, np.ndarray]:
-        mesh = self._mesh
-        if mesh is None or mesh[0] is not given or mesh[1] != radius:
-            gains = given.gains(radius, self._allowance(given.form, radius), cut=False)
-            mesh = self._mesh = given, radius, gains, self._terms(given.form, gains.cover)
-        return mesh[2:]
+    def _ar_difference(
+        self, null: ConditionalNull, radius: float
+    ) -> tuple[ARDifference, np.ndarray]:
+        latest = self._latest_mesh
+        if latest is None or latest[0] is not null or latest[1] != radius:
+            difference = null.ar_difference(radius, self._tolerance(null.form, radius), cut=False)
+            latest = self._latest_mesh = (
+                null,
+                radius,
+                difference,
+                self._terms(null.form, difference.mesh),
+            )
+        return latest[2:]
 
-    def ends(self, given: ConditionalNull, level: Each, radius: float) -> Ends:
-        ends = self._faint_ends(given, level, radius) or super().ends(given, level, radius)
-        if given.form.k > 1:
+    def ends(self, null: ConditionalNull, level: PerNull, radius: float) -> LineEnds:
+        ends = self._faint_ends(null, level, radius) or super().ends(null, level, radius)
+        if null.form.k > 1:
             return ends
         low, high = ends(np.ones((1, 1)))  # with one instrument there is only one line
         return lambda directions: (low.repeat(len(directions)), high.repeat(len(directions)))
 
-    def _faint_ends(self, given: ConditionalNull, level: Each, radius: float) -> Ends | None:
+    def _faint_ends(self, null: ConditionalNull, level: PerNull, radius: float) -> LineEnds | None:
         """The ends if the weight lies so close to β0 that IL is a quadratic in S, and else None."""
-        gains, terms = self._gains(given, radius)
-        shares = np.exp(terms - np.logaddexp.reduce(terms))
-        k, reach = given.form.k, np.sqrt(gains.cover.ar.ravel()) * radius
-        traces = gains.along(lattice.normals(_TRACE_DRAWS, k, 0))[0].mean(axis=1)
+        difference, terms = self._ar_difference(null, radius)
+        fractions = np.exp(terms - np.logaddexp.reduce(terms))
+        k, reach = null.form.k, np.sqrt(difference.mesh.ar.ravel()) * radius
+        traces = difference.along(lattice.normals(_TRACE_DRAWS, k, 0))[0].mean(axis=1)
         growth = np.minimum(reach + traces * radius**2 / 2, -np.log(TINY))
-        if shares @ (np.expm1(growth) - np.minimum(reach, growth)) > _FAINT:
+        if fractions @ (np.expm1(growth) - np.minimum(reach, growth)) > _FAINT:
             return None
         axes = (np.eye(min(_TRACE_DRAWS, k - j), k, j) for j in range(0, k, _TRACE_DRAWS))
-        linear = np.concatenate([shares @ gains.along(some)[1] for some in axes])
+        linear = np.concatenate([fractions @ difference.along(some)[1] for some in axes])
 
         def square(draws: np.ndarray) -> np.ndarray:
-            a, b = gains.along(draws)
-            return shares @ (a + np.square(b, dtype=float))
+            a, b = difference.along(draws)
+            return fractions @ (a + np.square(b, dtype=float))
 
         # The level is measured from the observed S, so that the expansion's error cancels.
-        S = given.S
-        height = square(S[None])[0] / 2 + linear @ S + (level - self.statistic(given))
+        S = null.S
+        height = square(S[None])[0] / 2 + linear @ S + (level - self.statistic(null))
 
         def ends(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             a = np.maximum(square(directions), 1e-100)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -11,7 +11,7 @@ import numpy as np
 from weakiv._errors import WeakIVError
 from weakiv._estimation.normal_equations import Inverse, independent_in_order, invert_leading
 from weakiv._numerics.chisq import TINY
-from weakiv._progress import tick
+from weakiv._numerics.chunks import chunks
 from weakiv._sample.fixed_effects.demean import Demeaner
 from weakiv._sample.fixed_effects.slopes import orthogonalise
 from weakiv._sample.sparse_dummies import SparseDummies, side_by_side
@@ -25,9 +25,9 @@ _REDUNDANT = 1e-10
 #: What rounding can add to that share, times the sample's size over the dummy's.
 _ROUNDING = 1e-14
 #: Numbers held at once in a strip of columns (32 MB).
-_STRIP = 2**22
+_CHUNK_NUMBERS = 2**22
 #: Applies a covariance's weights between units to each of some columns.
-Smooth = Callable[[np.ndarray], np.ndarray]
+ApplyKernel = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -67,19 +67,19 @@ class Dummies:
         return np.asarray(total)
 
     def meat(
-        self, dense: np.ndarray, scaled: csr_array, smooth: Smooth | None = None
+        self, dense: np.ndarray, scaled: csr_array, apply_kernel: ApplyKernel | None = None
     ) -> np.ndarray:
         """``net_form`` for D and some dense columns beside it."""
         units = scaled @ dense
-        smoothed = units if smooth is None else smooth(units)
-        back = np.asfortranarray(scaled.T @ smoothed)
+        weighted = units if apply_kernel is None else apply_kernel(units)
+        back = np.asfortranarray(scaled.T @ weighted)
         if self.effects:
             Demeaner(self.effects).demean(back)
         own, beside = (
-            net_form(self.blocks, self.effects, scaled, smooth),
+            net_form(self.blocks, self.effects, scaled, apply_kernel),
             _products(self.blocks, back),
         )
-        return np.block([[own, beside], [beside.T, units.T @ smoothed]])
+        return np.block([[own, beside], [beside.T, units.T @ weighted]])
 
 
 def _products(blocks: Sequence[SparseDummies], columns: np.ndarray) -> np.ndarray:
@@ -89,27 +89,22 @@ def _products(blocks: Sequence[SparseDummies], columns: np.ndarray) -> np.ndarra
     return found
 
 
-def _strips(count: int, height: int) -> Iterator[slice]:
-    step = max(_STRIP // height, 1)
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
-
-
 def net_form(
     blocks: Sequence[SparseDummies],
     effects: Sequence[SparseDummies],
     scaled: csr_array | None = None,
-    smooth: Smooth | None = None,
+    apply_kernel: ApplyKernel | None = None,
 ) -> np.ndarray:
     """(SD)' K (SD), for the dummies D net of the effects, without forming those dense columns.
 
-    ``scaled`` is S, a sparse matrix with a column for each row, and ``smooth`` applies K. Each is
-    the identity if not given.
+    ``scaled`` is S, a sparse matrix with a column for each row, and ``apply_kernel`` multiplies by
+    K. Each is the identity if not given.
     """
     demeaner = Demeaner(effects) if effects else None
     whole = side_by_side([*(demeaner.blocks if demeaner else ()), *blocks], len(blocks[0].codes))
     count = sum(block.width for block in blocks)
     split, units = whole.shape[1] - count, whole if scaled is None else scaled @ whole
-    if smooth is None:
+    if apply_kernel is None:
         square = (units.T @ units).tocsr()
         if demeaner is None:
             return square.toarray()
@@ -119,16 +114,18 @@ def net_form(
         np.bincount(M.indices, M.data**2, M.shape[1])[split:] for M in (units.tocsr(), whole)
     )
     squares = after**2 / np.maximum(before, TINY)  # about that of S'KS times each raw dummy
-    for strip in _strips(count, whole.shape[1] if smooth is None else max(units.shape)):
+    height = whole.shape[1] if apply_kernel is None else max(units.shape)
+    for chunk in chunks(count, height, _CHUNK_NUMBERS):
         # Each dummy's residual is ``whole`` times these.
-        weights = np.eye(whole.shape[1], strip.stop - strip.start, -split - strip.start)
+        weights = np.eye(whole.shape[1], chunk.stop - chunk.start, -split - chunk.start)
         if demeaner is not None:
-            weights[:split] = -demeaner.solve(cross[:, strip].toarray())
-        image = square @ weights if smooth is None else units.T @ smooth(units @ weights)
-        form[:, strip] = image[split:]
+            weights[:split] = -demeaner.solve(cross[:, chunk].toarray())
+        image = (
+            square @ weights if apply_kernel is None else units.T @ apply_kernel(units @ weights)
+        )
+        form[:, chunk] = image[split:]
         if demeaner is not None:
-            form[:, strip] -= cross.T @ demeaner.solve(image[:split], squares[strip])
-        tick()
+            form[:, chunk] -= cross.T @ demeaner.solve(image[:split], squares[chunk])
     return form
 
 
@@ -141,8 +138,8 @@ def _condition(
     starts = np.cumsum([0, *(block.width for block in blocks)])
     done, taken = list(effects), sparse.csr_array((starts[-1], starts[-1]))
     for start, block in zip(starts, blocks, strict=False):
-        settled, steps = orthogonalise(block, done, None)
-        done.append(settled)
+        conditioned, steps = orthogonalise(block, done, None)
+        done.append(conditioned)
         for earlier, within, amounts in steps:
             if earlier >= len(effects):
                 rows = starts[earlier - len(effects)] + np.arange(len(within))
@@ -166,18 +163,20 @@ def choose_dummies(
 
     ``dense`` are the other controls, made orthonormal in their order, and net of the effects.
     """
-    settled, transform = _condition(blocks, effects)
-    gram, beside = net_form(settled, effects), _products(settled, dense)
+    conditioned, transform = _condition(blocks, effects)
+    gram, beside = net_form(conditioned, effects), _products(conditioned, dense)
     w = np.ones(len(dense)) if weights is None else weights
-    mass = np.concatenate([np.bincount(b.codes, w * (b.entries() != 0), b.width) for b in blocks])
-    sizes = np.concatenate([block.squares() for block in settled])
+    mass = np.concatenate(
+        [np.bincount(b.codes, np.where(b.entries() != 0, w, 0.0), b.width) for b in blocks]
+    )
+    sizes = np.concatenate([block.squares() for block in conditioned])
     floors = sizes * (_REDUNDANT + _ROUNDING * w.sum() / np.where(mass > 0, mass, 1))
     floors = np.append(np.where(sizes > 0, floors, np.inf), np.full(dense.shape[1], _REDUNDANT))
     joint = np.block([[gram, beside], [beside.T, np.eye(dense.shape[1])]])
     del gram
-    inverse = invert_leading(joint, len(places), _diagonal_part(settled, effects), floors)
+    inverse = invert_leading(joint, len(places), _diagonal_part(conditioned, effects), floors)
     if inverse is not None:
-        return Dummies(places, settled, tuple(effects), inverse, transform)
+        return Dummies(places, conditioned, tuple(effects), inverse, transform)
 
     order = np.argsort(np.append(places, dense_places))
     joint = joint[np.ix_(order, order)]
@@ -187,15 +186,17 @@ def choose_dummies(
         return None
     masks = np.split(keep, np.cumsum([block.width for block in blocks])[:-1])
     kept = [block.select(mask) for block, mask in zip(blocks, masks, strict=True) if mask.any()]
-    settled, transform = _condition(kept, effects)
-    gram = net_form(settled, effects)
-    inverse = invert_leading(gram, len(gram), _diagonal_part(settled, effects), np.zeros(len(gram)))
+    conditioned, transform = _condition(kept, effects)
+    gram = net_form(conditioned, effects)
+    inverse = invert_leading(
+        gram, len(gram), _diagonal_part(conditioned, effects), np.zeros(len(gram))
+    )
     if inverse is None:
         raise WeakIVError(
             "The dummies and slopes in X are too nearly collinear to tell which are redundant. "
             "Centre the variables that they multiply, or pass them as absorb=."
         )
-    return Dummies(places[keep], settled, tuple(effects), inverse, transform)
+    return Dummies(places[keep], conditioned, tuple(effects), inverse, transform)
 
 
 def _diagonal_part(blocks: Sequence[SparseDummies], effects: Sequence[SparseDummies]) -> slice:

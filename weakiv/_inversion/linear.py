@@ -64,13 +64,13 @@ class InversionGrid:
         form = self.source.form
         circle = form.sigma.circle
         if not form.sigma.regular:
-            return circle.bare.angles
+            return circle.without_data.angles
 
-        def allowance(cover: Mesh) -> np.ndarray:
-            near = cover.floor**2 < cover.ar.min() + _NEAR + _NEAR_DEVIATIONS * form.k**0.5
+        def tolerance(mesh: Mesh) -> np.ndarray:
+            near = mesh.floor**2 < mesh.ar.min() + _NEAR + _NEAR_DEVIATIONS * form.k**0.5
             return np.where(near, _STEP, 1 / TINY)
 
-        return circle.cover(form.x, _SPREAD, allowance).angles
+        return circle.refine(form.x, _SPREAD, tolerance).angles
 
     @cached_property
     def _zeros(self) -> tuple[np.ndarray, np.ndarray]:

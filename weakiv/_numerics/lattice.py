@@ -44,13 +44,13 @@ def _generator(size: int, dimension: int) -> np.ndarray:
     if len(candidates) > most:
         candidates = np.random.default_rng(0).choice(candidates, most, replace=False)
     x = np.outer(candidates, np.arange(size)) % size / size
-    kernel = 2 * np.pi**2 * (x * x - x + 1 / 6)
+    bernoulli = 2 * np.pi**2 * (x * x - x + 1 / 6)
     product, vector = np.ones(size), []
     for j in range(dimension):
         # Rounding settles exact ties the same way on every machine.
-        best = int(np.argmin(np.round(kernel @ product / product.sum(), 11)))
+        best = int(np.argmin(np.round(bernoulli @ product / product.sum(), 11)))
         vector.append(candidates[best])
-        product *= 1 + kernel[best] * 0.3 / (1 + j / 2)
+        product *= 1 + bernoulli[best] * 0.3 / (1 + j / 2)
     return np.array(vector)
 
 

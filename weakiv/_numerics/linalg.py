@@ -23,7 +23,15 @@ _LEAST_EIGENVALUE = 5e-16
 _NEEDS_REFINING = 1e-4
 #: Sums of products of multiples of this, each about 1 at most, have no rounding error.
 _EXACT_STEP = 2.0**-22
+#: The square of a column whose size is outside this range would overflow or underflow.
+_SMALLEST_SIZE, _LARGEST_SIZE = 1e-140, 1e140
 _REMEDY = "Check the order of its rows and that it was not rounded."
+
+
+def check_magnitude(name: str, size: float) -> None:
+    """Refuse a column, not all zero, whose sum of squares would overflow or underflow."""
+    if not _SMALLEST_SIZE < size < _LARGEST_SIZE:
+        raise WeakIVError(f"{name!r} is too large or too small to square. Change its units.")
 
 
 def positive_qr(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +77,7 @@ def reflect(rows: np.ndarray, direction: np.ndarray) -> np.ndarray:
     v[..., 0] += 1
     length = np.vecdot(v, v)[..., None, None]
     opposite = length < _OPPOSITE
-    turned = (rows @ v[..., None]) * (2 * v[..., None, :] / (length + opposite))
+    turned = (rows @ v[..., None]) * (2 * v[..., None, :] / np.where(opposite, 1, length))
     turned -= rows
     return np.where(opposite, rows, turned) if opposite.any() else turned
 

@@ -19,9 +19,11 @@ from weakiv._reduced.sigma import KRONECKER_CONDITION
 #: While Σ is this close to a Kronecker product, every basin is wider than the starts are apart.
 MILD_CONDITION = 30.0
 #: Starts on a circle, and for each further dimension of a sphere: under a mild Σ, and any other.
-_CIRCLE_STARTS, _SPHERE_STARTS = (24, 256), (64, 1024)
+_CIRCLE_STARTS, _SPHERE_STARTS = 24, 64
+#: The same when Σ is not mild.
+_DENSE_CIRCLE_STARTS, _DENSE_SPHERE_STARTS = 256, 1024
 #: The lowest basins that are polished for each dimension, in the same two cases.
-_POLISHED = (3, 12)
+_POLISHED, _DENSE_POLISHED = 3, 12
 #: Σ is whitened, so adding this only guards against an exactly singular variance.
 _RIDGE = 1e-14
 #: Numbers held at once: 32 MB.
@@ -39,9 +41,10 @@ _CONVERGED = 1e-11
 @cache
 def _starts(dimension: int, dense: bool) -> np.ndarray:
     if dimension == 2:
-        count = _CIRCLE_STARTS[dense]
+        count = _DENSE_CIRCLE_STARTS if dense else _CIRCLE_STARTS
         return on_circle(np.arange(count) * np.pi / count)
-    points = lattice.normals(_SPHERE_STARTS[dense] * (dimension - 1), dimension, 0)
+    count = _DENSE_SPHERE_STARTS if dense else _SPHERE_STARTS
+    points = lattice.normals(count * (dimension - 1), dimension, 0)
     return points / norms(points)[:, None]
 
 
@@ -127,7 +130,8 @@ def minimise(
     # Polish the lowest starts that have no lower neighbour, and the Kronecker solution, which
     # finds the narrow valley that strong instruments make.
     heights[heights > heights[:, _neighbours(d, dense)].min(axis=2)] = np.inf
-    order = np.argsort(heights, axis=1)[:, : _POLISHED[dense] * (d - 1)]
+    polished = _DENSE_POLISHED if dense else _POLISHED
+    order = np.argsort(heights, axis=1)[:, : polished * (d - 1)]
     order = np.where(np.isfinite(np.take_along_axis(heights, order, 1)), order, order[:, :1])
     best, c = _newton(np.concatenate([grid[order], direction[:, None]], axis=1), values, blocks)
     return np.maximum(best.min(axis=1), 0), c[np.arange(batch), best.argmin(axis=1)]

@@ -47,7 +47,7 @@ class Moments:
         """An orthonormal basis of the columns of D, as (batch, k, m)."""
         basis, triangle = positive_qr(self.D.mT)
         # A column that is exactly zero points nowhere, and adds nothing to K.
-        return basis * (np.diagonal(triangle, axis1=1, axis2=2) > 0)[:, None]
+        return np.where(np.diagonal(triangle, axis1=1, axis2=2)[:, None] > 0, basis, 0.0)
 
     @cached_property
     def score(self) -> np.ndarray:
@@ -70,16 +70,16 @@ class Moments:
         return positive_triangle(self.noise.reshape(*self.noise.shape[:2], -1))
 
     @cached_property
-    def strength(self) -> np.ndarray:
+    def jacobian_wald(self) -> np.ndarray:
         """T'T = vec(D)' Σ_D⁻¹ vec(D); Σ_D must be regular."""
         flat = self.D.reshape(len(self.D), -1, 1)
         return norms(np.linalg.solve(self.triangle.mT, flat)[..., 0]) ** 2
 
-    def coupling(self, i: int) -> np.ndarray:
+    def jacobian_cov(self, i: int) -> np.ndarray:
         """C of one hypothesis; for independent instruments, only its diagonal."""
         return self.C[i]
 
-    def spread(self, i: int) -> np.ndarray:
+    def d_factor(self, i: int) -> np.ndarray:
         """``triangle`` of one hypothesis; for independent instruments, only its diagonal."""
         return self.triangle[i]
 
@@ -93,20 +93,20 @@ class Moments:
 class LeanMoments(Moments):
     """Moments for many instruments, whose k x k parts are found only if someone asks.
 
-    ``full`` gives some of the hypotheses as plain ``Moments``, and ``strength`` gives T'T.
+    ``full`` gives some of the hypotheses as plain ``Moments``, and ``jacobian_wald`` gives T'T.
     """
 
     _full: Callable[[slice], Moments]
-    _strength: Callable[[], np.ndarray]
+    _jacobian_wald: Callable[[], np.ndarray]
 
     def __init__(
         self,
         g: np.ndarray,
         D: np.ndarray,
         full: Callable[[slice], Moments],
-        strength: Callable[[], np.ndarray],
+        jacobian_wald: Callable[[], np.ndarray],
     ) -> None:
-        vars(self).update(g=g, D=D, _full=full, _strength=strength, _latest=(None, None))
+        vars(self).update(g=g, D=D, _full=full, _jacobian_wald=jacobian_wald, _latest=(None, None))
 
     def __getattr__(self, name: str) -> np.ndarray:
         if name not in ("C", "noise", "whitener"):
@@ -116,8 +116,8 @@ class LeanMoments(Moments):
         return vars(self)[name]
 
     @cached_property
-    def strength(self) -> np.ndarray:
-        return self._strength()
+    def jacobian_wald(self) -> np.ndarray:
+        return self._jacobian_wald()
 
     def _only(self, i: int) -> Moments:
         place, one = vars(self)["_latest"]
@@ -126,10 +126,10 @@ class LeanMoments(Moments):
             vars(self)["_latest"] = i, one
         return one
 
-    def coupling(self, i: int) -> np.ndarray:
+    def jacobian_cov(self, i: int) -> np.ndarray:
         return self._only(i).C[0]
 
-    def spread(self, i: int) -> np.ndarray:
+    def d_factor(self, i: int) -> np.ndarray:
         return self._only(i).triangle[0]
 
 

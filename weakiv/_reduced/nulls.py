@@ -82,6 +82,9 @@ class Nulls:
         Draws to use in place of normal ones.
     alternatives : callable, optional
         In a nonlinear model, the means that g can have, as rows.
+    levels : (batch,), optional
+        For each null, the level that a rough p-value must be on the right side of. By default it
+        is ``alpha``, which in any case still decides the weight of the PI test.
     """
 
     setting: Setting
@@ -91,9 +94,14 @@ class Nulls:
     form: Callable[[int], ReducedForm] | None = None
     flips: Callable[[int], Flips] | None = None
     alternatives: Callable[[int], np.ndarray] | None = None
+    levels: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.b)
+
+    def decision_levels(self, alpha: float) -> np.ndarray:
+        """The level with which each p-value will be compared."""
+        return np.full(len(self), alpha) if self.levels is None else self.levels
 
     def reduced_form(self, i: int) -> ReducedForm:
         assert self.form is not None, "the registry offers such tests to linear models only"

@@ -19,7 +19,7 @@ def rank_statistic(nulls: Nulls, which: slice) -> np.ndarray:
     """r(D) for some of the hypotheses; with one regressor it is T'T."""
     moments, setting = nulls.moments, nulls.setting
     if setting.linear and setting.m == 1:
-        return moments.strength[which]
+        return moments.jacobian_wald[which]
     values, noise = moments.D[which], moments.noise[which]
     batch, _, m, k = noise.shape
     if not setting.linear:

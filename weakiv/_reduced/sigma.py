@@ -13,8 +13,9 @@ import numpy as np
 from weakiv._checks import MAX_INSTRUMENTS
 from weakiv._errors import WeakIVError
 from weakiv._numerics.linalg import norms, positive_triangle
+from weakiv._reduced.mesh.builder import MeshBuilder
 from weakiv._reduced.mesh.cholesky import CholeskyMeshBuilder, OmegaBlocks
-from weakiv._reduced.mesh.circle import FEW_INSTRUMENTS, MeshBuilder
+from weakiv._reduced.mesh.circle import FEW_INSTRUMENTS
 from weakiv._reduced.mesh.diagonal import DiagonalMeshBuilder, DiagonalMoments
 from weakiv._reduced.mesh.frames import FrameMeshBuilder
 from weakiv._reduced.mesh.smooth import TooRough
@@ -56,7 +57,7 @@ class Sigma(Stored, tag="Sigma"):
         rank, columns, k = self.factor.shape
         return rank >= columns * k
 
-    @property
+    @cached_property
     def blocks(self) -> np.ndarray:
         """Σ indexed as (column, instrument, column, instrument)."""
         return np.tensordot(self.factor, self.factor, axes=(0, 0))
@@ -68,12 +69,8 @@ class Sigma(Stored, tag="Sigma"):
 
     def eigenvalues(self, weights: np.ndarray) -> np.ndarray:
         """The eigenvalues, ascending, of the symmetric part of Σ_ij weights[i, j] (block i, j)."""
-        total = np.einsum("ij,ikjl->kl", weights, self._blocks)
+        total = np.einsum("ij,ikjl->kl", weights, self.blocks)
         return np.linalg.eigvalsh(total + total.T) / 2
-
-    @cached_property
-    def _blocks(self) -> np.ndarray:
-        return self.blocks
 
     def deviation(self, weights: np.ndarray) -> float:
         """The standard deviation of the sum of ``weights`` times R."""

@@ -26,7 +26,7 @@ from weakiv._reduced.nulls import Draws, FixedSigma, Nulls, read_seed
 from weakiv._types import MethodName, Seed
 from weakiv.power._designs import Design, check_design
 
-_Method = MethodName | Literal["MMRU"] | Engine
+_SimulatedMethod = MethodName | Literal["MMRU"] | Engine
 
 #: Replications per job. It is fixed, so that the draws cannot depend on the number of workers.
 _BLOCK = 25
@@ -76,7 +76,8 @@ def _rejections(
         if method == "tF":
             F = float(form.R[1, 0] ** 2 / form.sigma.blocks[1, 0, 1, 0])
             test = TFTest(table.params, table.cov, F)
-        count += not test.accepts(np.array([[beta0]]), alpha)[0]
+        if not test.accepts(np.array([[beta0]]), alpha)[0]:
+            count += 1
     return count
 
 
@@ -138,7 +139,7 @@ def _in_parallel(
 def simulate(
     design: Design,
     betas: ArrayLike,
-    methods: _Method | Sequence[_Method],
+    methods: _SimulatedMethod | Sequence[_SimulatedMethod],
     *,
     beta0: float = 0.0,
     alpha: float = 0.05,

@@ -15,7 +15,7 @@ from numpy.polynomial import Chebyshev, chebyshev
 from scipy import special
 
 from weakiv._engines.base import Outcome
-from weakiv._engines.pois import POIS, Ratio, Rows, first_crossing
+from weakiv._engines.pois import POIS, LikelihoodRatio, Selection, first_crossing
 from weakiv._numerics.chisq import TINY, gauss_legendre
 from weakiv._reduced.nulls import Nulls
 
@@ -27,7 +27,7 @@ _LENGTHS, _NODES = 20, 32
 _XTOL = 1e-5
 
 
-def _chord(ratio: Ratio, low: np.ndarray, high: np.ndarray, z: np.ndarray) -> np.ndarray:
+def _chord(ratio: LikelihoodRatio, low: np.ndarray, high: np.ndarray, z: np.ndarray) -> np.ndarray:
     """The log of the chord at z, or a very low number beyond its ends."""
     terms = [
         ratio.height(end, 0 * end) + np.log(np.maximum(distance / (high - low + TINY), TINY))
@@ -36,7 +36,9 @@ def _chord(ratio: Ratio, low: np.ndarray, high: np.ndarray, z: np.ndarray) -> np
     return np.where((low < z) & (z < high), np.logaddexp(*terms), -np.inf)
 
 
-def _accepted(ratio: Ratio, centre: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _accepted(
+    ratio: LikelihoodRatio, centre: np.ndarray, half: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The null probability of lying under each chord, and the mean of z times that event."""
     nodes, weights = gauss_legendre(_NODES)
     start, stop = (np.clip(end, -_REACH, _REACH) for end in (centre - half, centre + half))
@@ -52,18 +54,18 @@ def _accepted(ratio: Ratio, centre: np.ndarray, half: np.ndarray) -> tuple[np.nd
     return np.bincount(rows, mass, len(centre)), np.bincount(rows, mass * z, len(centre))
 
 
-def solve_chords(ratio: Ratio, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+def solve_chords(ratio: LikelihoodRatio, alpha: float) -> tuple[np.ndarray, np.ndarray]:
     """The ends of the chords that meet both conditions of (4.12)."""
     farthest = ratio.k**0.5 + _REACH
 
-    def half_width(some: Ratio, centre: np.ndarray) -> np.ndarray:
+    def half_width(some: LikelihoodRatio, centre: np.ndarray) -> np.ndarray:
         return first_crossing(
             lambda half, i: _accepted(some.take(i), centre[i], half)[0] - (1 - alpha),
             abs(centre) + farthest,
             _XTOL,
         )
 
-    def bias(place: np.ndarray, rows: Rows) -> np.ndarray:
+    def bias(place: np.ndarray, rows: Selection) -> np.ndarray:
         some, centre = ratio.take(rows), place - farthest / 2
         return _accepted(some, centre, half_width(some, centre))[1]
 
@@ -78,7 +80,7 @@ def _ends(k: int, c: float, d: float, alpha: float) -> list[Chebyshev]:
     typical = (d**2 + k) ** 0.5
     domain = max(typical - _REACH, 0), typical + _REACH
     lengths = np.interp(chebyshev.chebpts1(_LENGTHS), [-1, 1], domain)
-    ends = solve_chords(Ratio(k, 1, np.full(_LENGTHS, c), d * lengths), alpha)
+    ends = solve_chords(LikelihoodRatio(k, 1, np.full(_LENGTHS, c), d * lengths), alpha)
     return [Chebyshev.fit(lengths, end, _LENGTHS - 1, domain) for end in ends]
 
 
@@ -88,10 +90,10 @@ class LocallyUnbiased(POIS):
 
     def pvalues(self, nulls: Nulls, alpha: float, rough: bool = False) -> np.ndarray:
         both, z, r = self.observe(nulls)
-        ratio = Ratio(both.k, 1, both.c, both.pull)
+        ratio = LikelihoodRatio(both.k, 1, both.c, both.pull)
         d = self.means(nulls.reduced_form(0), nulls.b[:1])[1]
         curves = _ends(ratio.k, float(ratio.c[0]), abs(float(d[0])), alpha)
-        lengths = np.clip(np.sqrt(nulls.moments.strength), *curves[0].domain)
+        lengths = np.clip(np.sqrt(nulls.moments.jacobian_wald), *curves[0].domain)
         low, high = (curve(lengths) for curve in curves)
         return (ratio.height(z, r) <= _chord(ratio, low, high, z)).astype(float)
 

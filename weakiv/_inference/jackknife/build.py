@@ -25,15 +25,13 @@ from weakiv._inference.jackknife.design import (
 )
 from weakiv._inference.jackknife.estimates import JackknifeEstimates, jackknife
 from weakiv._inference.jackknife.scope import REPLACED, serves
+from weakiv._numerics.linalg import check_magnitude
 from weakiv._sample import design_matrix
 from weakiv._sample.design_matrix import ColumnGroup
 from weakiv._sample.sample import Sample
 from weakiv._sample.sparse_dummies import SparseDummies
 from weakiv._thresholds import FEW_FOR_JACKKNIFE, TOO_FEW_FOR_JACKKNIFE
 from weakiv._values.fit_info import FitInfo
-
-#: The square of a number past this, or under its reciprocal, would overflow or vanish.
-_LARGEST = 1e140
 
 
 def obstacle(
@@ -144,7 +142,7 @@ def _design(inputs: FitInputs) -> JackknifeDesign:
     clusters = inputs.covariance.units
     _check_units(columns.ordered)
     absorbed, both = _absorbed(sample), columns.y1 + columns.y2
-    rounded = np.array([piece.rounded for piece in both])
+    rounded = np.array([group.rounded for group in both])
     outcomes = Terms((), design_matrix.stack(both, len(sample.rows)), rounded)
     W, Z = _terms(sample, columns.X, absorbed), _terms(sample, columns.Z)
     # Copies of a row within one cluster act as one row with their total weight.
@@ -158,13 +156,11 @@ def _describe(covariance: Covariance) -> str:
     return covariance.description.removeprefix(f"{covariance.name}, ")
 
 
-def _check_units(given: Sequence[ColumnGroup]) -> None:
-    for piece in given:
-        values = piece.data.entries() if isinstance(piece.data, SparseDummies) else piece.data
-        size = max(values.max(), -values.min())
-        if size and not 1 / _LARGEST < size < _LARGEST:
-            name = piece.term or piece.names[0]
-            raise WeakIVError(f"{name!r} is too large or too small to square. Change its units.")
+def _check_units(groups: Sequence[ColumnGroup]) -> None:
+    for group in groups:
+        values = group.data.entries() if isinstance(group.data, SparseDummies) else group.data
+        if size := max(values.max(), -values.min()):
+            check_magnitude(group.term or group.names[0], size)
 
 
 def _absorbed(sample: Sample) -> list[SparseDummies]:
@@ -176,19 +172,19 @@ def _absorbed(sample: Sample) -> list[SparseDummies]:
 
 
 def _terms(
-    sample: Sample, given: Sequence[ColumnGroup], absorbed: Sequence[SparseDummies] = ()
+    sample: Sample, groups: Sequence[ColumnGroup], absorbed: Sequence[SparseDummies] = ()
 ) -> Terms:
-    blocks, dense = [*absorbed, *design_matrix.blocks_of(given)], design_matrix.dense_of(given)
+    blocks, dense = [*absorbed, *design_matrix.blocks_of(groups)], design_matrix.dense_of(groups)
     return Terms(
-        tuple(block.sparse() for block in blocks),
+        tuple(blocks),
         design_matrix.stack(dense, len(sample.rows)),
-        np.array([piece.rounded for piece in dense], bool),
+        np.array([group.rounded for group in dense], bool),
     )
 
 
-def _kept(given: Sequence[ColumnGroup], ranks: np.ndarray, start: int) -> list[int]:
+def _kept(groups: Sequence[ColumnGroup], ranks: np.ndarray, start: int) -> list[int]:
     """Positions for as many columns of each piece as it adds. ``ranks`` has the dummies first."""
-    starts = start + np.cumsum([0, *(piece.width for piece in given)])
-    order = sorted(range(len(given)), key=lambda j: not isinstance(given[j].data, SparseDummies))
+    starts = start + np.cumsum([0, *(group.width for group in groups)])
+    order = sorted(range(len(groups)), key=lambda j: not isinstance(groups[j].data, SparseDummies))
     pairs = sorted(zip(order, ranks, strict=True))
     return [int(starts[j]) + column for j, rank in pairs for column in range(rank)]

@@ -19,16 +19,14 @@ from weakiv._inference.jackknife.spans import (
     unit_columns,
 )
 from weakiv._numerics.linalg import norms, triangle_of
+from weakiv._sample.fixed_effects.slopes import orthogonalise
+from weakiv._sample.sparse_dummies import SparseDummies
 
 #: Instruments, controls and effects together. A square matrix of this side takes 1.2 GB, and a
 #: fit holds two.
 MAX_COLUMNS = 12_000
 #: The numbers in all the clusters' blocks. A fit holds about 2 GB at this many.
 MAX_BLOCK_CELLS = 100_000_000
-#: A sparse column with this cosine to an earlier one is a slope on a variable far from zero.
-_PARALLEL = 0.99
-#: What is left of a column of length one that was only a multiple of the earlier one.
-_CANCELLED = 1e-11
 
 NO_PAIRS = (
     "The jackknife compares different rows, so no information is left. It needs judges with two "
@@ -45,13 +43,13 @@ NO_INFORMATION = (
 class Terms:
     """Unweighted columns: a sparse matrix for each categorical term, and the dense rest."""
 
-    sparse: tuple[sparse.csr_array, ...]
+    blocks: tuple[SparseDummies, ...]
     dense: np.ndarray
     rounded: np.ndarray  # which dense columns were float32
 
-    @property
-    def width(self) -> int:
-        return self.dense.shape[1] + sum(term.shape[1] for term in self.sparse)
+    def matrices(self) -> list[sparse.csr_array]:
+        """Each categorical term as a sparse matrix."""
+        return [block.sparse() for block in self.blocks]
 
 
 @dataclass(frozen=True)
@@ -104,14 +102,14 @@ def too_wide(columns: int) -> str | None:
 def unfit_rows(Z: Terms, copies: np.ndarray | None) -> str | None:
     """Why the jackknife cannot use independent rows, if it cannot."""
     copies = np.ones(len(Z.dense)) if copies is None else copies
-    shared = any((copies @ (part != 0) > 1).any() for part in (*Z.sparse, Z.dense))
+    shared = any((copies @ (part != 0) > 1).any() for part in (*Z.matrices(), Z.dense))
     return None if shared else f"Every instrument is non-zero in only one row. {NO_PAIRS}"
 
 
 def unfit_clusters(W: Terms, Z: Terms, clusters: np.ndarray) -> str | None:
     """Why the jackknife cannot use these clusters, if it cannot."""
     members = membership(clusters)
-    controls, instruments = ([members @ abs(term) for term in part.sparse] for part in (W, Z))
+    controls, instruments = ([members @ abs(term) for term in part.matrices()] for part in (W, Z))
     spread = [np.bincount(term.indices) for term in instruments]
     spread.append(np.count_nonzero(members @ abs(Z.dense), axis=0))
     if np.concatenate(spread).max(initial=0) <= 1:
@@ -133,26 +131,25 @@ def unfit_clusters(W: Terms, Z: Terms, clusters: np.ndarray) -> str | None:
 
 def build_design(rows: JackknifeRows) -> JackknifeDesign:
     """Weight the rows, and factorise the controls and then the instruments."""
-    n, count = len(rows.W.dense), len(rows.W.sparse)
+    n, count = len(rows.W.dense), len(rows.W.blocks)
     weights = np.ones(n) if rows.weights is None else rows.weights
-    root, terms = np.sqrt(weights), _centre_slopes([*rows.W.sparse, *rows.Z.sparse])
+    root = np.sqrt(weights)
+    terms = [block.sparse() for block in _centre_slopes([*rows.W.blocks, *rows.Z.blocks])]
     if rows.weights is not None:
         terms = [sparse.csr_array(sparse.diags_array(root) @ term) for term in terms]
 
-    def weighted(
-        own: Sequence[sparse.csr_array], given: Terms, outcomes: int = 0
-    ) -> WeightedColumns:
-        spread = norms((given.dense - weights @ given.dense / weights.sum()).T * root)
-        dense = given.dense * root[:, None]
+    def weighted(own: Sequence[sparse.csr_array], raw: Terms, outcomes: int = 0) -> WeightedColumns:
+        spread = norms((raw.dense - weights @ raw.dense / weights.sum()).T * root)
+        dense = raw.dense * root[:, None]
         return WeightedColumns(
-            tuple(own), dense, Noise.of(spread, norms(dense.T), given.rounded, outcomes)
+            tuple(own), dense, Noise.of(spread, norms(dense.T), raw.rounded, outcomes)
         )
 
     controls = weighted(terms[:count], rows.W)
     span = span_instruments(span_controls(controls), weighted(terms[count:], rows.Z))
     # A Gram matrix cannot tell a nearly redundant column from a redundant one, but the rows can.
-    given = unit_columns(terms, n)
-    mixture = given @ np.cos(np.arange(given.shape[1]))
+    every = unit_columns(terms, n)
+    mixture = every @ np.cos(np.arange(every.shape[1]))
     if norms(span.residual(mixture[:, None])[:, 0]) > COLLINEAR:
         raise WeakIVError(TOO_COLLINEAR)
 
@@ -161,29 +158,25 @@ def build_design(rows: JackknifeRows) -> JackknifeDesign:
     return JackknifeDesign(span, controls, outcomes.dense, outcomes.noise, rows.clusters, copies)
 
 
-def _centre_slopes(terms: Sequence[sparse.csr_array]) -> list[sparse.csr_array]:
-    """Take from each slope the dummy that it nearly repeats, which leaves the span as it is."""
-    done: list[sparse.csr_array] = []
-    dummies: list[sparse.csr_array] = []
-    for term in terms:
-        if (term.data == 1).all():
-            dummies.append(term)
+def _centre_slopes(blocks: Sequence[SparseDummies]) -> list[SparseDummies]:
+    """Centre each slope on the earlier dummies that it lies over, which leaves the span as it is.
+
+    A dummy times a variable far from zero, such as a year, is almost the dummy itself, and a Gram
+    matrix could not tell them apart.
+    """
+    centred, dummies = [], []
+    for block in blocks:
+        if block.values is None or np.isin(block.values, (0, 1)).all():
+            dummies.append(block)
+            centred.append(block)
         else:
-            for earlier in _with_reference_levels(dummies):
-                term, earlier = (unit_columns([one], one.shape[0]) for one in (term, earlier))
-                cosines = sparse.csr_array(earlier.T @ term)
-                cosines.data[abs(cosines.data) < _PARALLEL] = 0
-                cosines.eliminate_zeros()
-                term = sparse.csr_array(term - earlier @ cosines)
-                left = np.bincount(term.indices, term.data**2)[term.indices] ** 0.5
-                term.data[left < _CANCELLED] = 0
-        done.append(term)
-    return done
+            centred.append(orthogonalise(block, _with_reference_levels(dummies), None)[0])
+    return centred
 
 
-def _with_reference_levels(dummies: list[sparse.csr_array]) -> list[sparse.csr_array]:
-    """The dummies and, if they span a constant, the level that each term left out."""
-    absent = [1 - term.sum(axis=1)[:, None] for term in dummies]
+def _with_reference_levels(dummies: list[SparseDummies]) -> list[SparseDummies]:
+    """The dummies and, if they span a constant, a dummy for the level that each term left out."""
+    absent = [1 - block.entries() for block in dummies]
     if all(rows.any() for rows in absent):
         return dummies
-    return dummies + [sparse.csr_array(rows) for rows in absent if rows.any()]
+    return dummies + [SparseDummies(np.zeros(len(r), np.intp), 1, r) for r in absent if r.any()]

@@ -14,9 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from weakiv._errors import WeakIVError
-from weakiv._inference.jackknife.spans import Controls, InstrumentSpan, SparseDense, strips
+from weakiv._inference.jackknife.spans import Controls, InstrumentSpan, SparseDense
+from weakiv._numerics.chunks import chunks
+from weakiv._numerics.conjugate_gradients import ConjugateGradients
 from weakiv._numerics.linalg import triangle_of
-from weakiv._progress import tick
 
 #: A leverage this close to 1 is 1: the row is fitted exactly and carries no information.
 EXACT_FIT = 1e-8
@@ -42,7 +43,7 @@ class Stack:
     """
 
     columns: np.ndarray  # for each cluster, the sparse columns that it touches
-    thin: np.ndarray
+    sparse_part: np.ndarray
     at: np.ndarray
     dense: np.ndarray
 
@@ -50,10 +51,10 @@ class Stack:
         """Each cluster's X_g K X_g', for a symmetric K."""
         columns, at = self.columns, self.at
         own = matrix.take(columns[:, :, None] * len(matrix) + columns[:, None])
-        blocks = _product(_product(self.thin, own), self.thin.mT)
+        blocks = _product(_product(self.sparse_part, own), self.sparse_part.mT)
         if len(at):
             side = matrix.take(at, axis=1)
-            half = 2 * _product(self.thin, side.take(columns, axis=0))
+            half = 2 * _product(self.sparse_part, side.take(columns, axis=0))
             blocks += _product(half + np.tensordot(self.dense, side[at], 1), self.dense.mT)
         return (blocks + blocks.mT) / 2  # exactly symmetric, or conjugate gradients diverge
 
@@ -61,26 +62,28 @@ class Stack:
         """Add Σ X_g' B_g X_g to ``total``."""
         flat, size, at = total.reshape(-1), len(total), self.at
         places = self.columns[:, :, None] * size + self.columns[:, None]
-        own = _product(self.thin.mT, _product(blocks, self.thin))
+        own = _product(self.sparse_part.mT, _product(blocks, self.sparse_part))
         np.add.at(flat, places.ravel(), own.ravel())
         if len(at):
             weighted = _product(blocks, self.dense).reshape(-1, len(at))
-            side = self._rows(self.thin, size).T @ weighted
+            side = self._rows(self.sparse_part, size).T @ weighted
             total[:, at] += side
             total[at] += side.T
             total[at[:, None], at] += self.dense.reshape(-1, len(at)).T @ weighted
 
     def sums(self, vector: np.ndarray, width: int) -> SparseDense:
         """Each cluster's v_g' X_g, as a row."""
-        thin, dense = (_product(vector[:, None], part) for part in (self.thin, self.dense))
-        return SparseDense(self._rows(thin, width), dense[:, 0], self.at)
+        sparse_part, dense = (
+            _product(vector[:, None], part) for part in (self.sparse_part, self.dense)
+        )
+        return SparseDense(self._rows(sparse_part, width), dense[:, 0], self.at)
 
-    def _rows(self, thin: np.ndarray, width: int) -> sparse.csr_array:
+    def _rows(self, sparse_part: np.ndarray, width: int) -> sparse.csr_array:
         """Values in each cluster's sparse columns, as an ordinary matrix."""
-        count, rows, touched = thin.shape
+        count, rows, touched = sparse_part.shape
         columns = np.repeat(self.columns, rows, axis=0).ravel()
         starts = np.arange(count * rows + 1) * touched
-        return sparse.csr_array((thin.ravel(), columns, starts), (count * rows, width))
+        return sparse.csr_array((sparse_part.ravel(), columns, starts), (count * rows, width))
 
 
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -90,29 +93,30 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Batch:
-    """Clusters whose rows are rotated so that each block of M is the diagonal matrix ``slack``."""
+    """Clusters whose rows are rotated so that each block of M is diagonal."""
 
     clusters: np.ndarray
     everything: Stack
     controls: Stack
     outcomes: np.ndarray
-    slack: np.ndarray
+    residual_leverage: np.ndarray
     copies: np.ndarray  # the identical clusters that each stands for; its rows hold √copies
 
     def blocks(self, stack: Stack, matrix: np.ndarray) -> np.ndarray:
         """The diagonal block of X K X' that belongs to one copy of each cluster."""
         return stack.blocks(matrix) / self.copies[:, None, None]
 
-    def inverse_slack(self) -> np.ndarray:
+    def inverse_residual_leverage(self) -> np.ndarray:
         """The diagonal of blockdiag(M)⁺."""
-        return (self.slack > EXACT_FIT) / np.maximum(self.slack, EXACT_FIT)
+        diagonal = self.residual_leverage
+        return np.where(diagonal > EXACT_FIT, 1 / np.maximum(diagonal, EXACT_FIT), 0.0)
 
     def leading(self) -> Batch:
         """The rows where the controls are not zero. The rotation puts them first."""
         own = self.controls
-        rows = np.s_[:, : own.thin.shape[2] + own.dense.shape[2]]
-        own = replace(own, thin=own.thin[rows], dense=own.dense[rows])
-        return replace(self, controls=own, slack=self.slack[rows])
+        rows = np.s_[:, : own.sparse_part.shape[2] + own.dense.shape[2]]
+        own = replace(own, sparse_part=own.sparse_part[rows], dense=own.dense[rows])
+        return replace(self, controls=own, residual_leverage=self.residual_leverage[rows])
 
 
 def membership(clusters: np.ndarray) -> sparse.csr_array:
@@ -121,13 +125,13 @@ def membership(clusters: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((np.ones(n), (clusters, np.arange(n))))
 
 
-def leverage(columns: SparseDense, kernel: np.ndarray) -> np.ndarray:
+def leverage(columns: SparseDense, middle: np.ndarray) -> np.ndarray:
     """The diagonal of X K X'."""
-    touched, diagonal = np.diff(columns.thin.indptr), np.empty(len(columns.dense))
+    touched, diagonal = np.diff(columns.sparse_part.indptr), np.empty(len(columns.dense))
     for rows in _alike(np.ones_like(touched), touched, len(columns.at)):
-        packed = _pack(columns.thin[rows], (np.arange(len(rows)), np.zeros_like(rows)))
+        packed = _pack(columns.sparse_part[rows], (np.arange(len(rows)), np.zeros_like(rows)))
         stack = Stack(*packed, columns.at, columns.dense[rows, None])
-        diagonal[rows] = stack.blocks(kernel)[:, 0, 0]
+        diagonal[rows] = stack.blocks(middle)[:, 0, 0]
     return diagonal
 
 
@@ -137,15 +141,15 @@ def build_batches(
     """Stack the clusters, and rotate their rows."""
     columns, p = span.columns, span.controls.columns.width
     members, inverse = membership(clusters), span.controls.inverse()
-    touched = np.diff((members @ abs(columns.thin)).indptr)
+    touched = np.diff((members @ abs(columns.sparse_part)).indptr)
     dense_controls = int((columns.at < p).sum())
     batches = []
     for chosen in _alike(np.diff(members.indptr), touched, len(columns.at)):
         own = members[chosen]
         rows, sizes = own.indices, np.diff(own.indptr)
         place = np.repeat(np.arange(len(chosen)), sizes), _positions(sizes)
-        thin = columns.thin[rows]
-        (w_at, w), (z_at, z) = _pack(thin[:, :p], place), _pack(thin[:, p:], place)
+        sparse_part = columns.sparse_part[rows]
+        (w_at, w), (z_at, z) = _pack(sparse_part[:, :p], place), _pack(sparse_part[:, p:], place)
         rest = np.zeros((*w.shape[:2], len(columns.at) + outcomes.shape[1]))
         rest[place] = np.hstack([columns.dense[rows], outcomes[rows]])
         values, width = np.concatenate([w, z, rest], axis=2), w.shape[2] + z.shape[2]
@@ -159,11 +163,13 @@ def build_batches(
         own_dense = np.s_[..., :dense_controls]
         controls = Stack(w_at, values[..., : w.shape[2]], columns.at[own_dense], dense[own_dense])
         blocks = np.eye(values.shape[1]) - controls.blocks(inverse) / copies[chosen, None, None]
-        slack = blocks[:, 0]
+        residual_leverage = blocks[:, 0]
         if values.shape[1] > 1:
-            slack, axes = np.linalg.eigh(blocks)
+            residual_leverage, axes = np.linalg.eigh(blocks)
             values[...] = axes.mT @ values
-        batch = Batch(chosen, everything, controls, values[..., end:], slack, copies[chosen])
+        batch = Batch(
+            chosen, everything, controls, values[..., end:], residual_leverage, copies[chosen]
+        )
         batches.append(batch)
     return batches
 
@@ -176,8 +182,8 @@ def _alike(sizes: np.ndarray, touched: np.ndarray, dense: int) -> Iterator[np.nd
     for start, stop in pairwise([0, *edges, len(order)]):
         lot = order[start:stop]
         rows, columns = sizes[lot].max(), touched[lot].max()
-        for strip in strips(len(lot), (rows + columns) * (columns + dense + 1)):
-            yield lot[strip]
+        for chunk in chunks(len(lot), (rows + columns) * (columns + dense + 1)):
+            yield lot[chunk]
 
 
 def _positions(counts: np.ndarray) -> np.ndarray:
@@ -217,7 +223,9 @@ def solve_blocks(
     Entry (i, j) of a block of M B M is (slack_i + slack_j - 1) B_ij + w_i' C w_j. Where w_i or w_j
     is zero that is slack_i slack_j B_ij, so only the entries between leading rows need iterating.
     """
-    guesses = [(s := batch.inverse_slack())[:, :, None] * s[:, None] for batch in batches]
+    guesses = [
+        (s := batch.inverse_residual_leverage())[:, :, None] * s[:, None] for batch in batches
+    ]
     solution = [guess * target for guess, target in zip(guesses, targets, strict=True)]
     size = sum(
         batch.copies @ (block * target).sum(axis=(1, 2))
@@ -236,9 +244,15 @@ class _System:
 
     def __init__(self, controls: Controls, batches: list[Batch]) -> None:
         self.controls, self.batches = controls, batches
-        self.shapes = [(*batch.slack.shape, batch.slack.shape[1]) for batch in batches]
-        self.diagonal = self.gather([b.slack[:, :, None] + b.slack[:, None] - 1 for b in batches])
-        self.copies = np.concatenate([np.repeat(b.copies, b.slack.shape[1] ** 2) for b in batches])
+        self.shapes = [
+            (*batch.residual_leverage.shape, batch.residual_leverage.shape[1]) for batch in batches
+        ]
+        self.diagonal = self.gather(
+            [b.residual_leverage[:, :, None] + b.residual_leverage[:, None] - 1 for b in batches]
+        )
+        self.copies = np.concatenate(
+            [np.repeat(b.copies, b.residual_leverage.shape[1] ** 2) for b in batches]
+        )
 
     def gather(self, blocks: list[np.ndarray]) -> np.ndarray:
         pairs = zip(blocks, self.shapes, strict=True)
@@ -249,8 +263,8 @@ class _System:
         return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
-        middle = sandwich(self.controls, self.batches, self.scatter(vector))
-        coupled = [batch.blocks(batch.controls, middle) for batch in self.batches]
+        inner = sandwich(self.controls, self.batches, self.scatter(vector))
+        coupled = [batch.blocks(batch.controls, inner) for batch in self.batches]
         return self.diagonal * vector + self.gather(coupled)
 
     def solve(self, residual: np.ndarray, guess: np.ndarray, size: float) -> np.ndarray:
@@ -258,25 +272,17 @@ class _System:
 
         The system can be singular, but is consistent, and all its solutions give the same M B M.
         """
-        solution = best = np.zeros_like(residual)
-        direction = guess * residual
-        error = least = float(self.copies @ (residual * direction))
-        stalled = 0
+        best = np.zeros_like(residual)
+        solver = ConjugateGradients(
+            self.apply, lambda vector: guess * vector, self.copies.dot, best, residual
+        )
+        least, stalled = float(solver.error), 0
         for _ in range(_MOST_STEPS):
-            if least <= _CONVERGED**2 * size or stalled > _PATIENCE:
+            if least <= _CONVERGED**2 * size or stalled > _PATIENCE or not solver.step():
                 break
-            tick()
-            image = self.apply(direction)
-            curvature = self.copies @ (direction * image)
-            if curvature <= 0:
-                break
-            solution = solution + error / curvature * direction
-            residual = residual - error / curvature * image
-            error, previous = float(self.copies @ (guess * residual**2)), error
-            direction = guess * residual + error / previous * direction
             stalled = stalled + 1 if least <= _GOOD_ENOUGH**2 * size else 0
-            if error < least:
-                best, least, stalled = solution, error, 0
+            if solver.error < least:
+                best, least, stalled = solver.solution, float(solver.error), 0
         if least > _GOOD_ENOUGH**2 * size:
             raise WeakIVError(
                 "The jackknife's equations could not be solved accurately: the controls fit some "

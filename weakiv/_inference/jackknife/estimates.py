@@ -48,7 +48,7 @@ def jackknife(design: JackknifeDesign) -> JackknifeEstimates:
     lengths = norms(outcomes.T)
     clusters = np.arange(n) if design.clusters is None else design.clusters
     batches = build_batches(span, outcomes / lengths, clusters, design.copies)
-    targets = [batch.blocks(batch.everything, span.kernel) for batch in batches]
+    targets = [batch.blocks(batch.everything, span.middle) for batch in batches]
     k = int(span.ranks.sum())
     trace = sum(np.einsum("g,gii", b.copies, P) for b, P in zip(batches, targets, strict=True))
     if abs(trace - k) > _TRACE_ERROR:
@@ -57,7 +57,10 @@ def jackknife(design: JackknifeDesign) -> JackknifeEstimates:
     if design.clusters is None:
         own, added = np.empty((2, n))
         for batch, P in zip(batches, targets, strict=True):
-            own[batch.clusters], added[batch.clusters] = 1 - batch.slack[:, 0], P[:, 0, 0]
+            own[batch.clusters], added[batch.clusters] = (
+                1 - batch.residual_leverage[:, 0],
+                P[:, 0, 0],
+            )
         others["UJIVE"], exact_fits = _ujive(design, left, own, own + added)
 
     blocks = solve_blocks(span.controls, batches, targets)

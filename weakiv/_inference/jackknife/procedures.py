@@ -16,7 +16,7 @@ from weakiv._inversion.scan import Intervals, as_intervals
 from weakiv._numerics.chisq import TINY
 
 
-class _Ratio(Procedure):
+class _RatioTest(Procedure):
     """A test of z = N(t) / √V(t), where V is the largest of some variances.
 
     Where V is not positive there is no evidence against β, and the p-value is 1.
@@ -73,11 +73,13 @@ class _Ratio(Procedure):
         return as_intervals(cuts[changes].reshape(-1, 2))
 
 
-class JackknifeLM(_Ratio):
+class JackknifeLM(_RatioTest):
     """The score test e'Ax, on the χ² scale."""
 
     def __init__(self, forms: JackknifeForms, heterogeneous: bool = False) -> None:
-        variances = [forms.score_variance()] + [forms.heterogeneous_variance()] * heterogeneous
+        variances = [forms.score_variance()]
+        if heterogeneous:
+            variances.append(forms.heterogeneous_variance())
         super().__init__(forms, polynomial(forms.Q, "ex"), variances)
 
     def _statistic(self, z: np.ndarray) -> np.ndarray:
@@ -90,7 +92,7 @@ class JackknifeLM(_Ratio):
         return -float(special.ndtri(alpha / 2))
 
 
-class JackknifeAR(_Ratio):
+class JackknifeAR(_RatioTest):
     """The one-sided test of e'Ae, referred to a standardised χ² on the effective instruments."""
 
     def __init__(self, forms: JackknifeForms) -> None:

@@ -6,7 +6,7 @@ So dense columns are first made orthonormal to everything before them.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -15,26 +15,16 @@ from scipy import linalg, sparse
 
 from weakiv._estimation.collinearity import Basis, Noise
 from weakiv._estimation.leverage import of_unit_length
-from weakiv._progress import tick
+from weakiv._numerics.chunks import chunks
 
 #: A sparse column is redundant when others leave less than this share of its sum of squares.
 #: Rounding leaves about 1e-13 in a Gram matrix of 10,000 columns.
 _SMALLEST_PIVOT = 1e-10
 #: Above this share of non-zeros, BLAS multiplies a matrix faster than a sparse product does.
 _DENSE_SHARE = 0.05
-#: Numbers in a strip of a wide matrix: 4 MB, so that temporaries stay near the cache.
-_STRIP = 500_000
 
 
-def strips(count: int, width: int) -> Iterator[slice]:
-    """Cut ``count`` rows of ``width`` numbers into strips."""
-    step = max(_STRIP // max(width, 1), 1)
-    for start in range(0, count, step):
-        tick()
-        yield slice(start, min(start + step, count))
-
-
-def quickest(matrix: np.ndarray | sparse.csr_array) -> np.ndarray | sparse.csr_array:
+def fastest_format(matrix: np.ndarray | sparse.csr_array) -> np.ndarray | sparse.csr_array:
     """The matrix in whichever form, dense or sparse, multiplies faster."""
     stored = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz
     if stored > _DENSE_SHARE * matrix.shape[0] * matrix.shape[1]:
@@ -50,47 +40,49 @@ def as_dense(matrix: np.ndarray | sparse.csr_array) -> np.ndarray:
 class SparseDense:
     """A sparse matrix whose columns ``at`` are empty, and are held in ``dense`` instead."""
 
-    thin: sparse.csr_array
+    sparse_part: sparse.csr_array
     dense: np.ndarray
     at: np.ndarray
 
     @classmethod
-    def side_by_side(cls, thin: sparse.csr_array, dense: np.ndarray) -> SparseDense:
-        (n, width), count = thin.shape, dense.shape[1]
-        wider = sparse.csr_array((thin.data, thin.indices, thin.indptr), (n, width + count))
+    def side_by_side(cls, sparse_part: sparse.csr_array, dense: np.ndarray) -> SparseDense:
+        (n, width), count = sparse_part.shape, dense.shape[1]
+        wider = sparse.csr_array(
+            (sparse_part.data, sparse_part.indices, sparse_part.indptr), (n, width + count)
+        )
         return cls(wider, dense, width + np.arange(count))
 
     @property
     def width(self) -> int:
-        return int(self.thin.shape[1])
+        return int(self.sparse_part.shape[1])
 
     def beside(self, other: SparseDense) -> SparseDense:
         return SparseDense(
-            sparse.hstack([self.thin, other.thin], format="csr"),
+            sparse.hstack([self.sparse_part, other.sparse_part], format="csr"),
             np.hstack([self.dense, other.dense]),
             np.concatenate([self.at, self.width + other.at]),
         )
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """X b."""
-        product = self.thin @ coefficients
+        product = self.sparse_part @ coefficients
         if len(self.at):
             product += self.dense @ coefficients[self.at]
         return product
 
-    def against(self, vectors: np.ndarray) -> np.ndarray:
+    def rmatvec(self, vectors: np.ndarray) -> np.ndarray:
         """X'v."""
-        products = self.thin.T @ vectors
+        products = self.sparse_part.T @ vectors
         products[self.at] = self.dense.T @ vectors
         return products
 
     def cross(self, other: SparseDense) -> sparse.csr_array:
         """X'Y."""
-        product = self.thin.T @ other.thin + other._spread(self.against(other.dense))
-        return sparse.csr_array(product + self._spread(other.thin.T @ self.dense).T)
+        product = self.sparse_part.T @ other.sparse_part + other._spread(self.rmatvec(other.dense))
+        return sparse.csr_array(product + self._spread(other.sparse_part.T @ self.dense).T)
 
     def rows(self, which: slice) -> sparse.csr_array:
-        return self.thin[which] + self._spread(self.dense[which])
+        return self.sparse_part[which] + self._spread(self.dense[which])
 
     def _spread(self, values: np.ndarray) -> sparse.csr_array:
         """A matrix as wide as this one, with ``values`` in the dense columns."""
@@ -136,7 +128,7 @@ class Controls:
     def residual(self, vectors: np.ndarray) -> np.ndarray:
         """M v."""
         for _ in range(2):  # the second pass removes the rounding error of the first
-            vectors = vectors - self.columns.times(self.solve(self.columns.against(vectors)))
+            vectors = vectors - self.columns.times(self.solve(self.columns.rmatvec(vectors)))
         return vectors
 
     def inverse(self) -> np.ndarray:
@@ -149,36 +141,36 @@ class Controls:
         """Overwrite a symmetric matrix G with (W'W)⁻¹ G (W'W)⁻¹."""
         if not self.factor.size:
             return meat
-        side = quickest(meat) @ self.factor
+        side = fastest_format(meat) @ self.factor
         side = self.plain[:, None] * side + self.factor @ (self.factor.T @ side) / 2
         left, right = np.hstack([side, self.factor]), np.hstack([self.factor, side])
-        for strip in strips(len(meat), len(meat)):
-            meat[strip] *= self.plain[strip, None] * self.plain
-            meat[strip] += left[strip] @ right.T
+        for chunk in chunks(len(meat), len(meat)):
+            meat[chunk] *= self.plain[chunk, None] * self.plain
+            meat[chunk] += left[chunk] @ right.T
         return meat
 
 
 @dataclass(frozen=True)
 class InstrumentSpan:
-    """X = [W, Z], and the matrix ``kernel`` for which P = X ``kernel`` X'."""
+    """X = [W, Z], and the matrix ``middle`` for which P = X ``middle`` X'."""
 
     controls: Controls
     columns: SparseDense
-    kernel: np.ndarray
+    middle: np.ndarray
     ranks: np.ndarray  # what each term of Z, then each dense column, adds to the span
 
     def residual(self, vectors: np.ndarray) -> np.ndarray:
         """(M - P) v."""
         for _ in range(2):
             vectors = self.controls.residual(vectors)
-            vectors = vectors - self.columns.times(self.kernel @ self.columns.against(vectors))
+            vectors = vectors - self.columns.times(self.middle @ self.columns.rmatvec(vectors))
         return vectors
 
 
-def span_controls(given: WeightedColumns) -> Controls:
+def span_controls(weighted: WeightedColumns) -> Controls:
     """Choose and factorise the controls."""
-    n, terms = len(given.dense), given.terms
-    disjoint = [term.shape[1] * (np.diff(term.indptr).max() <= 1) for term in terms]
+    n, terms = len(weighted.dense), weighted.terms
+    disjoint = [term.shape[1] if np.diff(term.indptr).max() <= 1 else 0 for term in terms]
     first = [int(np.argmax(disjoint))] if any(disjoint) else []
     others = [j for j in range(len(terms)) if j not in first]
     lead, rest = (unit_columns([terms[j] for j in some], n) for some in (first, others))
@@ -192,48 +184,55 @@ def span_controls(given: WeightedColumns) -> Controls:
     ranks = np.zeros(len(terms), int)
     ranks[first], ranks[others] = lead.shape[1], added
 
-    thin = sparse.hstack([lead, rest[:, kept]], format="csr")
-    dummies = Controls(SparseDense.side_by_side(thin, np.empty((n, 0))), plain, factor, ranks)
-    dense, used = _orthonormal(given, dummies.residual)
+    sparse_part = sparse.hstack([lead, rest[:, kept]], format="csr")
+    dummies = Controls(
+        SparseDense.side_by_side(sparse_part, np.empty((n, 0))), plain, factor, ranks
+    )
+    dense, used = _orthonormal(weighted, dummies.residual)
     count = dense.shape[1]
     return Controls(
-        SparseDense.side_by_side(thin, dense),
+        SparseDense.side_by_side(sparse_part, dense),
         np.append(plain, np.ones(count)),
         np.pad(factor, ((0, count), (0, 0))),
         np.append(ranks, used),
     )
 
 
-def span_instruments(controls: Controls, given: WeightedColumns) -> InstrumentSpan:
+def span_instruments(controls: Controls, weighted: WeightedColumns) -> InstrumentSpan:
     """Choose and factorise the instruments, given the controls."""
-    n, p = len(given.dense), controls.columns.width
-    thin = unit_columns(given.terms, n)
-    overlap = controls.columns.cross(SparseDense.side_by_side(thin, np.empty((n, 0))))
+    n, p = len(weighted.dense), controls.columns.width
+    sparse_part = unit_columns(weighted.terms, n)
+    overlap = controls.columns.cross(SparseDense.side_by_side(sparse_part, np.empty((n, 0))))
     kept, lower, ranks = _cholesky_by_term(
-        _gram_given(thin, overlap, controls.solve), [term.shape[1] for term in given.terms]
+        _gram_given(sparse_part, overlap, controls.solve),
+        [term.shape[1] for term in weighted.terms],
     )
-    thin, overlap, end = thin[:, kept], quickest(overlap[:, kept]), p + len(kept)
+    sparse_part, overlap, end = (
+        sparse_part[:, kept],
+        fastest_format(overlap[:, kept]),
+        p + len(kept),
+    )
 
     # With S the Gram matrix of MZ and Γ = (W'W)⁻¹W'Z, the kernel is [-Γ; I] S⁻¹ [-Γ', I].
-    kernel = np.zeros((end + given.dense.shape[1],) * 2)
+    middle = np.zeros((end + weighted.dense.shape[1],) * 2)
     if len(kept):
         inverse = linalg.lapack.dpotri(lower, lower=True, overwrite_c=True)[0]
-        for strip in strips(len(kept), end):
-            block = inverse[:, strip] + inverse[strip].T  # LAPACK fills one triangle
-            block[strip][np.diag_indices(block.shape[1])] /= 2
+        for chunk in chunks(len(kept), end):
+            block = inverse[:, chunk] + inverse[chunk].T  # LAPACK fills one triangle
+            block[chunk][np.diag_indices(block.shape[1])] /= 2
             block = np.vstack([-controls.solve(overlap @ block), block])
-            kernel[p:end][strip, :end], kernel[:p, p:end][:, strip] = block.T, block[:p]
-        for strip in strips(p, end):
-            kernel[strip, :p] = -controls.solve(overlap @ kernel[strip, p:end].T).T
+            middle[p:end][chunk, :end], middle[:p, p:end][:, chunk] = block.T, block[:p]
+        for chunk in chunks(p, end):
+            middle[chunk, :p] = -controls.solve(overlap @ middle[chunk, p:end].T).T
 
     def with_dense(dense: np.ndarray, ranks: np.ndarray) -> InstrumentSpan:
-        columns = controls.columns.beside(SparseDense.side_by_side(thin, dense))
-        columns.thin.resize(n, len(kernel))  # a dense column that is dropped stays empty
-        return InstrumentSpan(controls, columns, kernel, ranks)
+        columns = controls.columns.beside(SparseDense.side_by_side(sparse_part, dense))
+        columns.sparse_part.resize(n, len(middle))  # a dense column that is dropped stays empty
+        return InstrumentSpan(controls, columns, middle, ranks)
 
-    dense, used = _orthonormal(given, with_dense(np.empty((n, 0)), ranks).residual)
+    dense, used = _orthonormal(weighted, with_dense(np.empty((n, 0)), ranks).residual)
     at = end + np.arange(dense.shape[1])
-    kernel[at, at] = 1
+    middle[at, at] = 1
     return with_dense(dense, np.append(ranks, used))
 
 
@@ -249,9 +248,9 @@ def _gram_given(
 ) -> np.ndarray:
     """Z'MZ, from Z, W'Z and a way to multiply by (W'W)⁻¹."""
     gram = (columns.T @ columns).toarray(order="F")
-    across = quickest(overlap.T.tocsr())
-    for strip in strips(len(gram), max(across.shape)):
-        gram[:, strip] -= across @ solve(as_dense(across[strip]).T)
+    across = fastest_format(overlap.T.tocsr())
+    for chunk in chunks(len(gram), max(across.shape)):
+        gram[:, chunk] -= across @ solve(as_dense(across[chunk]).T)
     return gram
 
 
@@ -285,14 +284,14 @@ def _cholesky_by_term(
 
 
 def _orthonormal(
-    given: WeightedColumns, residual: Callable[[np.ndarray], np.ndarray]
+    weighted: WeightedColumns, residual: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """An orthonormal basis of what the dense columns add, and which of them add anything."""
-    used = np.zeros(given.dense.shape[1], bool)
+    used = np.zeros(weighted.dense.shape[1], bool)
     if not len(used):
-        return given.dense, used
-    basis, triangle = np.linalg.qr(residual(given.dense))
-    axes = Basis.empty(triangle, given.noise).extended(*range(len(used)))
+        return weighted.dense, used
+    basis, triangle = np.linalg.qr(residual(weighted.dense))
+    axes = Basis.empty(triangle, weighted.noise).extended(*range(len(used)))
     used[list(axes.kept)] = True
     # Nearly collinear columns magnify what rounding left of the earlier ones.
     return residual(basis @ axes.vectors.T), used

@@ -107,34 +107,36 @@ class SubvectorTest(Procedure):
 
     def __init__(self, source: FixedSigma, weights: Weights) -> None:
         self.source, self.form, self.setting = source, source.form, source.setting
-        self.pencil = SubvectorNulls(self.form, weights)
+        self.hypotheses = SubvectorNulls(self.form, weights)
 
     @abstractmethod
     def _pvalues(self, angles: np.ndarray) -> np.ndarray: ...
 
     def pvalues(self, betas: np.ndarray, alpha: float, rough: bool = False) -> np.ndarray:
-        return self._pvalues(self.pencil.angles(betas[:, 0]))
+        return self._pvalues(self.hypotheses.angles(betas[:, 0]))
 
     def _points(self) -> np.ndarray:
         """Angles to scan from: even ones, and more near the estimate, where a set is narrow."""
-        pencil = self.pencil
-        mild = pencil.condition <= MILD_CONDITION
-        centres = [pencil.through(kronecker_minimum(pencil.values)[1])]
+        hypotheses = self.hypotheses
+        mild = hypotheses.condition <= MILD_CONDITION
+        centres = [hypotheses.through(kronecker_minimum(hypotheses.values)[1])]
         if not mild:
             best = global_minimum(self.form)[1]
-            centres.append(pencil.through(np.linalg.solve(pencil.between.T, best)))
-        scales = np.full(len(centres), 1 / (1 + np.linalg.norm(pencil.values, 2)))
+            centres.append(hypotheses.through(np.linalg.solve(hypotheses.between.T, best)))
+        scales = np.full(len(centres), 1 / (1 + np.linalg.norm(hypotheses.values, 2)))
         even = np.linspace(*EDGES, _MILD_POINTS if mild else _HARD_POINTS)
         return np.append(even, scan.ladder(np.array(centres), scales, *EDGES))
 
     def _slopes(self, angles: np.ndarray) -> np.ndarray:
         """The derivative of the least AR in the angle, up to a positive factor and a sign."""
-        frames = self.pencil.frames(angles)
-        b = minimise_within(self.form, frames[:, :-1] @ self.pencil.between)[1]
+        frames = self.hypotheses.frames(angles)
+        b = minimise_within(self.form, frames[:, :-1] @ self.hypotheses.between)[1]
         parts = (nulls.moments for nulls in batches(self.source, b, Draws()))
         gradient = np.concatenate([np.vecdot(part.D, part.g[:, None]) for part in parts])
-        across = (rotations(b)[:, 1:] @ (frames[:, -1] @ self.pencil.between)[..., None])[..., 0]
-        turning = np.vecdot(b @ np.linalg.inv(self.pencil.between), frames[:, 0])
+        across = (rotations(b)[:, 1:] @ (frames[:, -1] @ self.hypotheses.between)[..., None])[
+            ..., 0
+        ]
+        turning = np.vecdot(b @ np.linalg.inv(self.hypotheses.between), frames[:, 0])
         return np.vecdot(gradient, across) * turning
 
     def _with_stationary(self, points: np.ndarray) -> np.ndarray:
@@ -149,7 +151,7 @@ class SubvectorTest(Procedure):
 
     def _accepted(self, curve: scan.Curve) -> scan.Intervals:
         runs = scan.positive_runs(curve, self._points(), _EFFORT)
-        return scan.as_intervals(self.pencil.betas(runs))
+        return scan.as_intervals(self.hypotheses.betas(runs))
 
 
 class SubvectorAR(SubvectorTest):
@@ -164,7 +166,7 @@ class SubvectorAR(SubvectorTest):
         )
 
     def _statistics(self, angles: np.ndarray) -> np.ndarray:
-        return minimise_within(self.form, self.pencil.spans(angles))[0]
+        return minimise_within(self.form, self.hypotheses.spans(angles))[0]
 
     def _tail(self, statistics: np.ndarray) -> np.ndarray:
         scaled = statistics * self.setting.scale
@@ -174,7 +176,7 @@ class SubvectorAR(SubvectorTest):
         return wald_quantile(alpha, self.restrictions, self.setting.df) / self.setting.scale
 
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
-        statistic = self._statistics(self.pencil.angles(beta0))
+        statistic = self._statistics(self.hypotheses.angles(beta0))
         critical = self._critical_value(alpha)
         return Outcome(float(statistic[0]), float(self._tail(statistic)[0]), lambda: critical)
 
@@ -184,5 +186,5 @@ class SubvectorAR(SubvectorTest):
     def intervals(self, alpha: float) -> scan.Intervals:
         critical = self._critical_value(alpha)
         if self.form.sigma.kronecker:
-            return self.pencil.kronecker_intervals(critical)
+            return self.hypotheses.kronecker_intervals(critical)
         return self._accepted(lambda angles: critical**0.5 - np.sqrt(self._statistics(angles)))

@@ -39,11 +39,11 @@ class LCTest(SubvectorTest):
         super().__init__(source, weights)
 
     def _statistics(self, angles: np.ndarray) -> np.ndarray:
-        least = minimise_within(self.form, self.pencil.spans(angles))
-        return least_combination(self.form, self.pencil.frames(angles), *least)
+        least = minimise_within(self.form, self.hypotheses.spans(angles))
+        return least_combination(self.form, self.hypotheses.frames(angles), *least)
 
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
-        statistic = self._statistics(self.pencil.angles(beta0))
+        statistic = self._statistics(self.hypotheses.angles(beta0))
         pvalue, critical = lc_tail(statistic, 1, self.setting), lc_quantile(alpha, 1, self.setting)
         return Outcome(float(statistic[0]), float(pvalue[0]), lambda: critical)
 
@@ -83,12 +83,12 @@ class GKMTest(SubvectorTest):
 
     def _roots(self, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
         """The least and the greatest root, and the degrees of freedom."""
-        within = self.pencil.frames(angles)[:, :-1] @ self.pencil.values
+        within = self.hypotheses.frames(angles)[:, :-1] @ self.hypotheses.values
         roots = np.linalg.svd(within, compute_uv=False) ** 2
         return roots[:, -1], roots[:, 0], self.setting.k - self.setting.m + 1
 
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
-        angles = self.pencil.angles(beta0)
+        angles = self.hypotheses.angles(beta0)
         least, greatest, df = self._roots(angles)
 
         def critical_value() -> float:

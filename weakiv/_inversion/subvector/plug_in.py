@@ -25,7 +25,7 @@ class _PlugIn(SubvectorTest):
     assumption = "the other coefficients are strongly identified"
 
     def _nulls(self, angles: np.ndarray) -> list[Nulls]:
-        b = minimise_within(self.form, self.pencil.spans(angles))[1]
+        b = minimise_within(self.form, self.hypotheses.spans(angles))[1]
         return list(batches(self.source, b, Draws()))
 
     def _points(self) -> np.ndarray:
@@ -39,7 +39,7 @@ class PlugInLM(_PlugIn):
         return [replace(n, setting=replace(self.setting, m=1)) for n in self._nulls(angles)]
 
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
-        return LM().evaluate(self._one_parameter(self.pencil.angles(beta0))[0], 0, alpha)
+        return LM().evaluate(self._one_parameter(self.hypotheses.angles(beta0))[0], 0, alpha)
 
     def _pvalues(self, angles: np.ndarray) -> np.ndarray:
         # LM's p-values do not depend on the level.
@@ -63,7 +63,7 @@ class PlugInCQLR(_PlugIn):
         return np.maximum(combination_tail(x, x / (x + r), 1, spare), TINY)
 
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
-        statistic, r = self._statistics(self.pencil.angles(beta0))
+        statistic, r = self._statistics(self.hypotheses.angles(beta0))
 
         def excess(x: float) -> float:
             return 1e5 * float(np.log(self._tail(np.full(1, x), r)[0] / alpha))

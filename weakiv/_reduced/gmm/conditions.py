@@ -33,21 +33,21 @@ class Conditions(ABC):
     def linearise(self, values: Callable[[object], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The estimate of a function of the data, flattened, and its errors by source."""
 
-    def smooth(self, errors: np.ndarray) -> np.ndarray:
+    def smooth(self, scores: np.ndarray) -> np.ndarray:
         """K U, for a covariance U'K U."""
-        return errors
+        return scores
 
-    def covariance(self, errors: np.ndarray) -> np.ndarray:
-        return errors.T @ errors
+    def covariance(self, scores: np.ndarray) -> np.ndarray:
+        return scores.T @ scores
 
     def level(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The conditions alone."""
         tick()
         return self.linearise(lambda argument: self.function(theta, argument))
 
-    def _factor(self, errors: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    def _factor(self, scores: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """A square factor of the covariance, whose first k columns must have full rank."""
-        cov, k = self.covariance(errors), self.setting.k
+        cov, k = self.covariance(scores), self.setting.k
         scale = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))
         cov = cov / scale / scale[:, None]
         if np.linalg.eigvalsh(cov[:k, :k])[0] < 1e-12:
@@ -64,8 +64,8 @@ class Conditions(ABC):
 
     def weighted(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The conditions, and the matrix that whitens them."""
-        mean, errors = self.level(theta)
-        return mean, np.linalg.inv(positive_triangle(self._factor(errors, theta))).T
+        mean, scores = self.level(theta)
+        return mean, np.linalg.inv(positive_triangle(self._factor(scores, theta))).T
 
     def whitened(self, theta: np.ndarray) -> np.ndarray:
         """g alone, which spares the derivatives."""
@@ -86,9 +86,9 @@ class Conditions(ABC):
                 return np.concatenate([level[..., None, :], -slopes.swapaxes(-1, -2)], axis=-2)
 
             tick()
-            mean, errors = self.linearise(both)
+            mean, scores = self.linearise(both)
             means.append(mean.reshape(-1, k))
-            factors.append(self._factor(errors, theta).reshape(len(mean), -1, k))
+            factors.append(self._factor(scores, theta).reshape(len(mean), -1, k))
         return whiten(np.array(means), np.array(factors))
 
     def nulls(self, thetas: np.ndarray, draws: Draws) -> Nulls:
@@ -120,7 +120,7 @@ class Conditions(ABC):
         weights = self.smooth(self.level(theta)[1]) @ moments.whitener[i].T
         levels = chain(stored, map(self.level, thetas[len(stored) :]))
         means, cross = map(
-            np.array, zip(*((f, errors.T @ weights) for f, errors in levels), strict=True)
+            np.array, zip(*((f, scores.T @ weights) for f, scores in levels), strict=True)
         )
         far = moments.g[i] - _solve(moments.whitener[i] @ cross, means @ moments.whitener[i].T)
 
@@ -169,5 +169,5 @@ class DistanceConditions(Conditions):
         def at(point: np.ndarray) -> np.ndarray:
             return values(self.wrap(point)).ravel()
 
-        errors = [at(self.estimate + step) - at(self.estimate - step) for step in self.steps]
-        return at(self.estimate), np.array(errors) / (2 * self._STEP)
+        scores = [at(self.estimate + step) - at(self.estimate - step) for step in self.steps]
+        return at(self.estimate), np.array(scores) / (2 * self._STEP)

@@ -28,14 +28,14 @@ def in_blocks(draws: np.ndarray, nodes: int) -> Iterator[np.ndarray]:
 class ARDifference(ABC):
     """H and h at each node of a cover of the part of the data that T fixes."""
 
-    cover: Mesh
+    mesh: Mesh
 
     @abstractmethod
     def blocks(self, draws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """S'HS and h'S, as (..., draws, nodes), for one block of draws after another."""
 
     @abstractmethod
-    def over(self, room: np.ndarray) -> ARDifference:
+    def divided_by(self, divisors: np.ndarray) -> ARDifference:
         """The gains with H and h divided by a number for each node."""
 
     def totals(self, draws: np.ndarray, offsets: np.ndarray) -> Iterator[np.ndarray]:
@@ -55,5 +55,5 @@ class STDecomposition(ABC):
     fixed: np.ndarray
 
     @abstractmethod
-    def gains(self, cover: Mesh) -> ARDifference:
+    def ar_difference(self, mesh: Mesh) -> ARDifference:
         """H and h on a cover of ``fixed``."""

@@ -107,7 +107,7 @@ class CholeskyMeshBuilder(SmoothMeshBuilder):
         u, v = white[..., 0], white[..., 1]
         return np.array([np.vecdot(u, u), np.vecdot(u, v), np.vecdot(v, v)])
 
-    def split(self, x: np.ndarray, b: np.ndarray, lead: np.ndarray) -> STDecomposition:
+    def decompose(self, x: np.ndarray, b: np.ndarray, lead: np.ndarray) -> STDecomposition:
         return _CholeskyDecomposition(self, x, b, lead)
 
 
@@ -133,9 +133,9 @@ class _CholeskyDecomposition(SmoothDecomposition):
         pairs = self.turn[[0, 1, 0, 1]], self.turn[[0, 0, 1, 1]]
         self._blocks = blocks.between(*pairs).astype(np.float32)
 
-    def on_grid(self, pieces: np.ndarray, stride: int) -> OnGrid:
-        c, s = (v[pieces, ::stride].ravel().astype(np.float32) for v in (self.cos, self.sin))
-        whiteners = [W for piece in pieces for W in self.singles[piece][::stride]]
+    def on_grid(self, segments: np.ndarray, stride: int) -> OnGrid:
+        c, s = (v[segments, ::stride].ravel().astype(np.float32) for v in (self.cos, self.sin))
+        whiteners = [W for segment in segments for W in self.singles[segment][::stride]]
         duals = np.array([W @ self._d @ W for W in whiteners]).T
         across = np.array([s * s, -s * c, -s * c, c * c])
         mixes = np.column_stack([-c * s, c * c, -s * s, s * c])

@@ -35,16 +35,16 @@ class DiagonalMoments(LeanMoments):
         own, other = turn[:, 0] @ roots, turn[:, 1] @ roots
         variance = _dot(own, own)
         g, slope = (turn @ R).swapaxes(0, 1) / np.sqrt(variance)
-        self._coupling = _dot(own, other) / variance
-        self._spread = spread = abs(determinants(roots)) / variance
-        D = slope - self._coupling * g
-        super().__init__(g, D[:, None], full, lambda: norms(D / spread) ** 2)
+        self._jacobian_cov = _dot(own, other) / variance
+        self._d_factor = d_factor = abs(determinants(roots)) / variance
+        D = slope - self._jacobian_cov * g
+        super().__init__(g, D[:, None], full, lambda: norms(D / d_factor) ** 2)
 
-    def coupling(self, i: int) -> np.ndarray:
-        return self._coupling[i, None]
+    def jacobian_cov(self, i: int) -> np.ndarray:
+        return self._jacobian_cov[i, None]
 
-    def spread(self, i: int) -> np.ndarray:
-        return self._spread[i]
+    def d_factor(self, i: int) -> np.ndarray:
+        return self._d_factor[i]
 
 
 class DiagonalMeshBuilder(SmoothMeshBuilder):
@@ -73,9 +73,9 @@ class DiagonalMeshBuilder(SmoothMeshBuilder):
 
     def _forms(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         products = np.array([u * u, u * v, v * v])
-        return np.stack([products @ piece.T for piece in self.precisions], axis=1)
+        return np.stack([products @ segment.T for segment in self.precisions], axis=1)
 
-    def split(self, x: np.ndarray, b: np.ndarray, lead: np.ndarray) -> STDecomposition:
+    def decompose(self, x: np.ndarray, b: np.ndarray, lead: np.ndarray) -> STDecomposition:
         return _DiagonalDecomposition(self, x, b, lead)
 
 
@@ -94,11 +94,13 @@ class _DiagonalDecomposition(SmoothDecomposition):
         self._quadratic = (determinants(owner.roots) / deviation) ** 2
         self._linear = -_dot(other, fixed) * np.array([deviation, _dot(along, other)])
 
-    def on_grid(self, pieces: np.ndarray, stride: int) -> OnGrid:
-        H, h = np.empty((2, len(pieces), *self._precisions[0][::stride].shape), np.float32)
-        for place, piece in enumerate(pieces):
-            precision = self._precisions[piece][::stride]
-            linear = np.column_stack([self.cos[piece], self.sin[piece]])[::stride] @ self._linear
+    def on_grid(self, segments: np.ndarray, stride: int) -> OnGrid:
+        H, h = np.empty((2, len(segments), *self._precisions[0][::stride].shape), np.float32)
+        for place, segment in enumerate(segments):
+            precision = self._precisions[segment][::stride]
+            linear = (
+                np.column_stack([self.cos[segment], self.sin[segment]])[::stride] @ self._linear
+            )
             H[place], h[place] = precision * self._quadratic, precision * linear
         k = H.shape[-1]
         return lambda S: ((S * S) @ H.reshape(-1, k).T, S @ h.reshape(-1, k).T)

@@ -14,12 +14,13 @@ from weakiv._numerics.linalg import norms, positive_qr, reflect, upper_pairs
 from weakiv._progress import tick
 from weakiv._reduced.mesh import circle
 from weakiv._reduced.mesh.ar_difference import ARDifference, STDecomposition, in_blocks
-from weakiv._reduced.mesh.circle import EDGES, FEW_INSTRUMENTS, ORDER, Mesh, MeshBuilder, Span
+from weakiv._reduced.mesh.builder import MeshBuilder
+from weakiv._reduced.mesh.circle import EDGES, FEW_INSTRUMENTS, ORDER, Arc, Mesh
 
 #: The frames that a circle keeps, and those that are factorised or stacked at once, in bytes.
 _CACHE_BYTES, _FACTOR_BYTES, _STACK_BYTES = 2**28, 2**23, 2**25
 #: Entries of H that are formed at once.
-_GAIN_ENTRIES = 2**19
+_H_ENTRIES = 2**19
 #: Up to this many instruments, spare panels are cheaper than more passes.
 _CHEAP_PANELS = 12
 #: The angle through which Q may rotate on a base panel, well short of turning back on itself.
@@ -44,12 +45,12 @@ class FrameMeshBuilder(MeshBuilder):
     def __init__(self, factor: np.ndarray) -> None:
         self.factor = factor
         self.rank, _, self.k = factor.shape
-        self._panels: dict[Span, Panel] = {}
+        self._panels: dict[Arc, Panel] = {}
         self._panel_bytes = factor.nbytes * ORDER // 2
         if self.k > _CHEAP_PANELS:
             self.leap = 1
         if self.k > FEW_INSTRUMENTS:  # the travel then far overstates how the integrand moves
-            self.fine_travel *= 2
+            self.fine_variation *= 2
 
     def frames(self, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Q(t), up to the signs of its columns, and -log det Ω(t) / 2."""
@@ -58,12 +59,12 @@ class FrameMeshBuilder(MeshBuilder):
         diagonal = np.maximum(abs(np.diagonal(r, axis1=-2, axis2=-1)), TINY)
         return q, -np.log(diagonal).sum(axis=-1)
 
-    def panels(self, spans: list[Span]) -> list[Panel]:
+    def panels(self, arcs: list[Arc]) -> list[Panel]:
         """Factorise the panels that have not been seen, and return all those asked for."""
         known = self._panels
-        missing = [span for span in spans if span not in known]
+        missing = [arc for arc in arcs if arc not in known]
         if missing and len(known) * self._panel_bytes > _CACHE_BYTES:
-            kept = {*spans, *self.__dict__.get("base", ())}
+            kept = {*arcs, *self.__dict__.get("base", ())}
             known = self._panels = {s: p for s, p in known.copy().items() if s in kept}
         batch = max(1, _FACTOR_BYTES // self._panel_bytes)
         for start in range(0, len(missing), batch):
@@ -74,12 +75,12 @@ class FrameMeshBuilder(MeshBuilder):
             turns = np.arccos(cosines).sum(axis=1)
             known.update(zip(some, map(Panel, frames, log_weight, turns), strict=True))
             tick()
-        return [known[span] for span in spans]
+        return [known[arc] for arc in arcs]
 
     @cached_property
-    def base(self) -> list[Span]:
-        def rough(spans: list[Span]) -> np.ndarray:
-            _, log_weight, turns = zip(*self.panels(spans), strict=True)
+    def base(self) -> list[Arc]:
+        def rough(arcs: list[Arc]) -> np.ndarray:
+            _, log_weight, turns = zip(*self.panels(arcs), strict=True)
             return circle.near_a_pole(np.array(log_weight)) | (np.array(turns) > _LARGEST_TURN)
 
         return circle.bisect(circle.halve(EDGES, 3), rough)
@@ -87,23 +88,23 @@ class FrameMeshBuilder(MeshBuilder):
     def ar(self, x: np.ndarray, angles: np.ndarray) -> np.ndarray:
         return norms(x @ self.frames(angles)[0]) ** 2
 
-    def measure(self, spans: list[Span], x: np.ndarray, spread: float) -> Mesh:
+    def measure(self, arcs: list[Arc], x: np.ndarray, spread: float) -> Mesh:
         batch = max(1, _STACK_BYTES // self._panel_bytes)
-        if len(spans) > batch:
-            first, rest = spans[:batch], spans[batch:]
+        if len(arcs) > batch:
+            first, rest = arcs[:batch], arcs[batch:]
             return self.measure(first, x, spread).join(self.measure(rest, x, spread))
-        frames, log_weight, turns = map(np.array, zip(*self.panels(spans), strict=True))
+        frames, log_weight, turns = map(np.array, zip(*self.panels(arcs), strict=True))
         inner = np.atleast_2d(x) @ frames  # (panels, ORDER, vectors, k)
         projected = inner @ frames.mT
         gaps = norms(projected[:, 1:] - projected[:, :-1])
         size = norms(inner)
         floor = np.maximum(size.min(axis=1) - _BETWEEN_NODES * gaps.max(axis=1), 0).T
         drift = abs(log_weight[:, -1] - log_weight[:, 0])
-        travel = gaps.sum(axis=1).T + spread * turns + 0.5 * drift
-        each = (np.square(size.transpose(2, 0, 1), order="C"), floor, travel)
-        return Mesh(np.array(spans), log_weight, *(v if x.ndim > 1 else v[0] for v in each))
+        variation = gaps.sum(axis=1).T + spread * turns + 0.5 * drift
+        each = (np.square(size.transpose(2, 0, 1), order="C"), floor, variation)
+        return Mesh(np.array(arcs), log_weight, *(v if x.ndim > 1 else v[0] for v in each))
 
-    def split(self, x: np.ndarray, b: np.ndarray, lead: np.ndarray) -> STDecomposition:
+    def decompose(self, x: np.ndarray, b: np.ndarray, lead: np.ndarray) -> STDecomposition:
         return FrameDecomposition(self, x, b, lead)
 
 
@@ -118,26 +119,26 @@ class FrameDecomposition(STDecomposition):
         self.fixed = x - (x[..., None, :] @ frame @ frame.mT)[..., 0, :]
         self._vectors = np.concatenate([reflect(frame, lead), self.fixed[..., None]], axis=-1)
 
-    def gains(self, cover: Mesh) -> ARDifference:
-        k, shape = self.circle.k, (*self.fixed.shape[:-1], len(cover.spans) * ORDER)
+    def ar_difference(self, mesh: Mesh) -> ARDifference:
+        k, shape = self.circle.k, (*self.fixed.shape[:-1], len(mesh.arcs) * ORDER)
         H, h = np.empty((*shape, k, k), np.float32), np.empty((*shape, k), np.float32)
-        batch = max(1, _GAIN_ENTRIES * len(cover.spans) // H.size)
-        for start in range(0, len(cover.spans), batch):
-            spans = list(map(tuple, cover.spans[start : start + batch].tolist()))
-            columns = np.concatenate([p.frames.mT for p in self.circle.panels(spans)])
+        batch = max(1, _H_ENTRIES * len(mesh.arcs) // H.size)
+        for start in range(0, len(mesh.arcs), batch):
+            arcs = list(map(tuple, mesh.arcs[start : start + batch].tolist()))
+            columns = np.concatenate([p.frames.mT for p in self.circle.panels(arcs)])
             inner = columns.reshape(-1, self.circle.rank) @ self._vectors
             inner = inner.reshape(*shape[:-1], -1, k, k + 1)
             products = inner[..., :k].mT @ inner
             rows = slice(start * ORDER, (start + batch) * ORDER)
             H[..., rows, :, :], h[..., rows, :] = np.eye(k) - products[..., :k], -products[..., k]
-        return FrameARDifference(cover, H, h)
+        return FrameARDifference(mesh, H, h)
 
 
 @dataclass(frozen=True)
 class FrameARDifference(ARDifference):
     """H and h written out, as (..., nodes, k, k) and (..., nodes, k)."""
 
-    cover: Mesh
+    mesh: Mesh
     H: np.ndarray
     h: np.ndarray
 
@@ -158,7 +159,7 @@ class FrameARDifference(ARDifference):
                 yield abs(quadratic), some @ self.h.T
             return
         rows, columns = upper_pairs(k)
-        for some in in_blocks(draws, self.cover.ar.size):
+        for some in in_blocks(draws, self.mesh.ar.size):
             quadratic = (some[:, rows] * some[:, columns]) @ self._packed
             yield np.abs(quadratic, out=quadratic), some @ self.h.mT
 
@@ -173,7 +174,7 @@ class FrameARDifference(ARDifference):
             S = some.T.copy()
             yield np.vstack([S[rows] * S[columns], S, np.ones_like(S[0])]).T @ table
 
-    def over(self, room: np.ndarray) -> ARDifference:
+    def divided_by(self, divisors: np.ndarray) -> ARDifference:
         return FrameARDifference(
-            self.cover, self.H / room[..., None, None], self.h / room[..., None]
+            self.mesh, self.H / divisors[..., None, None], self.h / divisors[..., None]
         )

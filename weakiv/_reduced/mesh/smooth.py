@@ -20,12 +20,13 @@ from weakiv._numerics.linalg import reflect
 from weakiv._progress import tick
 from weakiv._reduced.mesh import circle
 from weakiv._reduced.mesh.ar_difference import ARDifference, STDecomposition, in_blocks
-from weakiv._reduced.mesh.circle import EDGES, TO_FINE, TO_LEGENDRE, Mesh, MeshBuilder, Span
+from weakiv._reduced.mesh.builder import MeshBuilder
+from weakiv._reduced.mesh.circle import EDGES, TO_FINE, TO_LEGENDRE, Arc, Mesh
 
 #: Chebyshev points on a piece of the grid, ends included. Every other one makes a coarse grid.
 POINTS = 33
-_SHARES = (chebyshev.chebpts2(POINTS) + 1) / 2
-_COARSE = _SHARES[::2]
+_FRACTIONS = (chebyshev.chebpts2(POINTS) + 1) / 2
+_COARSE = _FRACTIONS[::2]
 #: A piece is tried on the coarse grid. If the last two coefficients of log Ω are below this there,
 #: the coarse grid has about five digits, and the full one ten.
 _TRIAL_TAIL = 1e-6
@@ -62,16 +63,16 @@ class SmoothMeshBuilder(MeshBuilder):
         self.k, self.rank = k, rank
         count = 1
 
-        def rough(spans: list[Span]) -> np.ndarray:
+        def rough(arcs: list[Arc]) -> np.ndarray:
             nonlocal count
-            split = np.array([self._has_a_pole_near(span) for span in spans])
+            split = np.array([self._has_a_pole_near(arc) for arc in arcs])
             count += split.sum()
             if (count + 1) * POINTS * bytes_per_angle > _GRID_BYTES:
                 raise TooRough
             return split
 
-        self.pieces = np.array(circle.bisect(circle.halve(EDGES, 1), rough))
-        self.grid = circle.nodes_of(self.pieces, _SHARES)
+        self.segments = np.array(circle.bisect(circle.halve(EDGES, 1), rough))
+        self.grid = circle.nodes_of(self.segments, _FRACTIONS)
         self._log_weight = np.array([self._keep(angles) for angles in self.grid])
         self._latest: tuple[bytes, float, np.ndarray] | None = None
 
@@ -91,27 +92,27 @@ class SmoothMeshBuilder(MeshBuilder):
     def _forms(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         """u'Ω⁻¹u, u'Ω⁻¹v and v'Ω⁻¹v on the grid, as (3, pieces, POINTS)."""
 
-    def _has_a_pole_near(self, span: Span) -> bool:
+    def _has_a_pole_near(self, arc: Arc) -> bool:
         tick()
         # Poles can cancel in log det Ω, but not in each of its parts.
-        tails = _TO_TAIL @ self._log_parts(circle.nodes_of(np.array([span]), _COARSE)[0])
+        tails = _TO_TAIL @ self._log_parts(circle.nodes_of(np.array([arc]), _COARSE)[0])
         return bool(abs(tails).sum(axis=0).max() > _TRIAL_TAIL)
 
     def locate(self, angles: np.ndarray, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """The piece that holds each angle, and the barycentric weights of its points there."""
         angles = np.where(abs(angles) > np.pi / 2, angles - np.copysign(np.pi, angles), angles)
-        piece = np.searchsorted(self.pieces[1:, 0], angles)
-        gaps = angles[..., None] - self.grid[piece, ::stride]
+        segment = np.searchsorted(self.segments[1:, 0], angles)
+        gaps = angles[..., None] - self.grid[segment, ::stride]
         signs = (-1.0) ** np.arange(gaps.shape[-1])
         signs[[0, -1]] /= 2
         weights = signs / np.where(gaps == 0, TINY, gaps)
-        return piece, weights / weights.sum(axis=-1, keepdims=True)
+        return segment, weights / weights.sum(axis=-1, keepdims=True)
 
-    def _log_weight_at(self, piece: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return np.vecdot(self._log_weight[piece], weights)
+    def _log_weight_at(self, segment: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.vecdot(self._log_weight[segment], weights)
 
     def _ar_at(
-        self, x: np.ndarray, angles: np.ndarray, piece: np.ndarray, weights: np.ndarray
+        self, x: np.ndarray, angles: np.ndarray, segment: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         latest = self._latest
         if latest is None or latest[0] != x.tobytes():
@@ -122,31 +123,31 @@ class SmoothMeshBuilder(MeshBuilder):
             latest = self._latest = x.tobytes(), float(np.arctan2(-least[1], least[0])), forms
         _, pivot, forms = latest
         cos, sin = np.cos(angles - pivot), np.sin(angles - pivot)
-        own, cross, other = np.vecdot(forms[:, piece], weights)
+        own, cross, other = np.vecdot(forms[:, segment], weights)
         return np.maximum(cos * cos * own + 2 * cos * sin * cross + sin * sin * other, 0)
 
     @cached_property
-    def base(self) -> list[Span]:
-        def rough(spans: list[Span]) -> np.ndarray:
-            angles = circle.nodes_of(np.array(spans))
+    def base(self) -> list[Arc]:
+        def rough(arcs: list[Arc]) -> np.ndarray:
+            angles = circle.nodes_of(np.array(arcs))
             return circle.near_a_pole(self._log_weight_at(*self.locate(angles)))
 
-        quarters = [span for piece in self.pieces.tolist() for span in circle.halve(piece, 2)]
+        quarters = [arc for segment in self.segments.tolist() for arc in circle.halve(segment, 2)]
         return circle.bisect(quarters, rough)
 
     def ar(self, x: np.ndarray, angles: np.ndarray) -> np.ndarray:
         return self._ar_at(x, angles, *self.locate(angles))
 
-    def measure(self, spans: list[Span], x: np.ndarray, spread: float) -> Mesh:
-        ends = np.array(spans)
+    def measure(self, arcs: list[Arc], x: np.ndarray, spread: float) -> Mesh:
+        ends = np.array(arcs)
         angles = circle.nodes_of(ends)
         places = self.locate(angles)
         ar, log_weight = self._ar_at(x, angles, *places), self._log_weight_at(*places)
         bend = _bend(ar)
         floor = np.sqrt(np.maximum((ar @ TO_FINE).min(axis=1) - _DIP * bend, 0))
         # A peak of the likelihood is as narrow as its log is bent.
-        travel = np.sqrt(bend + 2 * _bend(log_weight)) + spread * (ends[:, 1] - ends[:, 0])
-        return Mesh(ends, log_weight, ar, floor, travel)
+        variation = np.sqrt(bend + 2 * _bend(log_weight)) + spread * (ends[:, 1] - ends[:, 0])
+        return Mesh(ends, log_weight, ar, floor, variation)
 
 
 class SmoothDecomposition(STDecomposition):
@@ -160,34 +161,34 @@ class SmoothDecomposition(STDecomposition):
         self.cos, self.sin = np.cos(owner.grid - self.angle), np.sin(owner.grid - self.angle)
 
     @abstractmethod
-    def on_grid(self, pieces: np.ndarray, stride: int) -> OnGrid:
+    def on_grid(self, segments: np.ndarray, stride: int) -> OnGrid:
         """How to evaluate draws at every ``stride``-th point of some pieces of the grid."""
 
-    def gains(self, cover: Mesh) -> ARDifference:
-        return SmoothARDifference(cover, self, np.ones(cover.ar.size))
+    def ar_difference(self, mesh: Mesh) -> ARDifference:
+        return SmoothARDifference(mesh, self, np.ones(mesh.ar.size))
 
 
 @dataclass(frozen=True)
 class SmoothARDifference(ARDifference):
-    """Gains that are found on the grid and carried to the nodes, where ``room`` divides them."""
+    """H and h, found on the grid and interpolated to the nodes."""
 
-    cover: Mesh
-    split: SmoothDecomposition
-    room: np.ndarray
+    mesh: Mesh
+    decomposition: SmoothDecomposition
+    divisors: np.ndarray
 
     def blocks(self, draws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        split, angles = self.split, self.cover.angles.ravel()
+        decomposition, angles = self.decomposition, self.mesh.angles.ravel()
         stride = 2 if len(draws) <= _FEW_DRAWS else 1
-        piece, weights = split.circle.locate(angles, stride)
-        used, place = np.unique(piece, return_inverse=True)
-        sin = np.sin(angles - split.angle)
+        segment, weights = decomposition.circle.locate(angles, stride)
+        used, place = np.unique(segment, return_inverse=True)
+        sin = np.sin(angles - decomposition.angle)
         maps = np.zeros((2, len(angles), len(used), weights.shape[1]), np.float32)
-        maps[:, np.arange(len(angles)), place] = (np.array([sin**2, sin]) / self.room)[
+        maps[:, np.arange(len(angles)), place] = (np.array([sin**2, sin]) / self.divisors)[
             ..., None
         ] * weights
         to_quadratic, to_linear = maps.reshape(2, len(angles), -1).mT
 
-        on_grid, lead = split.on_grid(used, stride), split.lead.astype(np.float32)
+        on_grid, lead = decomposition.on_grid(used, stride), decomposition.lead.astype(np.float32)
         size = max(_LEAST_DRAWS, _DRAW_ENTRIES // len(lead))
         for start in range(0, len(draws), size):
             tick()
@@ -196,5 +197,5 @@ class SmoothARDifference(ARDifference):
                 quadratic = a @ to_quadratic
                 yield np.abs(quadratic, out=quadratic), b @ to_linear
 
-    def over(self, room: np.ndarray) -> ARDifference:
-        return replace(self, room=self.room * room)
+    def divided_by(self, divisors: np.ndarray) -> ARDifference:
+        return replace(self, divisors=self.divisors * divisors)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from weakiv._errors import WeakIVError
-from weakiv._progress import tick
+from weakiv._numerics.conjugate_gradients import ConjugateGradients
 from weakiv._sample.sparse_dummies import SparseDummies, side_by_side
 
 if TYPE_CHECKING:
@@ -171,36 +171,38 @@ class _ReducedSystem:
 
     def solve(self, right: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         x = np.zeros_like(right)
-        if not self.slow and self._iterate(x, right, sizes, _PLAIN_ITERATIONS):
-            return x
+        if not self.slow:
+            x, converged = self._iterate(x, right, sizes, _PLAIN_ITERATIONS)
+            if converged:
+                return x
         # Slow progress means a poorly connected graph, and those factorise with little fill.
         self.slow = True
         for _ in range(_REFINEMENTS):
             x += self.factor.solve(right - self.times(x))
-        if self._iterate(x, right, sizes, _MAX_ITERATIONS):
+        x, converged = self._iterate(x, right, sizes, _MAX_ITERATIONS)
+        if converged:
             return x
         raise WeakIVError(
             "Absorbing the fixed effects did not converge. Keep only their largest connected set, "
             "or enter the effect with the fewest levels as dummies in X."
         )
 
-    def _iterate(self, x: np.ndarray, right: np.ndarray, sizes: np.ndarray, most: int) -> bool:
+    def _iterate(
+        self, x: np.ndarray, right: np.ndarray, sizes: np.ndarray, most: int
+    ) -> tuple[np.ndarray, bool]:
         """Improve x by conjugate gradients, and say whether it has converged."""
-        residual = right - self.times(x)
-        direction, previous = np.zeros_like(x), np.ones(x.shape[1])
+        solver = ConjugateGradients(
+            self.times,
+            lambda vectors: vectors / self.diagonal,
+            lambda vectors: vectors.sum(axis=0),
+            x,
+            right - self.times(x),
+        )
         for _ in range(most):
-            current = (residual**2 / self.diagonal).sum(axis=0)
             # The test is relative to each column's size, so that units cannot matter.
-            fitted = (self.diagonal * x**2).sum(axis=0)
-            active = current > _TOLERANCE**2 * sizes + _FITTED_ROUNDING * fitted
+            fitted = (self.diagonal * solver.solution**2).sum(axis=0)
+            active = solver.error > _TOLERANCE**2 * sizes + _FITTED_ROUNDING * fitted
             if not active.any():
-                return bool((fitted <= _RUNAWAY * sizes).all())
-            direction = (residual / self.diagonal + direction * (current / previous)) * active
-            image = self.times(direction)
-            curvature = (direction * image).sum(axis=0)
-            step = np.where(curvature > 0, current, 0) / np.where(curvature > 0, curvature, 1)
-            x += step * direction
-            residual -= step * image
-            previous = np.where(active, current, 1)
-            tick()
-        return False
+                return solver.solution, bool((fitted <= _RUNAWAY * sizes).all())
+            solver.step(active)
+        return solver.solution, False

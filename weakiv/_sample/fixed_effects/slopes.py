@@ -46,7 +46,7 @@ def orthogonalise(
                 values -= other.expand(amounts)
                 steps.append(Step(j, np.maximum(within, 0), amounts))
     left = replace(block, values=values).squares() > _NOTHING_LEFT**2 * block.squares()
-    return replace(block, values=values * left[block.codes]), steps
+    return replace(block, values=np.where(left[block.codes], values, 0.0)), steps
 
 
 def _within(inner: SparseDummies, outer: SparseDummies) -> np.ndarray:
@@ -67,25 +67,25 @@ def orthogonalise_slopes(
     The rank allows for a trend that period effects, or another set of slopes, already span. It is
     never too small.
     """
-    given = [effect for effect in effects if effect.slope is None]
-    if len(given) == len(effects):
+    seen = [effect for effect in effects if effect.slope is None]
+    if len(seen) == len(effects):
         return tuple(effects), 0
-    if not given:
-        given = [Labels("Intercept", np.zeros(len(effects[0].codes), np.intp))]
-    settled, rank = list(given), 0
+    if not seen:
+        seen = [Labels("Intercept", np.zeros(len(effects[0].codes), np.intp))]
+    conditioned, rank = list(seen), 0
     for effect in effects:
         if effect.slope is None:
             continue
-        earlier = [SparseDummies.of(other.codes, other.slope) for other in settled]
+        earlier = [SparseDummies.of(other.codes, other.slope) for other in conditioned]
         block = orthogonalise(SparseDummies.of(effect.codes, effect.slope), earlier, weights)[0]
         alive = block.squares() > 0
-        sharing = [other for other in given if _spans(other, effect.slope)]
+        sharing = [other for other in seen if _spans(other, effect.slope)]
         sets = [demean.components(effect.codes, other.codes)[alive] for other in sharing]
         rank += int(alive.sum()) - max((len(np.unique(found)) for found in sets), default=0)
-        given.append(effect)
+        seen.append(effect)
         if alive.any():
-            settled.append(replace(effect, slope=block.values))
-    return tuple(settled), rank
+            conditioned.append(replace(effect, slope=block.values))
+    return tuple(conditioned), rank
 
 
 def _spans(effect: Labels, variable: np.ndarray) -> bool:
