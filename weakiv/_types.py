@@ -23,7 +23,7 @@ WeightsType: TypeAlias = Literal["aweights", "fweights"]
 Nuisance: TypeAlias = Literal["weak", "strong"]
 MethodName: TypeAlias = Literal[
     "AR", "S", "LM", "K", "CQLR", "CLR", "CIL", "PI", "J", "JK", "CIL0", "LM1", "Wald", "tF", "LC",
-    "GKM", "LM-het",
+    "GKM", "LM-het", "TLR",
 ]  # fmt: skip
 Seed: TypeAlias = int | np.random.Generator | np.random.BitGenerator | np.random.SeedSequence | None
 #: A formula, a column's name, a list of names, or the values themselves.

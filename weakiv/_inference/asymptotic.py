@@ -13,6 +13,7 @@ from weakiv._inference.joint import JointTests, Runner
 from weakiv._inference.reduced_form import Built, ReducedFormInference, usual_form
 from weakiv._inference.request import Request
 from weakiv._inference.singular import drop_degenerate
+from weakiv._inversion.calibrated import Calibrated, FAllowance, KnownSigmaTest
 from weakiv._inversion.linear import InversionGrid, JointTest
 from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._inversion.subvector.ar import SubvectorAR
@@ -61,6 +62,11 @@ class Asymptotic(ReducedFormInference[FixedSigma]):
 
     def joint(self, engine: Engine, draws: Draws) -> Procedure:
         return self._joint_tests.test(engine, draws)
+
+    def calibrated(self, procedure: KnownSigmaTest, draws: Draws) -> Procedure:
+        if self.setting.df is None:
+            return procedure
+        return Calibrated(procedure, FAllowance(self.setting))
 
     def best_subvector_method(self) -> MethodName:
         if self.homoskedastic:

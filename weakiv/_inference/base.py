@@ -19,7 +19,7 @@ from weakiv._types import MethodName
 from weakiv._values.fit_info import FitInfo
 
 #: The tests that are not engines. An inference receives them by name.
-NAMED_METHODS = ("Wald", "tF", "LC", "GKM", "LM-het")
+NAMED_METHODS = ("Wald", "tF", "LC", "GKM", "LM-het", "TLR")
 
 
 class Inference(ABC):

@@ -29,20 +29,30 @@ from weakiv._inference.base import Inference
 from weakiv._inference.inputs import Choice, FitInputs
 from weakiv._inference.request import Method, Request
 from weakiv._inference.size_distortion import rare_outcome_warning
+from weakiv._inversion.calibrated import KnownSigmaTest
 from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._inversion.subvector.ar import SubvectorNulls
+from weakiv._inversion.tlr import FIRST_STEP, TLR, ConeTest
 from weakiv._inversion.wald import TFTest, WaldTest
 from weakiv._postestimation.reduced_form import ReducedFormPostEstimation
 from weakiv._reduced.estimators import TwoStage
 from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.nulls import AnySource, Draws, FixedSigma, Setting
 from weakiv._report import notes
-from weakiv._report.values import InferenceDescription, Tests
+from weakiv._report.values import InferenceDescription, TestRow, Tests
 from weakiv._storage.state import State
 from weakiv._types import MethodName
 from weakiv._values.fit_info import FitInfo
 
 _SUMMARISED: tuple[MethodName, ...] = ("AR", "LM", "CQLR", "CLR", "CIL", "PI")
+_TLR_FLOOR = f"TLR's p-value is never below {FIRST_STEP}, so it cannot reject at a lower level."
+
+
+def _at_floor(row: TestRow, alpha: float) -> bool:
+    """Whether a reader could be misled by the least p-value that TLR gives."""
+    if row.label != "TLR" or row.test is None or row.test.pvalue is None:
+        return False
+    return min(alpha, round(row.test.pvalue, 4)) <= FIRST_STEP
 
 
 @dataclass(frozen=True)
@@ -179,6 +189,12 @@ class ReducedFormInference(Inference, Generic[AnySource]):
             return self.recommended
         return "CIL" if self.setting.m == 1 and self.setting.k > 1 else "AR"
 
+    @property
+    def heterogeneous_method(self) -> MethodName | None:
+        # Without rows the instruments' scale is not known, and so neither is the 2SLS estimand.
+        has_rows = self.info is not None
+        return "TLR" if has_rows and self.setting.m == 1 and self.setting.k > 1 else None
+
     def summary_methods(self) -> Sequence[Method]:
         names = [name for name in _SUMMARISED if registry.ENGINES[name].applies(self.setting)]
         return names if self.recommended in names else [*names, self.recommended]
@@ -192,10 +208,15 @@ class ReducedFormInference(Inference, Generic[AnySource]):
         return super().look_up(method)
 
     def identity(self, request: Request) -> object:
-        by_name = isinstance(request.method, str)
-        if by_name and (request.target is not None or request.method not in ("LC", "GKM")):
+        if isinstance(request.method, str) and not self._is_engine(request):
             return request.label
         return registry.identity(self._joint_engine(request.method), self.setting, request.label)
+
+    def _is_engine(self, request: Request) -> bool:
+        """Whether a test that goes by name is one of the engines in this model."""
+        if request.method == "TLR":
+            return self.setting.k == 1
+        return request.target is None and request.method in ("LC", "GKM")
 
     @abstractmethod
     def joint(self, engine: Engine, draws: Draws) -> Procedure:
@@ -205,9 +226,12 @@ class ReducedFormInference(Inference, Generic[AnySource]):
     def subvector(self, request: Request, target: Combination) -> Procedure:
         """A test of one coefficient among several, or of one linear restriction."""
 
-    def calibrated(self, procedure: Procedure, draws: Draws) -> Procedure:
-        """Allow for the noise in Σ in any test that takes it as known, as much as AR needs."""
-        return procedure
+    @abstractmethod
+    def calibrated(self, procedure: KnownSigmaTest, draws: Draws) -> Procedure:
+        """Allow for the noise in ``plug_in``'s Σ in a test that takes it as known.
+
+        The allowance is as much as AR needs, so AR itself becomes this inference's AR.
+        """
 
     def procedure(self, request: Request) -> Procedure:
         if request.method == "Wald":
@@ -216,9 +240,20 @@ class ReducedFormInference(Inference, Generic[AnySource]):
             return self._tf()
         if request.method == "LM-het":
             raise WeakIVError("LM-het needs fit(inference='jackknife').")
+        if request.method == "TLR" and self.setting.k > 1:
+            return self._tlr(request.draws)
         if request.target is not None:
             return self.subvector(request, request.target)
         return self.joint(self._joint_engine(request.method), request.draws)
+
+    def _tlr(self, draws: Draws) -> Procedure:
+        if self.setting.m > 1:
+            raise WeakIVError(
+                f"TLR is defined for one endogenous regressor, and there are {self.setting.m}. "
+                f"Use {self.recommended!r}."
+            )
+        # Scores with the null imposed would count the differences among the effects as noise.
+        return TLR(self.calibrated(ConeTest(self.plug_in), draws))
 
     @property
     def df_inference(self) -> int | None:
@@ -226,7 +261,7 @@ class ReducedFormInference(Inference, Generic[AnySource]):
         return self.info.df_inference if self.info else None
 
     def _joint_engine(self, method: Method) -> Engine:
-        """What a method is as a test of all the coefficients. With no others, GKM is AR."""
+        """What a method is as a joint test. GKM is then AR, and so is TLR with one instrument."""
         if method == "GKM":
             self.require_homoskedastic()
         if isinstance(method, str):
@@ -280,7 +315,10 @@ class ReducedFormInference(Inference, Generic[AnySource]):
             remarks += self._on_nuisance(tests, nuisance == "strong")
         elif setting.k > 1 and {"LM", "CQLR"} & shown and post.mixed_signs(*tests.null.values()):
             remarks.append(notes.MIXED_SIGNS)
-        if self.info and self.info.only_ar and any(row.label != "AR" for row in tests.rows):
+        if any(_at_floor(row, tests.alpha) for row in tests.rows):
+            remarks.append(_TLR_FLOOR)
+        exposed = any(row.label not in ("AR", "TLR") for row in tests.rows)
+        if self.info and self.info.only_ar and exposed:
             remarks.append(notes.ONLY_AR)
         if self.info is None and setting.k > 1:
             remarks.append(notes.SCALE)

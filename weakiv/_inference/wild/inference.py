@@ -14,9 +14,11 @@ from weakiv._inference.reduced_form import Built, ReducedFormInference
 from weakiv._inference.request import Request
 from weakiv._inference.singular import drop_degenerate
 from weakiv._inference.size_distortion import untrusted
+from weakiv._inference.wild.allowance import SignFlipAllowance
 from weakiv._inference.wild.build import build_wild
 from weakiv._inference.wild.cluster_scores import WildScores
 from weakiv._inference.wild.procedures import WildCache, WildSubvectorAR, WildTest
+from weakiv._inversion.calibrated import Calibrated, KnownSigmaTest
 from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._reduced.nulls import Draws
 from weakiv._types import MethodName
@@ -86,6 +88,10 @@ class WildBootstrap(ReducedFormInference[WildScores]):
 
     def joint(self, engine: Engine, draws: Draws) -> Procedure:
         return self._joint_tests.test(engine, draws)
+
+    def calibrated(self, procedure: KnownSigmaTest, draws: Draws) -> Procedure:
+        allowance = SignFlipAllowance(self.source, self.plug_in, procedure.form, draws)
+        return Calibrated(procedure, allowance)
 
     def subvector(self, request: Request, target: Combination) -> Procedure:
         if not isinstance(request.method, AR):

@@ -23,7 +23,7 @@ from weakiv._reduced.nulls import Draws, FixedSigma, Nulls
 from weakiv._thresholds import MODEL_FITS
 
 #: A short run of draws settles a null when its p-value is this many standard errors from α.
-_SHORT_RUN, _CLEAR = 511, 4.5
+SHORT_RUN, _CLEAR = 511, 4.5
 #: A short run may by chance have this many more draws past AR's statistic than its share of α.
 _STRAYS = 10
 #: AR's p-values that are kept for the next method: a few megabytes.
@@ -37,6 +37,11 @@ _BATCH = 32
 _TIE = 1e-9
 #: The same, in absolute terms, for draws that may be in single precision.
 _SINGLE_TIE = 5e-5
+
+
+def too_close_to_call(pvalues: np.ndarray, alpha: float) -> np.ndarray:
+    """Whether p-values from a short run of draws could be on the wrong side of α."""
+    return abs(pvalues - alpha) <= _CLEAR * np.sqrt(np.maximum(pvalues, alpha) / SHORT_RUN)
 
 
 class WildCache:
@@ -177,13 +182,12 @@ class WildTest(JointTest):
             parts = np.array_split(b, -(-len(b) // _BATCH))
             return np.concatenate([self._pvalues(part, alpha, rough) for part in parts])
         values, unclear = np.empty(len(b)), np.ones(len(b), bool)
-        if rough and self.shared.source.flips.count(self.draws)[0] > 4 * _SHORT_RUN:
-            values = self._counted(b, alpha, replace(self.draws, count=_SHORT_RUN), rough)
-            error = np.sqrt(np.maximum(values, alpha) / _SHORT_RUN)
-            unclear = abs(values - alpha) <= _CLEAR * error
+        if rough and self.shared.source.flips.count(self.draws)[0] > 4 * SHORT_RUN:
+            values = self._counted(b, alpha, replace(self.draws, count=SHORT_RUN), rough)
+            unclear = too_close_to_call(values, alpha)
             if self.share:  # a short run cannot resolve AR's small share of α
-                ar = self.shared.ar(b, replace(self.draws, count=_SHORT_RUN))
-                unclear |= (values > alpha) & (ar < alpha * self.share + _STRAYS / _SHORT_RUN)
+                ar = self.shared.ar(b, replace(self.draws, count=SHORT_RUN))
+                unclear |= (values > alpha) & (ar < alpha * self.share + _STRAYS / SHORT_RUN)
         if unclear.any():
             values[unclear] = self._counted(b[unclear], alpha, self.draws, rough)
         return np.maximum(values, self.shared.cr2_guard(b))

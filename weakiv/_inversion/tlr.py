@@ -1,0 +1,214 @@
+"""TLR: the likelihood ratio test of the 2SLS estimand, which is valid when effects differ.
+
+With (r1, r2) the mean of R, the estimand is β just when r2'(r1 - β r2) = 0, and those means form a
+cone. The statistic is the squared distance from R to the cone, in the metric of Σ. Its null
+distribution depends on how sharply the cone curves at the truth, and is bounded in two ways;
+docs/validation/false-models.md has the proof.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from weakiv._engines.base import Outcome
+from weakiv._inversion import scan
+from weakiv._inversion.circle import CircleTest
+from weakiv._inversion.procedure import Procedure
+from weakiv._numerics.chisq import CHI_REACH, TINY, chi_log_density, gauss_legendre
+from weakiv._numerics.linalg import norms
+from weakiv._numerics.roots import solve_decreasing
+from weakiv._progress import tick
+from weakiv._reduced.mesh.circle import EDGES
+
+#: The chance that the estimated curvature is too low. It is added to every p-value, as in Berger
+#: and Boos (1994), so none is smaller.
+FIRST_STEP = 0.002
+#: A side of the cone counts as having at least this share of the other's curvature. That keeps the
+#: distance finite at β = ∞ and under a singular Σ, and can only lower it, by about this share.
+_FLATTEST = 1e-8
+#: A larger radius of curvature is taken as this, which can only raise the p-value.
+_LARGEST_RADIUS = 1e3
+#: Newton's method stays this share short of the pole, and stops when a step gains this share.
+_POLE, _GAIN, _MOST_STEPS = 1e-13, 1e-14, 100
+#: Gauss-Legendre nodes that give the cylinder's tail ten digits.
+_NODES = 64
+#: The statistic rises on each side of 2SLS, so few even angles are needed to start a scan.
+_EVEN_POINTS = 13
+#: A scan also starts from these numbers of standard errors around 2SLS.
+_AROUND = np.array([-16, -6, -3, -2, 0, 2, 3, 6, 16])
+#: Numbers held at once.
+_CHUNK = 2**21
+#: The p-value is exact, so its log is scaled up to make the search for a critical value finer.
+_SHARPEN = 1e5
+
+
+@dataclass(frozen=True)
+class Cones:
+    """A batch of nulls. Moving R by d standard errors gives ``value + 2 slope'd + Σ curvature d²``
+    for r2'(r1 - β r2). Each is scaled so that its largest curvature is ±1.
+    """
+
+    value: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
+
+    def squared_distance(self) -> np.ndarray:
+        """The least |d|² that makes the quadratic zero.
+
+        It is the maximum of the concave dual, λ value - λ² Σ slope²/(1 + λ curvature), over the λ
+        at which every denominator is positive. An error in λ then has only a second-order effect.
+        """
+        value, squares = abs(self.value), self.slope**2
+        curvature = self.curvature * np.where(self.value < 0, -1, 1)[:, None]
+        low, high = 0 * value, (1 - _POLE) / np.maximum(-curvature.min(axis=1), _FLATTEST)
+        multiplier, best = low, low
+        for _ in range(_MOST_STEPS):
+            shrink = 1 / (1 + multiplier[:, None] * curvature)
+            moved = squares * shrink
+            first, second = moved.sum(axis=1), np.vecdot(moved, shrink)
+            best = np.maximum(best, multiplier * (value - multiplier * first))
+            gradient = value - multiplier * (first + second)
+            low = np.where(gradient > 0, multiplier, low)
+            high = np.where(gradient > 0, high, multiplier)
+            bend = 2 * np.vecdot(moved, shrink**2)
+            newton = multiplier + gradient / np.maximum(bend, _POLE**2 * value + TINY)
+            following = np.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
+            if (abs(gradient * (following - multiplier)) <= _GAIN * best).all():
+                break
+            multiplier = following
+        return best
+
+    def radii(self) -> np.ndarray:
+        """Lower confidence bounds on the radii of the cylinders that touch the cone at the truth.
+
+        There is one for each side of the cone, as (2, batch).
+        """
+        length = np.maximum(norms(self.slope) + special.ndtri(FIRST_STEP), 0)
+        slope = np.sqrt(np.maximum(length**2 - norms(self.curvature) ** 2, 0))
+        sides = np.array([self.curvature.max(axis=1), -self.curvature.min(axis=1)])
+        return np.minimum(slope / np.maximum(sides, _FLATTEST), _LARGEST_RADIUS)
+
+
+def cylinder_tail(distance: np.ndarray, radius: np.ndarray, k: int) -> np.ndarray:
+    """P[χ²(k + 1, radius²) > (radius + distance)²], with full relative accuracy in the tail.
+
+    The integral is over the length of the k central coordinates, as in ``combination_tail``.
+    """
+    radius = radius[..., None]
+    reach = np.maximum(radius + distance[..., None], TINY**0.5)
+    tilt = np.sqrt(reach / np.maximum(radius, TINY**0.5))
+    first = np.arcsin(np.minimum(max(k**0.5 - CHI_REACH, 0) / reach, 1))
+    last = np.arcsin(np.minimum((k**0.5 + CHI_REACH) * tilt / reach, 1))
+    nodes, weights = gauss_legendre(_NODES)
+    angle = first + (last - first) * nodes
+    along = reach * np.cos(angle)
+    outside = special.ndtr(radius - along) + special.ndtr(-radius - along)
+    density = np.exp(chi_log_density(reach * np.sin(angle), k)) * along * (last - first)
+    return (outside * density) @ weights + special.chdtrc(k, reach[..., 0] ** 2)
+
+
+def _tail(statistic: np.ndarray, radii: np.ndarray, k: int) -> np.ndarray:
+    """The lesser of the two bounds on the p-value."""
+    curved = cylinder_tail(np.sqrt(statistic), radii, k).sum(axis=0)
+    return np.maximum(np.minimum(curved, special.chdtrc(k, statistic)), TINY)
+
+
+class ConeTest(CircleTest):
+    """TLR's second step, for a known Σ: its p-values take the bound on the curvature as true."""
+
+    @cached_property
+    def _blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        """R and Σ's factor, as (blocks, 2, size) and (blocks, rank, 2, size).
+
+        Independent instruments are a block each, which makes the cost linear in their number.
+        """
+        R, sigma = self.form.R, self.form.sigma
+        if sigma.independent:
+            return R.T[..., None], sigma.entries.transpose(2, 0, 1)[..., None]
+        return R[None], sigma.factor[None]
+
+    @cached_property
+    def _quadratic(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The value, slope and curvature of r2'r1 and of r2'r2. Those at b are b times these."""
+        R, factor = self._blocks
+        means, loads = R.transpose(1, 0, 2), factor.transpose(2, 0, 1, 3)
+        slope = (loads @ means[1][..., None] + loads[1] @ means[..., None])[..., 0] / 2
+        products = loads @ loads[1].mT
+        return self.form.R @ self.form.R[1], slope, (products + products.mT) / 2
+
+    def _cones(self, b: np.ndarray) -> Cones:
+        value, slope, matrix = (np.tensordot(b, part, 1) for part in self._quadratic)
+        curvature, axes = np.linalg.eigh(matrix)
+        slope = (slope[..., None, :] @ axes).reshape(len(b), -1)
+        curvature = curvature.reshape(len(b), -1)
+        # A quadratic that is all but flat is scaled by its slope, so that nothing overflows.
+        scale = np.maximum(abs(curvature).max(axis=1), _POLE * norms(slope) + TINY**0.5)
+        tick()
+        return Cones(value / scale, slope / scale[:, None], curvature / scale[:, None])
+
+    def _pvalues(self, b: np.ndarray, alpha: float, rough: bool) -> np.ndarray:
+        step = max(1, _CHUNK // (self._quadratic[2].size + _NODES))
+        batches = (self._cones(b[start : start + step]) for start in range(0, len(b), step))
+        k = self.form.k
+        return np.concatenate([_tail(c.squared_distance(), c.radii(), k) for c in batches])
+
+    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
+        cone, k = self._cones(self.form.coordinates.vectors(beta0[None])), self.form.k
+        statistic, radii = cone.squared_distance(), cone.radii()
+
+        def excess(root: float) -> float:
+            tail = _tail(np.array([max(root, 0.0) ** 2]), radii, k)[0]
+            return _SHARPEN * float(np.log(tail / alpha))
+
+        start = -float(special.ndtri(alpha / 2))
+        pvalue = float(_tail(statistic, radii, k)[0])
+        return Outcome(
+            float(statistic[0]), pvalue, lambda: solve_decreasing(excess, start, start / 2) ** 2
+        )
+
+    def scan_points(self) -> np.ndarray:
+        value, slope, _ = self._quadratic
+        size = float(np.hypot(*value)) or 1.0
+        estimate = np.arctan2(value[0], value[1])
+        across = np.tensordot([np.cos(estimate), -np.sin(estimate)], slope, 1)
+        near = estimate + _AROUND * 2 * float(norms(across.ravel())) / size
+        return np.append(np.linspace(*EDGES, _EVEN_POINTS), np.clip(near, *EDGES))
+
+
+class TLR(Procedure):
+    """The second step, with whatever allowance it has, and the first step's chance of error."""
+
+    def __init__(self, second_step: Procedure) -> None:
+        self.second_step = second_step
+
+    @property
+    def costly(self) -> bool:
+        return self.second_step.costly
+
+    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
+        can_reject = alpha > FIRST_STEP
+        outcome = self.second_step.outcome(beta0, alpha - FIRST_STEP if can_reject else alpha)
+        return replace(
+            outcome,
+            pvalue=float(_with_first_step(outcome.pvalue)),
+            critical_value=outcome.critical_value if can_reject else lambda: np.inf,
+            smallest_pvalue=outcome.smallest_pvalue and outcome.smallest_pvalue + FIRST_STEP,
+        )
+
+    def pvalues(self, betas: np.ndarray, alpha: float, rough: bool = False) -> np.ndarray:
+        level = alpha - FIRST_STEP if alpha > FIRST_STEP else alpha
+        return _with_first_step(self.second_step.pvalues(betas, level, rough))
+
+    def intervals(self, alpha: float) -> scan.Intervals:
+        if alpha <= FIRST_STEP:
+            return ((-np.inf, np.inf),)
+        return self.second_step.intervals(alpha - FIRST_STEP)
+
+
+def _with_first_step(pvalues: np.ndarray | float) -> np.ndarray:
+    """The sum, which rounding must not bring down to ``FIRST_STEP`` itself."""
+    return np.clip(pvalues + FIRST_STEP, np.nextafter(FIRST_STEP, 1), 1.0)
