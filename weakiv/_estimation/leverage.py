@@ -2,73 +2,71 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from weakiv._errors import WeakIVError
+from weakiv._estimation import lanczos
+from weakiv._estimation.effects_hat import CHUNK, EXACT_FIT, EffectsHat, of_unit_length
 from weakiv._numerics.linalg import norms
-from weakiv._progress import tick
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-#: All effects but the largest are factorised as one dense matrix, of 800 MB at this many levels.
+__all__ = ["EXACT_FIT", "Hat", "TooManyLevelsError", "affordable", "of_unit_length", "scatter"]
+
+#: Leverage is exact up to this many levels beside the largest effect. Their factor takes 800 MB.
 MAX_LEVELS = 10_000
-#: Sign flips take effects jointly up to so many levels, and rows times levels: a few seconds.
+#: Resampling takes effects jointly up to so many levels, and rows times levels.
 _JOINT_LEVELS, _JOINT_ENTRIES = 2000, 10**8
-#: A leverage this close to 1 is an exact fit, which leaves no residual to rescale.
-EXACT_FIT = 1e-10
 #: Up to this many rows, diagonalising a cluster's block is quicker than Lanczos' iteration.
-_SMALL_CLUSTER = 96
-#: Numbers held at once while working through the rows.
-_CHUNK = 2**22
+_SMALL_CLUSTER = 16
+#: That iteration solves for the effects about this many times in each cluster.
+_SOLVES = 30
+#: It works on about this many rows at once.
+_ROWS_AT_ONCE = 2**18
 
 
 class TooManyLevelsError(WeakIVError):
-    """A calculation of leverage is past its stated limit."""
+    """Exact leverage is needed, and there are too many levels for it."""
 
 
-def _inflation(leverage: np.ndarray, power: float) -> np.ndarray:
+def _inflation(leverage: np.ndarray, powers: Sequence[float]) -> np.ndarray:
+    """(1 - leverage) to minus each power, along a new first axis; 0 for an exact fit."""
     rest = 1 - leverage
-    return np.where(rest > EXACT_FIT, np.maximum(rest, EXACT_FIT) ** -power, 0.0)
+    floored = np.maximum(rest, EXACT_FIT)
+    return np.stack([np.where(rest > EXACT_FIT, floored**-power, 0.0) for power in powers])
 
 
 @dataclass(frozen=True)
 class Hat:
-    """H = P P' for an orthonormal P that is never formed whole.
+    """The hat matrix H = P P', for an orthonormal P that is never formed whole.
 
-    P is [first, (others - first cross) whitener, dense]: the largest effect, which has one entry
-    in a row, the other effects net of it, and the remaining regressors.
+    Attributes
+    ----------
+    effects : EffectsHat
+        The absorbed effects that are taken jointly.
+    dense : array
+        The other regressors, orthonormal and net of the effects.
+    apart : tuple of Hat
+        The effects that have too many levels to be taken jointly. ``adjust`` allows for each in
+        turn, which is an approximation; nothing else counts them.
     """
 
-    first: csr_array
-    others: csr_array
-    cross: csr_array
-    whitener: np.ndarray
+    effects: EffectsHat
     dense: np.ndarray
+    apart: tuple[Hat, ...] = ()
 
     @classmethod
     def of(cls, blocks: list[csr_array], dense: np.ndarray) -> Hat:
         """From ``Projection.absorbed_blocks`` and orthonormal columns that are net of them."""
-        from scipy import sparse
-
-        empty = sparse.csr_array((len(dense), 0))
-        first, *rest = sorted(map(of_unit_length, blocks), key=lambda b: -b.shape[1]) or [empty]
-        if not rest:
-            return cls(first, empty, empty, np.zeros((0, 0)), dense)
-        others = sparse.hstack(rest, format="csr")
-        if others.shape[1] > MAX_LEVELS:
-            raise TooManyLevelsError(
-                f"Leverage is computed for at most {MAX_LEVELS:,} levels beside the largest "
-                f"effect, and there are {others.shape[1]:,}. Use cov_type 'HC1' or 'cluster', "
-                "with fit(inference='auto')."
-            )
-        cross = (first.T @ others).tocsr()
-        gram = (others.T @ others - cross.T @ cross).toarray()
-        return cls(first, others, cross, _whitener(gram), dense)
+        if sum(sorted(block.shape[1] for block in blocks)[:-1]) <= MAX_LEVELS:
+            return cls(EffectsHat.of(blocks, len(dense)), dense)
+        joint, apart = affordable(blocks, dense)
+        return replace(joint, apart=tuple(apart))
 
     def including(self, columns: np.ndarray) -> Hat:
         """With further orthonormal regressors."""
@@ -77,40 +75,30 @@ class Hat:
     @property
     def width(self) -> int:
         """The number of columns of P beside the largest effect."""
-        return self.whitener.shape[1] + self.dense.shape[1]
+        return self.effects.width + self.dense.shape[1]
 
-    @cached_property
-    def _first_entries(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's level of the largest effect, and its entry there."""
-        level, value = np.zeros(len(self.dense), int), np.zeros(len(self.dense))
-        present = np.diff(self.first.indptr) > 0
-        level[present], value[present] = self.first.indices, self.first.data
-        return level, value
-
-    def _rows(self, rows: np.ndarray) -> np.ndarray:
-        """Some rows of P, but for the largest effect."""
-        if not self.whitener.size:
-            return self.dense[rows]
-        level, value = (part[rows] for part in self._first_entries)
-        present, where = np.unique(level, return_inverse=True)
-        means = (self.cross[present] @ self.whitener)[where] * value[:, None]
-        return np.hstack([self.others[rows] @ self.whitener - means, self.dense[rows]])
-
-    @cached_property
+    @property
     def diagonal(self) -> np.ndarray:
-        """The leverage of each row."""
-        n = len(self.dense)
-        chunks = np.array_split(np.arange(n), 1 + n * self.width // _CHUNK)
-        rest = np.concatenate([norms(self._rows(rows)) ** 2 for rows in chunks])
-        return self._first_entries[1] ** 2 + rest
+        """The exact leverage of each row."""
+        if self.apart:
+            raise TooManyLevelsError(
+                f"Exact leverage is limited to {MAX_LEVELS:,} levels beside the largest effect."
+            )
+        return self._joint_diagonal()
+
+    def _joint_diagonal(self) -> np.ndarray:
+        return self.effects.diagonal + norms(self.dense) ** 2
+
+    def times(self, columns: np.ndarray) -> np.ndarray:
+        """H times dense columns."""
+        return self.effects.times(columns) + self.dense @ (self.dense.T @ columns)
 
     def coordinates(self, columns: csr_array) -> tuple[csr_array, np.ndarray]:
         """P' times sparse columns: the part for the largest effect, and the rest."""
-        top = (self.first.T @ columns).tocsr()
-        rest = [columns.T @ self.dense]
-        if self.whitener.size:
-            rest.insert(0, (columns.T @ self.others - top.T @ self.cross) @ self.whitener)
-        return top, np.hstack(rest).T
+        effects, rows = self.effects, columns.T.tocsr()
+        top = rows @ effects.first
+        net = effects.whiten(rows @ effects.others - top @ effects.cross)
+        return top.T.tocsr(), np.hstack([net, rows @ self.dense]).T
 
     def adjust(
         self,
@@ -123,56 +111,79 @@ class Hat:
 
         Without ``units`` each row is a cluster, or stands for so many ``copies`` of one.
         """
+        (adjusted,) = self.adjust_jointly(columns, units, [power], copies)
+        for hat in self.apart:
+            adjusted = hat.adjust(adjusted, units, power, copies)
+        return adjusted
+
+    def adjust_jointly(
+        self,
+        columns: np.ndarray,
+        units: np.ndarray | None,
+        powers: Sequence[float],
+        copies: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """``adjust`` without ``apart``, for several powers at the cost of one."""
         if units is None:
-            leverage = self.diagonal if copies is None else self.diagonal / copies
-            return columns * _inflation(leverage, power)[:, None]
-        order, sizes = np.argsort(units, kind="stable"), np.bincount(units)
-        starts, adjusted = np.cumsum(sizes) - sizes, np.empty_like(columns)
-        for size in np.unique(sizes):
-            members = order[starts[sizes == size, None] + np.arange(size)]
-            if size > _SMALL_CLUSTER:
-                for rows in members:
-                    adjusted[rows] = self._adjust_large(columns[rows], rows, power)
-                continue
-            batches = 1 + members.size * (size + self.width) // _CHUNK
-            for rows in np.array_split(members, min(batches, len(members))):
-                adjusted[rows] = self._adjust_small(columns[rows], rows, power)
+            leverage = self._joint_diagonal() / (1 if copies is None else copies)
+            return columns * _inflation(leverage, powers)[..., None]
+        adjusted = np.empty((len(powers), columns.shape[1], len(columns))).mT
+        small = max(_SMALL_CLUSTER, (_SOLVES * self.effects.width) ** 0.5)
+        for rows, present in self._batches(units, small):
+            if rows.shape[1] <= small:
+                adjusted[:, rows] = self._adjust_small(columns[rows], rows, powers)
+            else:
+                self._adjust_large(columns, rows, present, powers, adjusted)
         return adjusted
 
-    def _adjust_small(self, values: np.ndarray, rows: np.ndarray, power: float) -> np.ndarray:
-        tick()
-        level, value = (part[rows] for part in self._first_entries)
-        P = self._rows(rows.ravel()).reshape(*rows.shape, self.width)
-        shared = level[:, :, None] == level[:, None]
-        roots, axes = np.linalg.eigh(P @ P.mT + shared * value[:, :, None] * value[:, None])
-        return axes @ (_inflation(roots, power)[..., None] * (axes.mT @ values))
+    def _batches(self, units: np.ndarray, small: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The rows of a few clusters at a time, one cluster to a row, and which are not padding.
 
-    def _adjust_large(self, values: np.ndarray, rows: np.ndarray, power: float) -> np.ndarray:
-        """Lanczos' iteration on each column, which never forms the cluster's block of H."""
-        tick()
-        level, value = (part[rows] for part in self._first_entries)
-        level, P = np.unique(level, return_inverse=True)[1], self._rows(rows)
-        adjusted = np.zeros_like(values)
-        for j, column in enumerate(values.T):
-            length = float(norms(column))
-            if not length:
-                continue
-            basis, small, last = column[None] / length, np.zeros((0, 0)), np.zeros(0)
-            while True:
-                x = basis[-1]
-                image = P @ (x @ P) + value * np.bincount(level, value * x)[level]
-                inner = basis @ image
-                small = np.block([[small, inner[:-1, None]], [inner]])
-                roots, axes = np.linalg.eigh(small)
-                weights = axes @ (_inflation(roots, power) * axes[0])
-                image -= inner @ basis
-                image -= (basis @ image) @ basis
-                change = norms(weights - np.append(last, 0.0))
-                if min(norms(image), change / max(norms(weights), 1.0)) < 1e-12:
-                    break
-                basis, last = np.vstack([basis, image / norms(image)]), weights
-            adjusted[:, j] = length * weights @ basis
-        return adjusted
+        Small clusters come with those of the same size, and larger ones with those of a like size.
+        """
+        sizes = np.bincount(units)
+        order = np.argsort(units.astype(np.min_scalar_type(len(sizes))), kind="stable")
+        starts = np.cumsum(sizes) - sizes
+        classes = np.where(sizes <= small, sizes, -np.ceil(4 * np.log2(sizes + 1)))
+        for kind in np.unique(classes[sizes > 0]):
+            members = np.flatnonzero(classes == kind)
+            size = int(sizes[members].max())
+            if size <= small:
+                step = CHUNK // (size * (4 * size + self.width))
+            else:
+                at_once = min(_ROWS_AT_ONCE, CHUNK // (self.dense.shape[1] + 1))
+                step = min(at_once // size, CHUNK // (self.effects.width + 1))
+            for some in np.array_split(members, -(-len(members) // max(step, 1))):
+                present = np.arange(size) < sizes[some, None]
+                yield order[starts[some, None] + np.arange(size) * present], present
+
+    def _adjust_small(
+        self, values: np.ndarray, rows: np.ndarray, powers: Sequence[float]
+    ) -> np.ndarray:
+        P = self.dense[rows]
+        roots, axes = np.linalg.eigh(self.effects.blocks(rows) + P @ P.mT)
+        return axes @ (_inflation(roots, powers)[..., None] * (axes.mT @ values))
+
+    def _adjust_large(
+        self,
+        columns: np.ndarray,
+        rows: np.ndarray,
+        present: np.ndarray,
+        powers: Sequence[float],
+        adjusted: np.ndarray,
+    ) -> None:
+        """Fill in some clusters' rows of ``adjusted``, without forming their blocks of H."""
+        without_nested, effects_times = self.effects.block_operator(rows, present)
+        P, places = self.dense[rows] * present[..., None], rows[present]
+
+        def times(x: np.ndarray) -> np.ndarray:
+            return effects_times(x) + ((x[:, None] @ P) @ P.mT)[:, 0]
+
+        for j, column in enumerate(columns.T):
+            start = without_nested(column[rows] * present)
+            found = lanczos.apply_functions(times, start, lambda roots: _inflation(roots, powers))
+            for target, values in zip(adjusted, found, strict=True):
+                target[places, j] = values[present]
 
 
 def affordable(blocks: list[csr_array], dense: np.ndarray) -> tuple[Hat, list[Hat]]:
@@ -184,28 +195,8 @@ def affordable(blocks: list[csr_array], dense: np.ndarray) -> tuple[Hat, list[Ha
     largest, others = blocks[-1:], blocks[:-1]
     budget = min(_JOINT_LEVELS, _JOINT_ENTRIES // len(dense))
     fit = int((np.cumsum([block.shape[1] for block in others]) <= budget).sum())
-    apart = [Hat.of([block], dense[:, :0]) for block in others[fit:]]
-    return Hat.of(others[:fit] + largest, dense), apart
-
-
-def of_unit_length(block: csr_array) -> csr_array:
-    """A copy with each column of length one or empty. Dummies are then orthonormal."""
-    block = block.astype(float)
-    block.eliminate_zeros()
-    block.data /= np.sqrt(np.bincount(block.indices, block.data**2))[block.indices]
-    return block
-
-
-def _whitener(gram: np.ndarray) -> np.ndarray:
-    """W with W' gram W = I, and as many columns as the rank. ``gram`` has a diagonal up to 1."""
-    if not gram.size or gram.diagonal().max() <= EXACT_FIT:
-        return np.zeros((len(gram), 0))
-    from scipy.linalg import lapack
-
-    factor, pivots, rank, _ = lapack.dpstrf(gram.T, tol=EXACT_FIT, overwrite_a=True)
-    whitener = np.zeros((len(gram), rank))
-    whitener[pivots[:rank] - 1] = np.triu(lapack.dtrtri(factor[:rank, :rank])[0])
-    return whitener
+    apart = [Hat(EffectsHat.of([block], len(dense)), dense[:, :0]) for block in others[fit:]]
+    return Hat(EffectsHat.of(others[:fit] + largest, len(dense)), dense), apart
 
 
 def scatter(columns: np.ndarray, units: np.ndarray | None) -> csr_array:
@@ -213,5 +204,7 @@ def scatter(columns: np.ndarray, units: np.ndarray | None) -> csr_array:
     from scipy import sparse
 
     n, k = columns.shape
-    places = (np.arange(n) if units is None else units)[:, None] * k + np.arange(k)
-    return sparse.csr_array((columns.ravel(), places.ravel(), np.arange(n + 1) * k))
+    index = np.int32 if n * k < 2**31 - 1 else np.int64
+    first = (np.arange(n) if units is None else units).astype(index) * k
+    places = first[:, None] + np.arange(k, dtype=index)
+    return sparse.csr_array((columns.ravel(), places.ravel(), np.arange(n + 1, dtype=index) * k))

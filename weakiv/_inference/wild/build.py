@@ -17,7 +17,7 @@ from weakiv._estimation.covariances.base import (
     effective_count,
     row_products,
 )
-from weakiv._estimation.leverage import Hat, TooManyLevelsError, scatter
+from weakiv._estimation.leverage import Hat, scatter
 from weakiv._estimation.scores import Scores
 from weakiv._inference.wild import multiway
 from weakiv._inference.wild.cluster_scores import WildScores
@@ -95,7 +95,7 @@ def build_wild(scores: Scores, covariance: Covariance) -> WildScores:
         flips = _refitted(hat, jointly[:, :k], errors, codes, spread, signed, sums)
     eta, check = None, None
     if leveraged and effective < limits.CLUSTERS_FOR_CR2_GUARD:
-        eta, check = _cr2_guard(scores, codes, copies, effective)
+        eta, check = _cr2_guard(scores, codes, copies)
     share = (
         limits.AR_SHARE
         * min(1, limits.CLUSTERS_FOR_AR_SHARE / min(effective, count))
@@ -177,15 +177,12 @@ def _refitted(
 
 
 def _cr2_guard(
-    scores: Scores, codes: np.ndarray | None, copies: np.ndarray | None, effective: float
+    scores: Scores, codes: np.ndarray | None, copies: np.ndarray | None
 ) -> tuple[float, FixedSigma | None]:
     """η and, if it is too small for sign flips alone, CR2's AR test."""
     Z, k = scores.instruments, scores.projection.k
     hat = scores.leverage[0].including(Z)
-    try:
-        eta = cr2_df.degrees_of_freedom(hat, Z, codes, copies)
-    except TooManyLevelsError:
-        eta = effective  # which η is close to when the clusters are so many
+    eta = cr2_df.degrees_of_freedom(hat, Z, codes, copies)
     if not k - 1 < eta < limits.FEW_CR2_DEGREES:
         return eta, None
     errors = scores.adjust_apart(hat.adjust(scores.residuals, codes, 0.5, copies), codes, copies)
