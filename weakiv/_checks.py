@@ -2,19 +2,47 @@
 
 from __future__ import annotations
 
+import difflib
+import functools
+import inspect
 import math
 import numbers
-from collections.abc import Mapping
-from typing import TypeVar
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 
 from weakiv._errors import WeakIVError, unknown
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 #: Past this many instruments the factorisations behind CLR and CIL outgrow a laptop.
 MAX_INSTRUMENTS = 300
+#: ``cov_params`` has a row and a column for each control, and at this many it takes 200 MB.
+MAX_CONTROLS = 5000
+#: What other libraries call an argument, and how it is written here.
+_OTHER_KEYWORDS = {
+    "groups": "cluster clusters cluster_by cluster_var clustervar cluster_entity cluster_time",
+    "cov_type": "vcov vce cov se se_type robust covariance",
+    "cov_kwds": "cov_config cov_options",
+    "absorb": "fe fixef fixed_effects effects entity_effects time_effects",
+    "panel": "id unit units entity panel_id",
+    "time": "date dates period time_id",
+    "maxlags": "lags nlags bandwidth bw",
+    "weights": "pweights aweights fweights freq_weights sample_weight",
+    "use_correction": "debiased small ssc",
+    "use_t": "debiased small",
+    "intercept": "constant add_constant fit_intercept",
+    "subset": "where query mask sample",
+    "inference": "method",
+    "horizons": "hor steps",
+    "y1": "y dependent outcome",
+    "y2": "endog endogenous",
+    "X": "exog controls",
+    "Z": "instrument instruments",
+    "data": "df",
+}
 
 
 def choose(kind: str, value: object, options: Mapping[str, T]) -> T:
@@ -24,6 +52,61 @@ def choose(kind: str, value: object, options: Mapping[str, T]) -> T:
             if name.lower() == value.lower():
                 return option
     raise unknown(kind, value, options)
+
+
+def keywords_of(function: Callable[..., object]) -> list[str]:
+    """The names by which a function or a class takes its arguments.
+
+    A class that hands its ``**keywords`` on says to what in ``_passes_keywords_to``.
+    """
+    parameters = inspect.signature(function).parameters.values()
+    names = [p.name for p in parameters if p.name != "self" and p.kind is not p.VAR_KEYWORD]
+    other = getattr(function, "_passes_keywords_to", None)
+    return names if other is None else list(dict.fromkeys(names + keywords_of(other)))
+
+
+def nearest_keyword(name: str, valid: Collection[str]) -> str | None:
+    """The keyword that was probably meant: ours for another library's, or a near spelling."""
+    lowered = {keyword.lower(): keyword for keyword in valid}
+    for keyword in valid:
+        if name.lower() in _OTHER_KEYWORDS.get(keyword, "").split():
+            return keyword
+    close = difflib.get_close_matches(name.lower(), lowered, n=1, cutoff=0.7)
+    return lowered[close[0]] if close else None
+
+
+def check_keywords(
+    call: str, given: Iterable[str], valid: Collection[str], of_model: Collection[str] = ()
+) -> None:
+    """Raise Python's own TypeError for an unknown keyword, with the one that was probably meant.
+
+    ``of_model`` are the keywords that belong to the model, where the call is its ``fit``.
+    """
+    for name in given:
+        if name in valid:
+            continue
+        meant = name if name in of_model else nearest_keyword(name, [*valid, *of_model])
+        if meant is None:
+            hint = f"It takes {', '.join(valid) or 'none'}."
+        elif meant in valid:
+            hint = f"Did you mean {meant}=?"
+        else:
+            hint = f"Did you mean {meant}=? Pass it when you build the model."
+        raise TypeError(f"{call}() got an unexpected keyword argument {name!r}. {hint}")
+
+
+def suggests_keywords(method: Callable[P, T]) -> Callable[P, T]:
+    """Apply ``check_keywords`` to a model's ``__init__`` or ``fit``."""
+    valid, call = keywords_of(method), method.__qualname__.removesuffix(".__init__")
+
+    @functools.wraps(method)
+    def checked(*arguments: P.args, **keywords: P.kwargs) -> T:
+        if not set(keywords) <= set(valid):
+            of_model = keywords_of(type(arguments[0])) if method.__name__ == "fit" else []
+            check_keywords(call, keywords, valid, of_model)
+        return method(*arguments, **keywords)
+
+    return checked
 
 
 def check_number(name: str, value: object) -> float:

@@ -23,7 +23,11 @@ DATA = simulated().assign(
 
 def columns_of(formula, data, constant=True):
     part = read_part("X", formula, Context(data, {}), Aligner(data))
-    return dict(part.on_all_rows(len(data), constant))
+    return {
+        name: values
+        for found in part.on_all_rows(len(data), constant)
+        for name, values in zip(found.columns.names, found.each_column(), strict=True)
+    }
 
 
 @st.composite

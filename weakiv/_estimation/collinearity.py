@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from weakiv._checks import MAX_INSTRUMENTS
 from weakiv._errors import CollinearityWarning, WeakIVError, counted, listing, warn
 from weakiv._sample.sample import Sample
 
@@ -98,6 +99,18 @@ def check_rows(n: int, p: int, k: int, m: int) -> None:
         raise WeakIVError(
             f"There are {counted(n, 'complete row')} for {columns}, and at least "
             f"{p + k + m + 1:,} are needed. Use fewer columns or more rows."
+        )
+
+
+def check_regressor_count(sample: Sample) -> None:
+    """Refuse endogenous regressors that no fit could take, before their dummies are made dense."""
+    _, k, m = sample.widths
+    if m > k:
+        raise _too_few_instruments(sample, k, "")
+    if m > MAX_INSTRUMENTS:
+        raise WeakIVError(
+            f"There are {m:,} endogenous regressors, and the limit is {MAX_INSTRUMENTS}. Check "
+            "that a numeric column in y2 is not being read as categories."
         )
 
 

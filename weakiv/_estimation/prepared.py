@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from weakiv._checks import MAX_INSTRUMENTS
+from weakiv._checks import MAX_CONTROLS, MAX_INSTRUMENTS
 from weakiv._errors import WeakIVError
-from weakiv._estimation.projection import MAX_CONTROLS, Projection, project
+from weakiv._estimation.collinearity import check_regressor_count
+from weakiv._estimation.projection import Projection, project
 from weakiv._progress import task
 from weakiv._sample.design_matrix import DesignMatrix, blocks_of, stack
 from weakiv._sample.partial import residual
@@ -27,6 +28,7 @@ class Prepared:
         projection: Projection | None = None,
         exact_first_stage: bool = False,
     ) -> None:
+        check_regressor_count(sample)
         self.exact_first_stage = exact_first_stage
         self.sample, self._columns, self._projection = sample, columns, projection
 
@@ -42,6 +44,11 @@ class Prepared:
         cells = dummies * len(self.sample.rows)
         p, k, _ = self.sample.widths
         return k > MAX_INSTRUMENTS or p > MAX_CONTROLS or cells > _DEFERRED_CELLS
+
+    def check(self) -> None:
+        """Make the projection unless it is large, so that faults in the columns show at once."""
+        if not self.is_large:
+            _ = self.projection
 
     @property
     def columns(self) -> DesignMatrix:

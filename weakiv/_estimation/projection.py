@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from weakiv._checks import MAX_INSTRUMENTS
+from weakiv._checks import MAX_CONTROLS, MAX_INSTRUMENTS
 from weakiv._errors import WeakIVError
 from weakiv._estimation.collinearity import (
     Basis,
@@ -30,8 +30,6 @@ from weakiv._sample.sparse_dummies import SparseDummies
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-#: ``cov_params`` has a row and a column for each, and at this many it takes 200 MB.
-MAX_CONTROLS = 5000
 #: Dummies in X are factorised densely while that takes fewer operations than this (rows times
 #: dummies squared), a few hundredths of a second, which is less than importing scipy.sparse.
 DENSE_WORK = 10**8

@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
-from collections import ChainMap
+import weakref
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from weakiv._checks import check_flag
-from weakiv._errors import WeakIVError, counted, unknown, users_frame
+from weakiv._checks import (
+    check_flag,
+    check_keywords,
+    keywords_of,
+    nearest_keyword,
+    suggests_keywords,
+)
+from weakiv._errors import WeakIVError, counted, listing
 from weakiv._estimation.covariances import (
     IMPLIED,
     OPTIONS,
     Covariance,
-    CovarianceSpec,
     build_covariance,
+    covariance_spec,
+    read_options,
 )
 from weakiv._estimation.prepared import Prepared
 from weakiv._inference.inputs import FitInputs
@@ -25,17 +33,13 @@ from weakiv._models.fit import fit
 from weakiv._progress import task
 from weakiv._results.iv import IVResults
 from weakiv._sample.align import Aligner
+from weakiv._sample.borrowed import BorrowedFrame, frame_of_ids
 from weakiv._sample.build import build_sample
 from weakiv._sample.columns import as_frame
 from weakiv._sample.formula.syntax import split_formula
-from weakiv._sample.sample import Dependence, read_dependence
+from weakiv._sample.reading import Reader
+from weakiv._sample.sample import read_dependence
 from weakiv._types import Columns, Correction, CovType, InferenceName, Kernel, Missing, WeightsType
-
-
-def callers_scope() -> Mapping[str, object]:
-    """The variables of the first frame outside this package, for formulas to use."""
-    frame = users_frame()[0]
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 class IVModel:
@@ -99,9 +103,13 @@ class IVModel:
         Clusters of sectors, within which shocks may be correlated.
     """
 
-    #: Whether a regressor may be its own instrument, as in a local projection's first horizon.
-    _allows_exact_first_stage = False
+    _data: pd.DataFrame | None = None
+    _borrowed = BorrowedFrame()
+    _origin: weakref.ref[IVModel] | None = None
+    #: Whether it had a frame, and let go of it.
+    _let_go = False
 
+    @suggests_keywords
     def __init__(
         self,
         y1: Columns,
@@ -127,25 +135,29 @@ class IVModel:
         cutoff: float | None = None,
         shares: Columns = None,
         sector_groups: Columns = None,
+        subset: Columns = None,
     ) -> None:
+        arguments = {name: value for name, value in locals().items() if name in KEYWORDS}
         self._data = None if data is None else as_frame(data)
-        arguments = {"y1": y1, "y2": y2, "X": X, "Z": Z, "groups": groups, "time": time}
-        arguments |= {"weights": weights, "absorb": absorb, "panel": panel}
-        if str(cov_type).lower() == "hac-panel":  # whose groups are the panel's units
-            arguments["units"] = groups
-        options: dict[str, object] = {"maxlags": maxlags, "kernel": kernel, "cosines": cosines}
-        options |= {"use_correction": use_correction, "coords": coords, "cutoff": cutoff}
-        options |= {"shares": shares, "sector_groups": sector_groups}
+        self._borrowed = BorrowedFrame(data)
         with task("Preparing the sample"):
-            sample, columns = build_sample(
-                arguments, self._data, callers_scope(), intercept, missing, weights_type
-            )
-            self._prepared = Prepared(sample, columns, None, self._allows_exact_first_stage)
-            self._covariance = self._build_covariance(
-                cov_type, sample.dependence, options, sample.lagged
-            )
-            if not self._prepared.is_large:
-                _ = self._prepared.projection  # so that faults in the columns show here
+            reader = Reader(arguments, self._data)
+            variables = reader.variables()
+            if panel is not None and variables.timeline is None:
+                raise WeakIVError(
+                    "panel= is for the lags l(), f(), d() and lag() in a formula, and there are "
+                    "none. Remove it. To cluster by unit use groups=, and for unit effects absorb=."
+                )
+            options = read_options(arguments, self._data, reader.aligner)
+            self._prepared = Prepared(*build_sample(variables))
+            sample = self._prepared.sample
+            spec = covariance_spec(options, sample.dependence, sample, self._data)
+            self._covariance = build_covariance(cov_type, spec, time_has_a_use=sample.lagged)
+            self._prepared.check()
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in vars(self).items() if name != "_origin"}
+        return state | {"_data": self._frame()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if projection := state.pop("_projection", None):  # as weakiv 0.1 pickled it
@@ -154,14 +166,22 @@ class IVModel:
             state["_covariance"] = state.pop("_estimator")
         vars(self).update(state)
 
-    def _build_covariance(
-        self, cov_type: object, dependence: Dependence, options: Mapping[str, object], lagged: bool
-    ) -> Covariance:
-        sample = self._prepared.sample
-        rows = sample.rows, sample.total, self._data, sample.weights, sample.frequencies
-        return build_covariance(
-            cov_type, CovarianceSpec(options, dependence, *rows), time_has_a_use=lagged
-        )
+    def _frame(self) -> pd.DataFrame | None:
+        """The data, if there were any and they are still to be had."""
+        return self._borrowed.get() if self._data is None else self._data
+
+    def _without_data(self) -> Self:
+        """The model for results to hold, so that they keep no unused column alive."""
+        if self._data is None:
+            return self
+        light = object.__new__(type(self))
+        vars(light).update(vars(self), _data=None, _origin=weakref.ref(self), _let_go=True)
+        return light
+
+    @property
+    def _original(self) -> IVModel | None:
+        """The model of which this is the copy ``_without_data``, while the caller keeps it."""
+        return None if self._origin is None else self._origin()
 
     @classmethod
     def from_formula(cls, formula: str, data: object, **keywords: Any) -> IVModel:
@@ -180,6 +200,8 @@ class IVModel:
         -------
         IVModel
         """
+        if cls.__init__ is IVModel.__init__:  # a subclass may take more
+            check_keywords("from_formula", keywords, KEYWORDS[5:])
         parts = split_formula(formula)
         if parts.absorb:
             if keywords.get("absorb") is not None:
@@ -197,6 +219,7 @@ class IVModel:
         """The names of the structural equation's regressors, in the order of ``params``."""
         return list(self._prepared.regressor_names)
 
+    @suggests_keywords
     def fit(
         self,
         cov_type: CovType | None = None,
@@ -224,26 +247,52 @@ class IVModel:
         -------
         IVResults
         """
-        covariance = self._covariance
+        covariance = None
         if cov_type is not None or cov_kwds:
             covariance = self._replace_covariance(cov_type, cov_kwds or {})
         with task("Fitting"):
-            inputs = FitInputs(self._prepared, covariance, check_flag("use_t", use_t))
-            return fit(self, inputs, inference)
+            return self._fit(covariance, check_flag("use_t", use_t), inference)
+
+    def _fit(self, covariance: Covariance | None, use_t: bool, inference: object) -> IVResults:
+        inputs = FitInputs(self._prepared, covariance or self._covariance, use_t)
+        return fit(self._without_data(), inputs, inference)
 
     def _replace_covariance(self, cov_type: object, given: Mapping[str, object]) -> Covariance:
         if not isinstance(given, Mapping):
             raise TypeError(f"cov_kwds must be a dict, not {type(given).__name__}.")
         for name in given:
             if name not in OPTIONS:
-                raise unknown("key in cov_kwds:", name, OPTIONS)
+                meant = nearest_keyword(str(name), OPTIONS)
+                hint = f" Did you mean {meant!r}?" if meant else ""
+                raise WeakIVError(
+                    f"Unknown key in cov_kwds: {name!r}.{hint} Choose from {listing(OPTIONS)}."
+                )
         if cov_type is None and not set(IMPLIED) & set(given):
             cov_type = self._covariance.name  # never fall back from clusters unannounced
-        options, sample = dict(given), self._prepared.sample
-        groups, time = options.pop("groups", None), options.pop("time", None)
-        aligner = Aligner(self._data, sample.total)
-        dependence = read_dependence(groups, time, self._data, aligner, sample.rows)
-        return self._build_covariance(cov_type, dependence, options, lagged=False)
+        sample, data = self._prepared.sample, self._frame()
+        is_gone = data is None and self._let_go
+        data = frame_of_ids(sample) if is_gone else data
+        aligner = Aligner(data, sample.total, sample.index)
+        try:
+            dependence = read_dependence(
+                given.get("groups"), given.get("time"), data, aligner, sample.rows
+            )
+            options = read_options(given, data, aligner)
+        except WeakIVError as error:
+            if not is_gone:
+                raise
+            raise WeakIVError(
+                f"{error} Results do not keep the frame alive, and it is gone. To use its other "
+                "columns, keep the frame or the model in a variable."
+            ) from None
+        own = sample.dependence
+        # Rows keep their place in time, whichever covariance is asked for.
+        keeps_time = dependence.time is None and own.time is not None
+        dependence = replace(
+            dependence, time=own.time if keeps_time else dependence.time, units=own.units
+        )
+        spec = covariance_spec(options, dependence, sample, data)
+        return build_covariance(cov_type, spec, time_has_a_use=keeps_time)
 
     def _fitted_and_residuals(self, beta: ArrayLike) -> tuple[pd.Series, pd.Series]:
         """The structural equation's fitted values and residuals, on the index of the rows used.
@@ -269,3 +318,7 @@ class IVModel:
             f"{counted(prepared.instruments, 'instrument')}, "
             f"{counted(prepared.sample.observations, 'row')}. See .fit()>"
         )
+
+
+#: The model's arguments in order. Those after the first five are its options.
+KEYWORDS = keywords_of(IVModel)

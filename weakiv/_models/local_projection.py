@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+import inspect
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, TypeVar
 
-import numpy as np
-import pandas as pd
-
-from weakiv._checks import check_count, choose
+from weakiv._checks import check_count, check_keywords, choose, keywords_of, suggests_keywords
 from weakiv._errors import WeakIVError, collect_warnings, warn
-from weakiv._estimation.covariances import OPTIONS, kind_of
-from weakiv._estimation.covariances.kernel import automatic_lags
-from weakiv._models.iv import IVModel, callers_scope
+from weakiv._models.horizon import HorizonBuilder, HorizonModel
+from weakiv._models.iv import IVModel
 from weakiv._progress import task
 from weakiv._report.local_projection import runs
 from weakiv._results.iv import IVResults, NormalisedHorizon
 from weakiv._results.local_projection import LocalProjectionResults
-from weakiv._sample import columns as col
-from weakiv._sample.build import build_sample
+from weakiv._sample.columns import as_frame
 from weakiv._sample.local_projection import LeadsAndLags
-from weakiv._sample.parts import named_or_given
+from weakiv._sample.reading import Reader
 from weakiv._types import Columns, InferenceName
 
 T = TypeVar("T")
@@ -28,9 +24,7 @@ _SUMMED = {"y1": (True, False), "both": (True, True)}
 
 
 class _Horizon(IVModel):
-    """A regressor may be its own instrument, as under Blanchard and Perotti's timing."""
-
-    _allows_exact_first_stage = True
+    """A horizon as weakiv 0.2 pickled it, with rows of its own."""
 
 
 class LocalProjection:
@@ -63,6 +57,8 @@ class LocalProjection:
         unless ``maxlags`` is given.
     """
 
+    _passes_keywords_to = IVModel
+
     def __init__(
         self,
         y1: Columns,
@@ -79,42 +75,45 @@ class LocalProjection:
         panel: Columns = None,
         **keywords: Any,
     ) -> None:
-        frame = None if data is None else col.as_frame(data)
-        arguments = {"y1": y1, "y2": y2, "X": X, "Z": Z, "time": time, "panel": panel}
-        series = LeadsAndLags(arguments | {"lagged": lagged}, frame, callers_scope())
-        listed, lags = (
-            _read_horizons(horizons, series.total),
-            check_count("lags", lags, 0, series.total),
-        )
-        if lagged is not None and not lags:
-            raise WeakIVError("lags=0 would ignore lagged. Remove it, or ask for some lags.")
-        sums = (False, False) if cumulative is None else choose("cumulative", cumulative, _SUMMED)
-        if keywords.get("missing", "drop") != "drop":  # the ends of the series are always lost
-            _check_complete(arguments, series, frame, keywords)
-        X, frame = _with_lags(X, list(series.lags(lags)), frame)
-        keywords, widens = _covariance_keywords(keywords, series, time, panel)
-        ((name, outcome),), instruments = series.y1, [series.column(*z) for z in series.Z]
-
-        def build(h: int) -> IVModel | NormalisedHorizon:
-            label = f"{name}(t{'..t' * (sums[0] and h > 0)}{f'+{h}' * (h > 0)})"
-            ahead = series.column(label, series.ahead(outcome, h, sums[0]))
-            regressors = [
-                series.column(n, series.ahead(v, h * sums[1], True)) for n, v in series.y2
-            ]
-            same = [ahead.equals(regressor) for regressor in regressors]
-            if any(same):
-                return NormalisedHorizon._of(
-                    label, tuple(n for n, _ in series.y2), same.index(True)
+        check_keywords("LocalProjection", keywords, keywords_of(LocalProjection))
+        named = {"time": time, "panel": panel, **keywords}
+        bound = inspect.signature(IVModel).bind(y1, y2, X, Z, **named)
+        bound.apply_defaults()
+        frame = None if data is None else as_frame(data)
+        with task("Preparing the sample"):
+            reader = Reader({**bound.arguments, "lagged": lagged}, frame)
+            given = reader.variables()
+            listed = _read_horizons(horizons, given.total)
+            lags = check_count("lags", lags, 0, given.total)
+            if lagged is not None and not lags:
+                raise WeakIVError("lags=0 would ignore lagged. Remove it, or ask for some lags.")
+            sums = (
+                (False, False) if cumulative is None else choose("cumulative", cumulative, _SUMMED)
+            )
+            series = LeadsAndLags.read(reader, given, lags, sums, listed)
+            builder = HorizonBuilder(series, reader, data)
+        self._models: dict[int, IVModel | NormalisedHorizon] = {}
+        for h in listed:
+            own = series.own_response(h)
+            if own is None:
+                self._models[h] = HorizonModel(builder, h)
+            else:
+                self._models[h] = NormalisedHorizon._of(
+                    series.label(h), series.regressor_names, own
                 )
-            options = dict(keywords)
-            if widens and h + 1 > automatic_lags(series.time.nunique()):
-                options["maxlags"] = h + 1
-            return _Horizon(ahead, regressors, X, instruments, frame, **options)
+        self._about = (
+            series.outcome_name,
+            cumulative and cumulative.lower(),
+            lags,
+            series.lagged_names,
+        )
+        # Building a horizon costs about as much as fitting it, and none is kept. So the others are
+        # checked now only if the last or the first has something to report.
+        fitted = [h for h, model in self._models.items() if isinstance(model, HorizonModel)]
+        if not all(builder.is_sound(h) for h in fitted[-1:] + fitted[:1]):
+            _at_each(fitted, builder.give_warnings)
 
-        self._models = _at_each(listed, build)
-        lagged_names = tuple(n for n, _ in series.lagged) if lags else ()
-        self._about = (name, cumulative and cumulative.lower(), lags, lagged_names)
-
+    @suggests_keywords
     def fit(
         self, *, use_t: bool = False, inference: InferenceName = "null-imposed"
     ) -> LocalProjectionResults:
@@ -154,54 +153,6 @@ def _read_horizons(horizons: int | Iterable[int], rows: int) -> list[int]:
     return listed
 
 
-def _check_complete(
-    arguments: Mapping[str, object],
-    series: LeadsAndLags,
-    frame: pd.DataFrame | None,
-    keywords: dict[str, Any],
-) -> None:
-    """Apply ``missing`` to the series as they were given."""
-    columns = [series.column(*named) for named in (*series.Z, *series.lagged)]
-    others = {role: keywords.get(role) for role in ("groups", "weights", "absorb")}
-    given = {
-        **arguments,
-        **others,
-        "Z": columns,
-        "panel": arguments["panel"] if series.controls_lag else None,
-    }
-    build_sample(given, frame, callers_scope(), True, keywords.pop("missing"))
-
-
-def _with_lags(
-    X: Columns, lags: list[pd.Series], frame: pd.DataFrame | None
-) -> tuple[Columns, pd.DataFrame | None]:
-    """Add the lags to the controls. A formula stays one, so that its dummies follow each sample."""
-    if not isinstance(X, str) or frame is None or col.is_name(X, frame):
-        given = named_or_given("X", [X] if isinstance(X, str) else X, frame)
-        return [*given, *lags], frame
-    named = {str(lag.name).replace("`", ""): lag.to_numpy() for lag in lags}
-    added = pd.DataFrame(named, index=frame.index, columns=list(named))
-    frame = pd.concat([frame.drop(columns=list(named), errors="ignore"), added], axis=1)
-    return " + ".join(filter(None, [X.strip(), *(f"`{name}`" for name in named)])), frame
-
-
-def _covariance_keywords(
-    keywords: dict[str, Any], series: LeadsAndLags, time: Columns, panel: Columns
-) -> tuple[dict[str, Any], bool]:
-    """Pass time and panel on where they are needed; and whether a kernel must widen with h."""
-    asked = [name for name in OPTIONS if keywords.get(name) is not None]
-    if panel is not None and not asked and not keywords.get("cov_type") and series.shares_shocks():
-        keywords["groups"] = time
-    kind = kind_of(keywords.get("cov_type"), asked, "HC1")
-    if "time" in kind.allowed_options or series.controls_lag:
-        keywords["time"] = series.time if time is None else time
-    if "time" in kind.allowed_options and "groups" in kind.required_options:
-        keywords.setdefault("groups", panel)
-    if series.controls_lag:
-        keywords["panel"] = panel
-    return keywords, "maxlags" in kind.allowed_options and "maxlags" not in asked
-
-
 def _at_each(horizons: Iterable[int], work: Callable[[int], T]) -> dict[int, T]:
     """Name the horizon in an error, and give each kind of warning once for all that it concerns."""
     done: dict[int, T] = {}
@@ -216,6 +167,7 @@ def _at_each(horizons: Iterable[int], work: Callable[[int], T]) -> dict[int, T]:
             for category, remark in caught:
                 said.setdefault((category, remark.topic), (remark.text, []))[1].append(h)
     for (category, _), (message, where) in said.items():
-        where = np.unique(where).tolist()
-        warn(f"At horizon{'s' * (len(where) > 1)} {runs(where)}: {message}", category)
+        where = sorted(set(where))
+        noun = "horizon" if len(where) == 1 else "horizons"
+        warn(f"At {noun} {runs(where)}: {message}", category)
     return done

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from weakiv._checks import check_instrument_count, check_vector, choose
+from weakiv._checks import check_instrument_count, check_vector, choose, suggests_keywords
 from weakiv._errors import WeakIVError, counted
 from weakiv._estimation.covariances import CovarianceSpec, build_covariance
 from weakiv._estimation.moments import RowConditions
@@ -54,6 +54,7 @@ class MomentModel:
         regression ("HC2", "HC3", "CR2", "CR3", "shift-share" and "nonrobust") have no meaning here.
     """
 
+    @suggests_keywords
     def __init__(
         self,
         moments: Callable[[np.ndarray, Data], ArrayLike],
@@ -96,6 +97,8 @@ class MomentModel:
                 f"data has {len(frame):,} rows but the moments have {n:,}, so its columns cannot "
                 "label them. Pass groups and time as arrays with a value per row of the moments."
             )
+        if frame is None and isinstance(data, pd.DataFrame) and len(data) == n:
+            frame = data  # so that a Series of ids in another order is noticed
         dependence = read_dependence(groups, time, frame, Aligner(frame, n), np.arange(n))
         options: dict[str, object] = {"maxlags": maxlags, "kernel": kernel}
         options["use_correction"] = use_correction
@@ -107,6 +110,7 @@ class MomentModel:
             raise WeakIVError(f"cov_type={name!r} needs a linear model. Use 'HC0' or 'cluster'.")
         self._estimator.check_rank(k, "condition")
 
+    @suggests_keywords
     def fit(
         self, inference: Literal["null-imposed", "asymptotic"] = "null-imposed"
     ) -> MomentResults:
@@ -160,6 +164,7 @@ class DistanceModel:
         default they are numerical.
     """
 
+    @suggests_keywords
     def __init__(
         self,
         distance: Callable[[np.ndarray, Data], ArrayLike],
@@ -193,6 +198,7 @@ class DistanceModel:
             slopes(centre, wrap(values))
         self._conditions = DistanceConditions(box, function, slopes, values, factor, wrap)
 
+    @suggests_keywords
     def fit(self) -> MomentResults:
         """Prepare the tests and the CUE.
 

@@ -12,10 +12,13 @@ from weakiv._sample import columns as col
 class Aligner:
     """Checks that inputs, which are matched by position, describe the same rows."""
 
-    def __init__(self, data: pd.DataFrame | None, total: int | None = None) -> None:
+    def __init__(
+        self, data: pd.DataFrame | None, total: int | None = None, index: pd.Index | None = None
+    ) -> None:
         self.first = "data" if data is not None else "the model's input"
         self.total = len(data) if data is not None else total
-        self._seen: list[tuple[str, pd.Index]] = [] if data is None else [("data", data.index)]
+        index = index if data is None else data.index
+        self._seen: list[tuple[str, pd.Index]] = [] if index is None else [(self.first, index)]
 
     @property
     def index(self) -> pd.Index | None:

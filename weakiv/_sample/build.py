@@ -1,19 +1,15 @@
-"""Reading every input of a linear model, and settling the rows across them."""
+"""Settling the rows across a model's variables, and building its columns on them."""
 
 from __future__ import annotations
 
 import functools
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from weakiv._checks import check_flag, choose
 from weakiv._errors import WeakIVError, counted, listing
-from weakiv._sample import columns as col
-from weakiv._sample.align import Aligner
 from weakiv._sample.design_matrix import (
     ColumnGroup,
     DesignMatrix,
@@ -21,76 +17,33 @@ from weakiv._sample.design_matrix import (
     width,
 )
 from weakiv._sample.fixed_effects import slopes
-from weakiv._sample.formula.transforms import Context
-from weakiv._sample.labels import read_effects, read_labels
-from weakiv._sample.lags import Timeline
+from weakiv._sample.labels import Labels
 from weakiv._sample.partial import is_explained
-from weakiv._sample.parts import Absence, any_absent, read_part
-from weakiv._sample.sample import Sample, dependence_on, read_single
+from weakiv._sample.parts import Absence, any_absent
+from weakiv._sample.reading import Variables
+from weakiv._sample.sample import Sample, dependence_on
 from weakiv._sample.sparse_dummies import SparseDummies
 
 
-def read_timeline(time: object, panel: object, data: pd.DataFrame) -> Timeline:
-    """The place of every row of the data, from the arguments ``time`` and ``panel``."""
-    aligner = Aligner(data)
-    periods = read_single("time", time, data, aligner)
-    assert periods is not None
-    units = [labels.codes for labels in read_labels("panel", panel, data, aligner)]
-    return Timeline(periods, functools.reduce(col.combine, units) if units else None)
-
-
-def formula_context(
-    arguments: Mapping[str, object], data: pd.DataFrame, scope: Mapping[str, object]
-) -> Context:
-    """What formulas see. Lags stay within ``panel``, or failing that within ``units``."""
-    time, panel = arguments.get("time"), arguments.get("panel")
-    if panel is not None and time is None:
-        raise WeakIVError("panel= needs time=, a column of integers, dates or periods.")
-    units = arguments.get("units") if panel is None else panel
-    ids = any(arguments.get(role) is not None for role in ("groups", "absorb"))
-    timeline = None if time is None else functools.partial(read_timeline, time, units, data)
-    return Context(data, scope, timeline, ids or data.index.nlevels > 1)
-
-
-def build_sample(
-    arguments: Mapping[str, object],
-    data: pd.DataFrame | None,
-    scope: Mapping[str, object],
-    intercept: object,
-    missing: object,
-    weights_type: object = "aweights",
-) -> tuple[Sample, DesignMatrix]:
-    """Read y1, y2, X, Z, groups, time, panel, weights and absorb."""
-    strict = choose("missing", missing, {"drop": False, "raise": True})
-    counts_rows = choose("weights_type", weights_type, {"aweights": False, "fweights": True})
-    aligner = Aligner(data)
-    context = None if data is None else formula_context(arguments, data, scope)
-    y1, y2, X, Z = (read_part(r, arguments[r], context, aligner) for r in ("y1", "y2", "X", "Z"))
-    groups = read_labels("groups", arguments["groups"], data, aligner)
-    absorbed = read_effects(arguments["absorb"], context, aligner)
-    time, weighted = (read_single(r, arguments[r], data, aligner) for r in ("time", "weights"))
-    given = _read_weights(weighted, counts_rows)
-    lagged = context is not None and context.lagged
-    if arguments.get("panel") is not None and not lagged:
-        raise WeakIVError(
-            "panel= is for the lags l(), f(), d() and lag() in a formula, and there are none. "
-            "Remove it. To cluster by unit use groups=, and for unit effects absorb=."
-        )
-
-    absent = [absence for part in (y1, y2, X, Z) for absence in part.missing()]
-    absent += [(labels.name, labels.missing()) for labels in (*groups, *absorbed)]
-    absent += [(str(s.name), col.is_missing(s)) for s in (time, weighted) if s is not None]
-    total = aligner.total or 0
-    rows, zero_weights = _complete_rows(absent, total, given, strict)
-    weights = None if given is None else given[rows] / given[rows].mean()
-    absorbed = [effect.on(rows) for effect in absorbed]
+def build_sample(variables: Variables) -> tuple[Sample, DesignMatrix]:
+    """Choose the rows, and code the terms on them."""
+    y1, y2, X, Z = variables.y1, variables.y2, variables.X, variables.Z
+    rows, complete = complete_rows(variables, variables.missing())
+    wanted = np.ones(variables.total, bool) if variables.subset is None else variables.subset > 0
+    lost_to_gaps = 0
+    if variables.timeline is not None and variables.stopped is not None:
+        lost_to_gaps = int((variables.stopped & wanted & ~complete).sum())
+        variables.timeline.warn_of_gaps(lost_to_gaps)
+    given = None if variables.weights is None else variables.weights[rows]
+    weights = None if given is None else given / given.mean()
+    absorbed = [effect.on(rows) for effect in variables.absorbed]
     for effect in absorbed:
         _check_finite(effect.name, effect.slope, rows)
+    _check_slopes_alone(variables, rows, absorbed)
     effects, slope_rank = slopes.orthogonalise_slopes(absorbed, weights)
 
     # Dummies leave out a reference level whenever something else supplies the constant.
-    has_intercept = check_flag("intercept", intercept) and X.has_intercept
-    constant = has_intercept or bool(effects)
+    constant = variables.intercept or bool(effects)
     controls, instruments = X.build(rows, constant), Z.build(rows, constant)
     for piece in (*controls, *instruments):
         _check_finite(piece.term or piece.names[0], piece.data, rows)
@@ -104,7 +57,7 @@ def build_sample(
     )
     _check_roles(columns)
     names = names_of(columns.ordered)
-    if has_intercept and not ones:
+    if variables.intercept and not ones:
         ones = "(Intercept)" if "Intercept" in names else "Intercept"
     sample = Sample(
         names=names,
@@ -112,57 +65,63 @@ def build_sample(
         widths=(width(columns.X), width(columns.Z), width(columns.y2)),
         intercept=None if effects else ones,
         weights=weights,
-        weights_name=None if weighted is None else str(weighted.name),
+        weights_name=variables.weights_name,
         effects=effects,
-        dependence=dependence_on(groups, time, rows),
+        dependence=dependence_on(variables.groups, variables.time, rows, variables.units),
         rows=rows,
-        total=total,
-        zero_weights=zero_weights,
-        frequencies=given[rows] if given is not None and counts_rows else None,
-        lagged=lagged,
+        total=variables.total,
+        zero_weights=int(complete.sum()) - len(rows),
+        frequencies=given if variables.counts_rows else None,
+        lagged=variables.timeline is not None,
         slope_rank=slope_rank,
-        index=aligner.index,
+        index=variables.index,
+        excluded=variables.total - int(wanted.sum()),
+        lost_to_gaps=lost_to_gaps,
     )
     return sample, columns
 
 
-def _read_weights(values: pd.Series | None, counts_rows: bool) -> np.ndarray | None:
-    if values is None:
-        if counts_rows:
-            raise WeakIVError("weights_type='fweights' needs weights=, a column of counts.")
-        return None
-    weights = col.as_numbers(values)
-    if weights is None:
-        col.check_not_numbers_as_text(values)
-        raise WeakIVError(f"weights={values.name!r} holds text or categories. Pass numbers.")
-    bad = (weights < 0) | np.isinf(weights)
-    if bad.any():
-        raise WeakIVError(
-            f"weights={values.name!r} has {counted(bad.sum(), 'negative or infinite value')}, such "
-            f"as {weights[bad][0]}. Correct them, or set them to 0 to leave those rows out."
-        )
-    if counts_rows and (fractions := weights[weights % 1 > 0]).size:
-        raise WeakIVError(
-            f"Frequency weights count rows, and weights={values.name!r} holds {fractions[0]}. Pass "
-            "whole numbers, or use weights_type='aweights'."
-        )
-    return weights
-
-
-def _complete_rows(
-    absent: Sequence[Absence], total: int, weights: np.ndarray | None, strict: bool
-) -> tuple[np.ndarray, int]:
-    """The positions of the rows to use, and the number of complete rows with no weight."""
-    keep = ~any_absent(absent, total)
-    if (strict and not keep.all()) or not keep.any():
-        counts = ", ".join(dict.fromkeys(f"{n} ({m.sum():,})" for n, m in absent if m.any()))
+def complete_rows(variables: Variables, absent: Sequence[Absence]) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of the rows to use, and a mask that also has those with a weight of zero."""
+    total, weights = variables.total, variables.weights
+    wanted = np.ones(total, bool) if variables.subset is None else variables.subset > 0
+    if total and not wanted.any():
+        raise WeakIVError(f"subset is False in all {total:,} rows. Check the condition.")
+    keep = wanted & ~any_absent(absent, total)
+    if (variables.strict and (keep != wanted).any()) or not keep.any():
+        sums = ((name, int((mask & wanted).sum())) for name, mask in absent)
+        counts = ", ".join(dict.fromkeys(f"{name} ({count:,})" for name, count in sums if count))
         if keep.any():
             raise WeakIVError(f"Values are missing in {counts}. Fill them, or use missing='drop'.")
-        raise WeakIVError(f"No complete rows are left of {total:,}. Missing: {counts or 'none'}.")
+        raise WeakIVError(
+            f"No complete rows are left of {wanted.sum():,}. Missing: {counts or 'none'}."
+            f"{_gaps_as_a_cause(variables)}"
+        )
     rows = np.flatnonzero(keep if weights is None else keep & (weights != 0))
     if not len(rows):
         raise WeakIVError("Every weight is zero, so no rows are left. Check the weights.")
-    return rows, int(keep.sum()) - len(rows)
+    return rows, keep
+
+
+def _gaps_as_a_cause(variables: Variables) -> str:
+    timeline, stopped = variables.timeline, variables.stopped
+    if timeline is None or stopped is None:
+        return ""
+    step = f", in which one period is {timeline.step}" if timeline.step else ""
+    gaps = f" Gaps in it cost {counted(stopped.sum(), 'row')}." if stopped.any() else ""
+    return f" Leads and lags follow time={timeline.name!r}{step}.{gaps}"
+
+
+def _check_slopes_alone(variables: Variables, rows: np.ndarray, absorbed: list[Labels]) -> None:
+    """Absorbed slopes are fitted with a constant, so refuse a model that is to have none."""
+    if variables.intercept or not absorbed or any(effect.slope is None for effect in absorbed):
+        return
+    if not is_explained(variables.X.build(rows, False), absorbed, False, np.ones(len(rows))):
+        raise WeakIVError(
+            f"The absorbed slopes {listing(effect.name for effect in absorbed)} need an intercept, "
+            "and the model removes it. Keep the intercept, or put the slopes among the controls, "
+            "as in '0 + C(id):t'."
+        )
 
 
 def _check_finite(name: str, data: np.ndarray | SparseDummies | None, rows: np.ndarray) -> None:

@@ -34,7 +34,8 @@ _TEXTS_EXAMINED = 5000
 _EXACT_STEP = 0.25
 
 
-def _is_polars(value: Any) -> bool:
+def is_polars(value: Any) -> bool:
+    """Whether it is a frame or a Series of polars, which need not be installed."""
     return type(value).__module__.partition(".")[0] == "polars"
 
 
@@ -44,6 +45,11 @@ def _from_polars(column: Any) -> pd.Series:
     if kind in ("Categorical", "Enum"):
         levels = column.dtype.categories.to_list() if kind == "Enum" else None
         return pd.Series(pd.Categorical(column.to_list(), categories=levels), name=column.name)
+    if kind in ("Struct", "List", "Array"):
+        return pd.Series(column.to_list(), name=column.name, dtype=object)
+    if zone := getattr(column.dtype, "time_zone", None):  # to_numpy gives the time at Greenwich
+        instants = pd.Series(column.to_numpy(), name=column.name)
+        return instants.dt.tz_localize("UTC").dt.tz_convert(zone)
     if column.dtype.is_integer() and column.null_count():
         return pd.Series(
             pd.array(column.to_list()), name=column.name
@@ -55,7 +61,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     """A pandas frame that shares the caller's columns, and is never written to."""
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
-    if _is_polars(data) and hasattr(data, "get_columns"):
+    if is_polars(data) and hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     if hasattr(data, "to_pandas"):
         return as_frame(data.to_pandas())
@@ -92,7 +98,7 @@ def column(data: pd.DataFrame, name: Any, role: str) -> pd.Series:
 
 def split(value: Any, role: str) -> list[pd.Series]:
     """The columns of an array, Series or frame. Unnamed ones are called after their role."""
-    if _is_polars(value):
+    if is_polars(value):
         value = as_frame(value) if hasattr(value, "get_columns") else _from_polars(value)
         value = value.rename_axis(POSITIONAL)
     if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
@@ -105,7 +111,7 @@ def split(value: Any, role: str) -> list[pd.Series]:
     if isinstance(value, pd.DataFrame):
         return [value.iloc[:, j] for j in range(value.shape[1])]
     if isinstance(value, list | tuple) and any(
-        isinstance(item, pd.Series | np.ndarray) or _is_polars(item) for item in value
+        isinstance(item, pd.Series | np.ndarray) or is_polars(item) for item in value
     ):
         return [c for j, item in enumerate(value, 1) for c in split(item, f"{role}{j}")]
     if isinstance(value, np.ma.MaskedArray):

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
-from weakiv._errors import WeakIVError
+from weakiv._errors import WeakIVError, WeakIVWarning, collect_warnings, counted, warn
 from weakiv._sample import columns as col
 from weakiv._sample.periods import count_periods
 
@@ -24,15 +26,18 @@ class Timeline:
     def __init__(self, time: pd.Series, units: np.ndarray | None = None) -> None:
         time = col.clean(time)
         placed = ~col.is_missing(time) & (True if units is None else units >= 0)
-        self._total, self._rows = len(time), np.flatnonzero(placed)
+        self.name, self._total, rows = time.name, len(time), np.flatnonzero(placed)
         if not placed.any():
             raise WeakIVError(f"No row has both a unit and a period in time={time.name!r}.")
-        periods = count_periods(time.iloc[self._rows])
-        self._periods, self._ranks = np.unique(periods, return_inverse=True)
-        self._starts = 0 if units is None else units[placed].astype(np.int64) * len(self._periods)
-        self._keys = pd.Index(self._starts + self._ranks)
-        if not self._keys.is_unique:
-            period = time.to_numpy(dtype=object)[self._rows[self._keys.duplicated().argmax()]]
+        found = count_periods(time.iloc[rows], None if units is None else units[rows])
+        self.step, self._is_regular = found.step, found.is_regular
+        ranks, self._periods = pd.factorize(found.counts, sort=True)
+        keys = ranks if units is None else units[rows].astype(np.int64) * len(self._periods) + ranks
+        order = np.argsort(keys, kind="stable")
+        # These three are in the order of unit and then period.
+        self._rows, self._keys, self._ranks = rows[order], keys[order], ranks[order]
+        if (repeated := np.diff(self._keys) == 0).any():
+            period = time.to_numpy(dtype=object)[self._rows[repeated.argmax()]]
             where, remedy = (
                 ("", "For a panel, pass the unit's id as panel=.")
                 if units is None
@@ -42,19 +47,115 @@ class Timeline:
                 f"Period {period} of time={time.name!r} has more than one row{where}, so lags are "
                 f"not defined. {remedy}"
             )
+        self._starts = np.flatnonzero(np.diff(self._keys - self._ranks, prepend=-1))
+        steps = np.diff(self._periods[self._ranks], prepend=0)
+        steps[self._starts] = 1
+        self._has_gaps = bool((steps > 1).any())
+
+    def _in_data_order(self, values: np.ndarray, unplaced: float) -> np.ndarray:
+        found = np.full(self._total, unplaced, values.dtype)
+        found[self._rows] = values
+        return found
+
+    def period_codes(self) -> np.ndarray:
+        """Each row's period, numbered from 0 without gaps, or -1."""
+        return self._in_data_order(self._ranks, -1)
 
     def earlier(self, periods: int) -> np.ndarray:
         """For each row, the position of its unit's row so many periods before, or -1."""
         wanted = self._periods - periods
         ranks = np.minimum(np.searchsorted(self._periods, wanted), len(wanted) - 1)
-        found = self._keys.get_indexer(self._starts + ranks[self._ranks])
-        exists = (self._periods[ranks] == wanted)[self._ranks] & (found >= 0)
-        positions = np.full(self._total, -1)
-        positions[self._rows[exists]] = self._rows[found[exists]]
-        return positions
+        keys = self._keys - self._ranks + ranks[self._ranks]
+        places = (
+            np.searchsorted(self._keys, keys) if self._has_gaps else np.arange(len(keys)) - periods
+        )
+        places = np.clip(places, 0, len(keys) - 1)
+        exists = (self._periods[ranks] == wanted)[self._ranks] & (self._keys[places] == keys)
+        return self._in_data_order(np.where(exists, self._rows[places], -1), -1)
 
     def shift(self, values: pd.Series, periods: int) -> pd.Series:
         """The lag of a column, or for negative ``periods`` its lead. A gap gives NaN."""
         positions = self.earlier(periods)
         values = values.astype(float) if values.dtype == bool else values
         return values.take(positions).set_axis(values.index).where(positions >= 0)
+
+    def sum_ahead(self, values: np.ndarray, periods: int) -> np.ndarray:
+        """The sum from each row to so many periods later, or NaN if one of those has no row."""
+        ordered = values[self._rows]
+        total = ordered.copy()
+        for lead in range(1, min(periods + 1, len(total))):
+            total[:-lead] += ordered[lead:]
+        return np.where(self._reaches(-periods), self._in_data_order(total, np.nan), np.nan)
+
+    def _reaches(self, periods: int) -> np.ndarray:
+        """The rows whose unit has every period from theirs to so many before."""
+        places = self._in_data_order(np.arange(len(self._rows)), -1)
+        positions = self.earlier(periods)
+        return (positions >= 0) & (places - places[positions] == periods)
+
+    def stopped_by_gap(self, periods: int, throughout: bool = False) -> np.ndarray:
+        """The rows that lack this lag though their unit has rows on both sides of it.
+
+        With ``throughout``, they may lack any lag up to this one.
+        """
+        if not self._has_gaps:
+            return np.zeros(self._total, bool)
+        own, sizes = self._periods[self._ranks], np.diff(self._starts, append=len(self._rows))
+        first, last = (
+            np.repeat(own[ends], sizes) for ends in (self._starts, self._starts + sizes - 1)
+        )
+        inside = self._in_data_order((first <= own - periods) & (own - periods <= last), False)
+        return inside & ~(self._reaches(periods) if throughout else self.earlier(periods) >= 0)
+
+    def warn_of_gaps(self, lost: int) -> None:
+        """Say how many rows the gaps cost, if they may be no missing periods at all."""
+        if lost and not self._is_regular:
+            warn(
+                f"Gaps in time={self.name!r} cost {counted(lost, 'row')}, which lack a lead or a "
+                f"lag. One period is {self.step}, so a holiday or an uneven date makes a gap. To "
+                "count only the dates that occur, pass their rank, as from .rank(method='dense').",
+                WeakIVWarning,
+                "gaps in time",
+            )
+
+
+def warn_of_unordered_dates(
+    what: str, data: pd.DataFrame | None, index: pd.Index | None, either_way: bool = False
+) -> None:
+    """Warn if rows are taken to be consecutive periods, and every column of dates says otherwise.
+
+    ``what`` names what takes them so. With ``either_way``, the newest may come first.
+    """
+    faults = [(name, _fault(dates, either_way)) for name, dates in _dates(data, index)]
+    if faults and all(fault for _, fault in faults):
+        warn(
+            f"Without time=, {what} take the rows to be consecutive periods, but "
+            f"{' '.join(faults[0])}. Pass the dates as time=, and in a panel name the units too.",
+            WeakIVWarning,
+        )
+
+
+def _dates(data: pd.DataFrame | None, index: pd.Index | None) -> Iterator[tuple[str, pd.Index]]:
+    """The dates in the index and in the columns, but for those with missing values."""
+    found = []
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        found.append(("the index", index))
+    elif index is not None and index.name is not None and index.dtype.kind in "iu":
+        newest_first = index.is_monotonic_decreasing  # as years may be; other integers are ids
+        found += [(f"the index {index.name!r}", index)] if newest_first else []
+    if data is not None:
+        for j, (name, dtype) in enumerate(data.dtypes.items()):
+            if dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype):
+                found.append((f"the column {name!r}", pd.Index(data.iloc[:, j])))
+    return ((name, dates) for name, dates in found if len(dates) and not dates.hasnans)
+
+
+def _fault(dates: pd.Index, either_way: bool) -> str:
+    """Why these are not consecutive periods, or "". A holiday among trading days is no fault."""
+    if not dates.is_unique:
+        return "repeats its dates"
+    if not (dates.is_monotonic_increasing or (either_way and dates.is_monotonic_decreasing)):
+        return "is not in increasing order"
+    with collect_warnings():  # they are about a time= that nobody passed
+        found = count_periods(pd.Series(dates))
+    return "has gaps" if found.is_regular and found.counts.max() >= len(dates) else ""

@@ -1,97 +1,199 @@
-"""The leads, sums and lags of a local projection, made on all rows before any is dropped."""
+"""The leads, sums and lags of a local projection. They are made before any row is dropped."""
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Iterator, Mapping, Sequence
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from weakiv._errors import WeakIVError, listing
-from weakiv._sample import columns as col
-from weakiv._sample.align import Aligner
-from weakiv._sample.build import formula_context
-from weakiv._sample.labels import read_labels
-from weakiv._sample.lags import Timeline
-from weakiv._sample.parts import read_part
-from weakiv._sample.sample import read_single
+from weakiv._errors import WeakIVError, WeakIVWarning, listing, warn
+from weakiv._sample.build import complete_rows
+from weakiv._sample.design_matrix import names_of, width
+from weakiv._sample.formula.factors import Numbers, Shifted, check_dense_width
+from weakiv._sample.lags import Timeline, warn_of_unordered_dates
+from weakiv._sample.parts import Part, WholeColumns
+from weakiv._sample.reading import Reader, Variables
 
-Named = tuple[str, np.ndarray]
-#: Independent instruments give a period's sum the variance of its parts. This many times that
-#: shows a shock that the units share.
-_SHARED_SHOCK = 3.0
+#: Fewer blocks of rows than this are more likely regimes of one series than units of a panel.
+_FEWEST_UNITS = 5
 
 
+@dataclass(frozen=True)
 class LeadsAndLags:
-    """The columns of y1, y2, Z and ``lagged``, and their place in time."""
+    """One copy of a projection's inputs, from which each horizon's variables are made.
 
-    def __init__(
-        self,
-        arguments: Mapping[str, object],
-        data: pd.DataFrame | None,
-        scope: Mapping[str, object],
-    ) -> None:
-        time, panel, aligner = arguments["time"], arguments["panel"], Aligner(data)
-        if panel is not None and time is None:
-            raise WeakIVError("panel= needs time=, a column of integers, dates or periods.")
-        context = None if data is None else formula_context(arguments, data, scope)
-        read_part("X", arguments["X"], context, aligner)
-        #: Whether X has lags of its own, which need the time and the panel.
-        self.controls_lag = context is not None and context.lagged
-        roles = ("y1", "y2", "Z", "lagged")
-        parts = [read_part(role, arguments[role], context, aligner) for role in roles]
-        self.total = aligner.total or 0
-        self.y1, self.y2, self.Z, lagged = (part.on_all_rows(self.total) for part in parts)
-        if len(self.y1) != 1:
-            names = listing(name for name, _ in self.y1) or "none"
+    Attributes
+    ----------
+    given : Variables
+        The inputs at t. They share no memory with the caller's data, and hold no code.
+    outcome, regressors, lagged : WholeColumns
+        The series that move through time.
+    sums : pair of bool
+        Whether the outcome, and whether the regressors, are summed from t to t + h.
+    controls : dict
+        X for each horizon, if it has a spline or a centring, which is fitted on that one's rows.
+    """
+
+    given: Variables
+    timeline: Timeline
+    outcome: WholeColumns
+    regressors: tuple[WholeColumns, ...]
+    lagged: tuple[WholeColumns, ...]
+    lags: int
+    sums: tuple[bool, bool]
+    controls: dict[int, Part]
+
+    @classmethod
+    def read(
+        cls,
+        reader: Reader,
+        given: Variables,
+        lags: int,
+        sums: tuple[bool, bool],
+        horizons: Sequence[int],
+    ) -> LeadsAndLags:
+        """Copy the variables that ``reader`` gave, and read the series in ``lagged``."""
+        total, constant = given.total, given.intercept or bool(given.absorbed)
+        chosen = None if reader.arguments["lagged"] is None else reader.part("lagged")
+        if given.strict:  # of the series as given, since their ends are always lost
+            absent = given.missing() + ([] if chosen is None else chosen.missing())
+            complete_rows(given, absent)
+        if given.time is None:
+            _check_one_series(reader, given)
+        time = pd.Series(np.arange(total), name="row") if given.time is None else given.time.copy()
+        timeline = Timeline(time) if given.time is None else reader.timeline
+        y1, y2, Z = (
+            part.detached().fitted_on_own_rows(total) for part in (given.y1, given.y2, given.Z)
+        )
+        outcome, regressors = y1.on_all_rows(total), y2.on_all_rows(total, constant)
+        if width(columns := [found.columns for found in outcome]) != 1:
+            names = listing(names_of(columns)) or "none"
             raise WeakIVError(f"y1 must be one numeric column, and it gives {names}.")
-        default = arguments["lagged"] is None
-        self.lagged = _distinct([*self.y1, *self.y2, *self.Z] if default else lagged)
+        lagged: list[WholeColumns] = []
+        if lags and chosen is None:
+            lagged = _distinct([*outcome, *regressors, *Z.on_all_rows(total, constant)])
+        elif lags and chosen is not None:
+            lagged = _distinct(chosen.on_all_rows(total, constant))
+        check_dense_width(f"lags={lags}", lags * width([found.columns for found in lagged]))
+        if sums[1]:
+            check_dense_width("y2", width([found.columns for found in regressors]))
+        absorbed, weights = copy.deepcopy((given.absorbed, given.weights))
+        given = replace(given, y1=y1, y2=y2, Z=Z, X=given.X.detached(), absorbed=absorbed)
+        given = replace(given, weights=weights, time=time, timeline=timeline, strict=False)
+        if reader.context is not None:
+            given = replace(given, stopped=reader.context.stopped)
+        series = cls(given, timeline, outcome[0], (*regressors,), (*lagged,), lags, sums, {})
+        return series._with_controls_fitted(horizons) if given.X.learns else series
 
-        given = read_single("time", time, data, aligner)
-        if given is None and data is not None and data.index.nlevels > 1:
-            raise WeakIVError("data has a MultiIndex. Name its levels as time= and panel=.")
-        self.time = self.column("row", np.arange(self.total)) if given is None else given
-        units = [labels.codes for labels in read_labels("panel", panel, data, aligner)]
-        timeline = Timeline(self.time, functools.reduce(col.combine, units) if units else None)
-        self._earlier = functools.cache(timeline.earlier)
+    def _with_controls_fitted(self, horizons: Sequence[int]) -> LeadsAndLags:
+        """Fit the transforms in X now, while the caller's functions and variables are at hand."""
+        controls = {}
+        for h in horizons:
+            variables = self.at(h)
+            try:
+                rows = complete_rows(variables, variables.missing())[0]
+                controls[h] = self.given.X.fitted_on(rows)
+            except WeakIVError as error:
+                raise WeakIVError(f"At horizon {h}: {error}") from None
+        return replace(self, given=replace(self.given, X=controls[horizons[0]]), controls=controls)
 
-    def column(self, name: str, values: np.ndarray) -> pd.Series:
-        """A column that is matched with the data by position."""
-        return pd.Series(values, pd.RangeIndex(self.total, name=col.POSITIONAL), name=name)
+    @property
+    def outcome_name(self) -> str:
+        return self.outcome.columns.names[0]
 
-    def _lag(self, values: np.ndarray, periods: int) -> np.ndarray:
-        positions = self._earlier(periods)
+    @property
+    def regressor_names(self) -> tuple[str, ...]:
+        return names_of([found.columns for found in self.regressors])
+
+    @property
+    def lagged_names(self) -> tuple[str, ...]:
+        return names_of([found.columns for found in self.lagged])
+
+    def label(self, horizon: int) -> str:
+        """The name of a horizon's outcome, such as y(t+2) or y(t..t+2)."""
+        if not horizon:
+            return f"{self.outcome_name}(t)"
+        return f"{self.outcome_name}({'t..t' if self.sums[0] else 't'}+{horizon})"
+
+    def _ahead(self, horizon: int) -> np.ndarray:
+        (values,) = self.outcome.each_column()
+        if self.sums[0]:
+            return self.timeline.sum_ahead(values, horizon)
+        positions = self.timeline.earlier(-horizon)
         return np.where(positions >= 0, values[positions], np.nan)
 
-    def lags(self, count: int) -> Iterator[pd.Series]:
-        """Lags 1 to ``count`` of each lagged series."""
-        for name, values in self.lagged:
-            for lag in range(1, count + 1):
-                yield self.column(f"l({name}, {lag})", self._lag(values, lag))
+    def _regressors(self, horizon: int) -> Iterator[Numbers]:
+        for found in self.regressors:
+            for name, values in zip(found.columns.names, found.each_column(), strict=True):
+                summed = self.timeline.sum_ahead(values, horizon if self.sums[1] else 0)
+                yield Numbers(name, {name: summed}, found.columns.rounded)
 
-    def ahead(self, values: np.ndarray, horizon: int, summed: bool) -> np.ndarray:
-        """The value at t + horizon, or the sum from t to there."""
-        leads = range(horizon + 1) if summed else [horizon]
-        return functools.reduce(np.add, (self._lag(values, -lead) for lead in leads))
+    def own_response(self, horizon: int) -> int | None:
+        """The position of the regressor that this horizon's outcome is, if it is one."""
+        outcome = self._ahead(horizon)
+        for j, regressor in enumerate(self._regressors(horizon)):
+            if np.array_equal(outcome, regressor.columns[regressor.name], equal_nan=True):
+                return j
+        return None
 
-    def shares_shocks(self) -> bool:
-        """Whether an instrument moves together across the units of a period."""
-        periods = col.codes(self.time)
-        for _, values in self.Z:
-            known = ~np.isnan(values) & (periods >= 0)
-            centred = values[known] - values[known].mean()
-            sums = np.bincount(periods[known], centred)
-            most = np.bincount(periods[known]).max()
-            if sums @ sums > min(_SHARED_SHOCK, 0.75 * most) * (centred @ centred):
-                return bool(most > 1)
-        return False
+    def at(self, horizon: int) -> Variables:
+        """The variables of one horizon's regression."""
+        given, timeline, label = self.given, self.timeline, self.label(horizon)
+        outcome = Numbers(label, {label: self._ahead(horizon)}, self.outcome.columns.rounded)
+        y2 = given.y2
+        if self.sums[1] and horizon:
+            y2 = Part("y2", [[regressor] for regressor in self._regressors(horizon)])
+        earlier = {lag: timeline.earlier(lag) for lag in range(1, self.lags + 1)}
+        lags = [_lag(found, lag, earlier[lag]) for found in self.lagged for lag in earlier]
+        stopped = timeline.stopped_by_gap(-horizon, throughout=self.sums[0])
+        for lag in earlier:
+            stopped |= timeline.stopped_by_gap(lag)
+        return replace(
+            given,
+            y1=Part("y1", [[outcome]]),
+            y2=y2,
+            X=self.controls.get(horizon, given.X).with_terms(lags),
+            stopped=stopped if given.stopped is None else stopped | given.stopped,
+        )
 
 
-def _distinct(columns: Sequence[Named]) -> list[Named]:
-    kept: list[Named] = []
-    for name, values in columns:
-        if not any(np.array_equal(values, other, equal_nan=True) for _, other in kept):
-            kept.append((name, values))
+def _lag(found: WholeColumns, lag: int, positions: np.ndarray) -> Shifted:
+    columns = found.columns
+    columns = replace(
+        columns,
+        names=tuple(f"l({name}, {lag})" for name in columns.names),
+        term=columns.term and f"l({columns.term}, {lag})",
+    )
+    absent = (positions < 0) | found.absent[positions]
+    return Shifted(columns.term or columns.names[0], columns, positions, absent)
+
+
+def _distinct(series: Sequence[WholeColumns]) -> list[WholeColumns]:
+    """The series but for repeats, as when the outcome or the instrument is also the regressor."""
+    kept: list[WholeColumns] = []
+    for found in series:
+        if not any(found.equals(other) for other in kept):
+            kept.append(found)
     return kept
+
+
+def _check_one_series(reader: Reader, given: Variables) -> None:
+    """Without ``time`` the rows are consecutive periods. Object if the data say otherwise."""
+    if given.index is not None and given.index.nlevels > 1:
+        raise WeakIVError("data has a MultiIndex. Name its levels as time= and panel=.")
+    ids = [labels.name for labels in (*given.absorbed, *given.groups)]
+    for factor in given.X.categories():
+        blocks = 1 + np.count_nonzero(np.diff(factor.codes))
+        if _FEWEST_UNITS <= blocks == len(factor.levels):
+            ids.append(factor.name)
+    if ids:
+        warn(
+            f"Without time=, leads and lags take the rows to be one series, and run across the "
+            f"values of {listing(dict.fromkeys(ids))}. In a panel, pass time= and panel=. For "
+            "one series, pass time= alone to silence this warning.",
+            WeakIVWarning,
+        )
+    warn_of_unordered_dates("leads and lags", reader.data, given.index)

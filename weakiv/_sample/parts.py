@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,15 +14,45 @@ import pandas as pd
 from weakiv._errors import WeakIVError, WeakIVWarning, listing, warn
 from weakiv._sample import columns as col
 from weakiv._sample.align import Aligner
-from weakiv._sample.design_matrix import ColumnGroup, detached, names_of, stack
+from weakiv._sample.design_matrix import ColumnGroup, detached
 from weakiv._sample.formula.coding import Explained, Term, encode
-from weakiv._sample.formula.expressions import Expression, look_up
+from weakiv._sample.formula.expressions import Evaluated, Expression, look_up
 from weakiv._sample.formula.factors import Categories, Factor, Numbers, read_factor
 from weakiv._sample.formula.terms import expand
 from weakiv._sample.formula.transforms import Context
+from weakiv._sample.sparse_dummies import SparseDummies
 
 #: A name, and the rows in which it is missing.
 Absence = tuple[str, np.ndarray]
+
+
+#: A factor of a term: a column, or code.
+Source: TypeAlias = Factor | Expression | Evaluated
+
+
+@dataclass(frozen=True)
+class WholeColumns:
+    """A column, or a block of dummies, on every row of the data. It is 0 where it is absent."""
+
+    columns: ColumnGroup
+    absent: np.ndarray
+
+    def each_column(self) -> Iterator[np.ndarray]:
+        """Each column dense, with NaN where it is absent."""
+        data = self.columns.data
+        if not isinstance(data, SparseDummies):
+            yield np.where(self.absent, np.nan, data)
+            return
+        entries = data.entries()
+        for j in range(data.width):
+            yield np.where(self.absent, np.nan, np.where(data.codes == j, entries, 0))
+
+    def equals(self, other: WholeColumns) -> bool:
+        """Whether the values are the same, whatever the names."""
+        if self.columns.width != other.columns.width:
+            return False
+        pairs = zip(self.each_column(), other.each_column(), strict=True)
+        return all(np.array_equal(first, second, equal_nan=True) for first, second in pairs)
 
 
 class Part:
@@ -29,32 +61,26 @@ class Part:
     def __init__(
         self,
         role: str,
-        terms: Sequence[Sequence[Factor | Expression]],
+        terms: Sequence[Sequence[Source]],
         has_intercept: bool = True,
         quotients: Sequence[tuple[str, set[str]]] = (),
     ) -> None:
         self.role, self.has_intercept = role, has_intercept
         self._terms, self._quotients = terms, quotients
         self._sources = list(dict.fromkeys(source for term in terms for source in term))
-        for source in self._sources:
-            if isinstance(source, Categories):
-                _check_categories(role, source)
 
     def missing(self) -> list[Absence]:
         """Which rows each factor lacks."""
         return [
-            (_name(source), source.absent if isinstance(source, Expression) else source.missing())
-            for source in self._sources
+            (_name(s), s.absent if isinstance(s, Expression | Evaluated) else s.missing())
+            for s in self._sources
         ]
 
     def build(
         self, rows: np.ndarray, constant: bool, explained: Explained | None = None
     ) -> list[ColumnGroup]:
         """The columns on the given rows, coded as ``coding.encode`` says."""
-        factors = {
-            source: source.factors(rows) if isinstance(source, Expression) else (source,)
-            for source in self._sources
-        }
+        factors = {source: _factors(source, rows) for source in self._sources}
         for written, names in self._quotients:
             above = [f for source in factors if _name(source) in names for f in factors[source]]
             if all(_is_continuous(factor, rows) for factor in above):
@@ -69,35 +95,83 @@ class Part:
         ]
         return detached(encode(terms, rows, constant, explained))
 
-    def on_all_rows(self, total: int, constant: bool = True) -> list[tuple[str, np.ndarray]]:
-        """Each column by name, dense and on every row, with NaN where the part is missing.
+    # -- For a local projection, which builds the part again at each horizon
 
-        A row that lacks one factor is NaN only in the terms that have that factor, unless the
-        part has categories, whose coding ties its terms together.
-        """
-        plain = all(isinstance(f, Numbers) for f in self._each_factor())
-        found = []
-        for terms in [[term] for term in self._terms] if plain else [self._terms]:
-            part = Part(self.role, terms)
-            rows = np.flatnonzero(~any_absent(part.missing(), total))
-            if not len(rows):
-                names = listing(name for name, _ in part.missing())
-                raise WeakIVError(f"No row has all of {names} in {self.role}.")
-            built = part.build(rows, constant)
-            for name, values in zip(names_of(built), stack(built, len(rows)).T, strict=True):
-                column = np.full(total, np.nan)
-                column[rows] = values
-                found.append((name, column))
-        return found
+    @property
+    def learns(self) -> bool:
+        """Whether some term depends on which rows are used, as a spline does."""
+        return any(isinstance(s, Expression) and s.learns for s in self._sources)
 
-    def _each_factor(self) -> list[Factor]:
-        found: list[Factor] = []
+    def _replacing(self, sources: Mapping[Source, Source]) -> Part:
+        terms = [[sources.get(source, source) for source in term] for term in self._terms]
+        return Part(self.role, terms, self.has_intercept, self._quotients)
+
+    def detached(self) -> Part:
+        """A copy that shares nothing with the caller, but for any spline or centring."""
+        copies: dict[Source, Source] = {}
         for source in self._sources:
-            if isinstance(source, Expression):
-                found += source.factors(np.flatnonzero(~source.absent))
-            else:
-                found.append(source)
+            if not isinstance(source, Expression):
+                copies[source] = copy.deepcopy(source)
+            elif not source.learns:
+                copies[source] = _evaluated(source, np.flatnonzero(~source.absent))
+        return self._replacing(copies)
+
+    def fitted_on(self, rows: np.ndarray) -> Part:
+        """The part with all its code evaluated, and any spline or centring fitted on these rows."""
+        code = [source for source in self._sources if isinstance(source, Expression)]
+        return self._replacing({source: _evaluated(source, rows) for source in code})
+
+    def fitted_on_own_rows(self, total: int) -> Part:
+        """``fitted_on`` the rows in which the part is complete."""
+        return self.fitted_on(self._own_rows(total)) if self.learns else self
+
+    def with_terms(self, factors: Sequence[Factor]) -> Part:
+        """The part with one more term for each factor."""
+        terms = [*self._terms, *([factor] for factor in factors)]
+        return Part(self.role, terms, self.has_intercept, self._quotients)
+
+    def categories(self) -> list[Categories]:
+        """The categorical factors, but for those made from a spline or a centring."""
+        known = [s for s in self._sources if not (isinstance(s, Expression) and s.learns)]
+        factors = (factor for source in known for factor in _factors(source, np.arange(0)))
+        return [factor for factor in factors if isinstance(factor, Categories)]
+
+    def _own_rows(self, total: int) -> np.ndarray:
+        rows = np.flatnonzero(~any_absent(self.missing(), total))
+        if not len(rows):
+            names = listing(name for name, _ in self.missing())
+            raise WeakIVError(f"No row has all of {names} in {self.role}.")
+        return rows
+
+    def on_all_rows(self, total: int, constant: bool = True) -> list[WholeColumns]:
+        """The columns on every row of the data.
+
+        A row that lacks one factor is absent only from the terms that have that factor, unless
+        the part has categories, whose coding ties its terms together.
+        """
+        found = []
+        for terms in [self._terms] if self.categories() else [[term] for term in self._terms]:
+            part = Part(self.role, terms)
+            rows, absent = part._own_rows(total), any_absent(part.missing(), total)
+            for built in part.build(rows, constant):
+                data, values = built.data, np.zeros(total)
+                values[rows] = data.entries() if isinstance(data, SparseDummies) else data
+                if isinstance(data, SparseDummies):
+                    codes = np.zeros(total, np.intp)
+                    codes[rows] = data.codes
+                    data = SparseDummies(codes, data.width, values)
+                else:
+                    data = values
+                found.append(WholeColumns(replace(built, data=data), absent))
         return found
+
+
+def _factors(source: Source, rows: np.ndarray) -> tuple[Factor, ...]:
+    return source.factors(rows) if isinstance(source, Expression | Evaluated) else (source,)
+
+
+def _evaluated(code: Expression, rows: np.ndarray) -> Evaluated:
+    return Evaluated(code.text, code.absent, copy.deepcopy(code.factors(rows)))
 
 
 def any_absent(absences: Sequence[Absence], total: int) -> np.ndarray:
@@ -108,8 +182,8 @@ def any_absent(absences: Sequence[Absence], total: int) -> np.ndarray:
     return absent
 
 
-def _name(source: Factor | Expression) -> str:
-    return source.text if isinstance(source, Expression) else source.name
+def _name(source: Source) -> str:
+    return source.text if isinstance(source, Expression | Evaluated) else source.name
 
 
 def _is_continuous(factor: Factor, rows: np.ndarray) -> bool:
@@ -140,6 +214,14 @@ def _check_categories(role: str, factor: Categories) -> None:
 
 def read_part(role: str, value: object, context: Context | None, aligner: Aligner) -> Part:
     """Read one of y1, y2, X and Z. Without data there is no ``context``."""
+    part = _read_terms(role, value, context, aligner)
+    for source in part._sources:
+        if isinstance(source, Categories):
+            _check_categories(role, source)
+    return part
+
+
+def _read_terms(role: str, value: object, context: Context | None, aligner: Aligner) -> Part:
     data = None if context is None else context.data
     if not isinstance(value, str):
         series = aligner.check(role, named_or_given(role, value, data))

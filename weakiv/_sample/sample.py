@@ -12,7 +12,6 @@ from weakiv._sample import columns as col
 from weakiv._sample.align import Aligner
 from weakiv._sample.labels import Labels, read_labels
 from weakiv._sample.parts import named_or_given
-from weakiv._sample.periods import count_periods
 from weakiv._sample.sparse_dummies import SparseDummies
 
 
@@ -21,8 +20,8 @@ class Dependence:
     """Cluster ids and periods on the rows in use."""
 
     groups: tuple[Labels, ...]
-    periods: np.ndarray | None
-    time: pd.Series | None  # as given, to name a period in a message
+    time: pd.Series | None  # as given; a covariance that needs periods counts them
+    units: np.ndarray | None = None  # a panel's, within which dates become periods
 
 
 @dataclass(frozen=True)
@@ -92,11 +91,13 @@ def read_single(
     return col.clean(series[0])
 
 
-def dependence_on(groups: list[Labels], time: pd.Series | None, rows: np.ndarray) -> Dependence:
+def dependence_on(
+    groups: list[Labels], time: pd.Series | None, rows: np.ndarray, units: np.ndarray | None = None
+) -> Dependence:
     """Restrict cluster ids and periods to the rows in use, which must all have them."""
     absent = [(labels.name, labels.missing()[rows]) for labels in groups]
     if time is not None:
-        time = time.iloc[rows]
+        time = pd.Series(time.array.take(rows), name=time.name, dtype=time.dtype, copy=False)
         absent.append((str(time.name), col.is_missing(time)))
     for name, mask in absent:
         if mask.any():
@@ -105,7 +106,7 @@ def dependence_on(groups: list[Labels], time: pd.Series | None, rows: np.ndarray
                 "already settled. Drop them from the data first; IVModel(...) does so itself."
             )
     kept = tuple(labels.on(rows) for labels in groups)
-    return Dependence(kept, None if time is None else count_periods(time), time)
+    return Dependence(kept, time, None if units is None else units[rows])
 
 
 def read_dependence(

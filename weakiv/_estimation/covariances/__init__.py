@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
+import pandas as pd
+
 from weakiv._checks import choose
 from weakiv._errors import WeakIVError
 from weakiv._estimation.covariances.base import Covariance, CovarianceSpec
@@ -16,6 +18,9 @@ from weakiv._estimation.covariances.homoskedastic import Homoskedastic
 from weakiv._estimation.covariances.kernel import HAC, DriscollKraay, PanelHAC
 from weakiv._estimation.covariances.shift_share import ShiftShare
 from weakiv._estimation.covariances.white import HC0, HC1, HC2, HC3
+from weakiv._sample.align import Aligner
+from weakiv._sample.parts import named_or_given
+from weakiv._sample.sample import Dependence, Sample
 
 KINDS: tuple[type[Covariance], ...] = (
     *(HC0, HC1, HC2, HC3),
@@ -44,6 +49,27 @@ def kind_of(cov_type: object, asked: Collection[str], default: str) -> type[Cova
     return choose("cov_type", cov_type, _BY_NAME)
 
 
+def read_options(
+    arguments: Mapping[str, object], data: pd.DataFrame | None, aligner: Aligner
+) -> dict[str, object]:
+    """The covariance's options but for groups and time. Those with a row each become columns."""
+    options = {name: arguments.get(name) for name in OPTIONS if name not in ("groups", "time")}
+    for name in ("coords", "shares"):
+        value = options[name]
+        if value is not None and not hasattr(value, "tocsr"):  # a sparse matrix has no labels
+            listed = [value] if isinstance(value, str) else value
+            options[name] = aligner.check(name, named_or_given(name, listed, data))
+    return options
+
+
+def covariance_spec(
+    options: Mapping[str, object], dependence: Dependence, sample: Sample, data: pd.DataFrame | None
+) -> CovarianceSpec:
+    """The options, on the rows of a linear model."""
+    rows = sample.rows, sample.total, data, sample.weights, sample.frequencies
+    return CovarianceSpec(options, dependence, *rows)
+
+
 def build_covariance(
     cov_type: object, given: CovarianceSpec, *, default: str = "HC1", time_has_a_use: bool = False
 ) -> Covariance:
@@ -54,8 +80,11 @@ def build_covariance(
     options = {name: value for name, value in given.options.items() if value is not None}
     if str(options.get("kernel")).lower() == "bartlett":  # the default, and so not a request
         del options["kernel"]
-    present = [*options, *["groups"] * bool(given.dependence.groups)]
-    present += ["time"] * (given.dependence.time is not None)
+    present = list(options)
+    if given.dependence.groups:
+        present.append("groups")
+    if given.dependence.time is not None:
+        present.append("time")
     asked = [name for name in present if name != "time" or not time_has_a_use]
     if cov_type is None and "groups" in asked and {"time", "maxlags"} & set(asked):
         raise WeakIVError(

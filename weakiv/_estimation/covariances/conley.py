@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import numpy as np
 
 from weakiv._checks import check_number, choose
-from weakiv._errors import WeakIVError, counted
+from weakiv._errors import CovarianceWarning, WeakIVError, counted, warn
 from weakiv._estimation.covariances.base import Covariance, CovarianceSpec
 from weakiv._numerics.linalg import norms
 from weakiv._progress import tick
@@ -27,6 +27,25 @@ _PLACES, _NEIGHBOURS = 64, 16_384
 #: Up to this many pairs (240 MB) the weights are kept, since a fit applies them several times.
 _KEPT_PAIRS = 20_000_000
 _RANGES = {"latitude": (-90, 90), "longitude": (-180, 360)}
+#: How a word in a column's name ends, as in "lon", "LONGNUM", "INTPTLAT" or "centroid_x".
+_EAST = re.compile(r"(lon|lng|long|longit\w*|laenge)(num|dd|deg|dec)?$|^c?x(coord|c)?$|^east")
+_NORTH = re.compile(r"(lat|latit\w*|breite)(num|dd|deg|dec)?$|^c?y(coord|c)?$|^north")
+
+
+def _direction(name: str) -> int:
+    """1 if a name says latitude, −1 if it says longitude, and 0 if it says neither or both."""
+    words = [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]
+    return any(map(_NORTH.search, words)) - any(map(_EAST.search, words))
+
+
+def _check_order(first: str, second: str) -> None:
+    """Refuse coordinates if both names say that they are swapped, and warn if one does."""
+    evidence = _direction(second) - _direction(first)
+    message = f"coords is latitude and then longitude, so {first!r} and {second!r} look swapped."
+    if evidence == 2:
+        raise WeakIVError(f"{message} Swap them back.")
+    if evidence == 1:
+        warn(f"{message} Swap them back, or rename them if they are not.", CovarianceWarning)
 
 
 def _read_degrees(given: CovarianceSpec) -> list[np.ndarray]:
@@ -36,12 +55,7 @@ def _read_degrees(given: CovarianceSpec) -> list[np.ndarray]:
             f"coords has {counted(len(columns), 'column')}, and must have two: latitude and then "
             "longitude, in degrees."
         )
-    words = [set(re.findall(r"[a-z]+", str(column.name).lower())) for column in columns]
-    if words[0] & {"lon", "long", "lng", "longitude"} and words[1] & {"lat", "latitude"}:
-        raise WeakIVError(
-            f"coords is latitude and then longitude, so {columns[0].name!r} and "
-            f"{columns[1].name!r} look swapped. Swap them back."
-        )
+    _check_order(str(columns[0].name), str(columns[1].name))
     found = []
     for column, (role, (low, high)) in zip(columns, _RANGES.items(), strict=True):
         degrees, name = as_numbers(column), f"The {role} in coords, {column.name!r},"

@@ -33,8 +33,9 @@ class EWC(Covariance):
     @classmethod
     def build(cls, given: CovarianceSpec) -> Self:
         given.refuse_frequencies(cls.name)
-        # Without time, a row that was dropped from inside the series is a gap too.
-        periods = given.rows if given.dependence.periods is None else periods_of(given)
+        periods = periods_of(given)
+        if given.dependence.time is None:  # a row dropped from inside the series is a gap too
+            periods = given.rows
         order, chosen = np.argsort(periods), given.options.get("cosines")
         steps = np.diff(periods[order])
         check_one_row_a_period(given, order, steps == 0)

@@ -16,6 +16,8 @@ from weakiv._estimation.covariances.base import (
     CovarianceSpec,
     Factor,
 )
+from weakiv._sample.lags import warn_of_unordered_dates
+from weakiv._sample.periods import count_periods
 from weakiv._thresholds import PERIODS_PER_WEIGHT
 
 _KERNELS = {"bartlett": "Bartlett", "parzen": "Parzen", "qs": "quadratic spectral"}
@@ -123,10 +125,14 @@ def check_one_row_a_period(given: CovarianceSpec, order: np.ndarray, repeated: n
         )
 
 
-def periods_of(given: CovarianceSpec) -> np.ndarray:
-    """Each row's period. Without ``time``, the rows are consecutive."""
-    periods = given.dependence.periods
-    return np.arange(len(given.rows)) if periods is None else periods
+def periods_of(given: CovarianceSpec, units: np.ndarray | None = None) -> np.ndarray:
+    """Each row's period, counted within any ``units``. Without ``time``, rows are consecutive."""
+    time = given.dependence.time
+    if time is not None:
+        return count_periods(time, units).counts
+    if given.data is not None:
+        warn_of_unordered_dates("kernels", given.data, given.data.index, either_way=True)
+    return np.arange(len(given.rows))
 
 
 def _panel_correction(given: CovarianceSpec, factor: Factor) -> Factor:
@@ -205,7 +211,10 @@ class PanelHAC(HAC):
             raise WeakIVError(
                 f"cov_type={cls.name!r} takes one groups column, not {len(others) + 1}."
             )
-        (lags, how), count = _lags(given, periods_of(given), panel.codes), panel.codes.max() + 1
+        (lags, how), count = (
+            _lags(given, periods_of(given, panel.codes), panel.codes),
+            panel.codes.max() + 1,
+        )
         return cls(
             nobs=given.nobs,
             description=f"HAC within {panel.name} ({count:,}), {how}",
@@ -239,7 +248,7 @@ class DriscollKraay(HAC):
 
     @classmethod
     def build(cls, given: CovarianceSpec) -> Self:
-        periods, units = np.unique(periods_of(given), return_inverse=True)
+        periods, units = np.unique(periods_of(given, given.dependence.units), return_inverse=True)
         lags, how = _lags(given, periods, np.zeros(len(periods), int))
         return cls(
             nobs=given.nobs,

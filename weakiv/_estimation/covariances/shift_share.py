@@ -58,10 +58,31 @@ def _read_shares(given: CovarianceSpec) -> tuple[csr_array, Sequence[object]]:
     return shares, names
 
 
+def _by_label(ids: pd.Series, names: Sequence[object]) -> pd.Series:
+    """The ids in the order of the shares' columns, if they are labelled with their names."""
+    labels, wanted = ids.index.map(str), pd.Index([str(name) for name in names])
+    known = wanted.isin(labels)
+    if ids.index.name == col.POSITIONAL:
+        return ids
+    if known.all() and labels.is_unique:
+        return ids.iloc[labels.get_indexer(wanted)]
+    if ids.index.equals(pd.RangeIndex(len(ids))) or len(ids) != len(names):
+        return ids
+    counts_rows = ids.index.dtype.kind in "iu" and ids.index.is_monotonic_increasing
+    if known.any() or not counts_rows:
+        warn(
+            f"sector_groups is labelled {listing(ids.index, 3)}, and has no single entry for the "
+            f"column {wanted[known.argmin()]!r} of shares, so the two were paired by position. "
+            "Give them the same labels, or pass sector_groups.to_numpy().",
+            CovarianceWarning,
+        )
+    return ids
+
+
 def _read_sector_groups(value: object, names: Sequence[object]) -> np.ndarray:
-    if isinstance(value, pd.Series) and value.index.is_unique and set(value.index) == set(names):
-        value = value.loc[names]  # as pandas would align it with the columns
-    columns = [] if isinstance(value, str) else col.split(value, "sector_groups")
+    value = pd.Series(value) if isinstance(value, Mapping) else value
+    given = [] if isinstance(value, str) else col.split(value, "sector_groups")
+    columns = [_by_label(ids, names) for ids in given]
     if len(columns) != 1 or len(columns[0]) != len(names):
         raise WeakIVError(
             f"sector_groups must be one list with an id for each of the {len(names):,} columns of "
@@ -124,7 +145,8 @@ class ShiftShare(Covariance):
         groups = col.renumber(groups[used])
         count = int(groups.max()) + 1
         within = "" if chosen is None else f" in {counted(count, 'cluster')}"
-        empty = f"; {len(names) - len(used):,} more have no share" * (len(used) < len(names))
+        unused = len(names) - len(used)
+        empty = f"; {unused:,} more have no share" if unused else ""
         return cls(
             nobs=given.nobs,
             description=f"shift-share, {counted(len(used), 'sector')}{within}{empty}",
@@ -160,4 +182,5 @@ class ShiftShare(Covariance):
                 "and cov_type='shift-share' takes each instrument to be the shares times some "
                 "shocks. Check that their rows are in the order of the data.",
                 CovarianceWarning,
+                "shares explain little",
             )

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from weakiv._sample.design_matrix import ColumnGroup, stack
-from weakiv._sample.formula.factors import Categories, Factor
+from weakiv._sample.design_matrix import ColumnGroup, stack, width
+from weakiv._sample.formula.factors import Categories, Factor, check_dense_width
 from weakiv._sample.sparse_dummies import SparseDummies
 
 #: Factors, each with whether it is reduced: left without the column that a constant supplies.
@@ -95,7 +95,9 @@ def _columns(coded: _Coded, rows: np.ndarray) -> list[ColumnGroup]:
 
 def _interact(left: list[ColumnGroup], right: list[ColumnGroup]) -> list[ColumnGroup]:
     """Every product of a column on the left and one on the right; the left varies fastest."""
-    if len(left) > 1:  # that order interleaves blocks, so they have to be taken apart
+    if len(left) > 1 and right:  # that order interleaves blocks, so they have to be taken apart
+        name = f"The interaction {left[0].names[0]}:{right[0].names[0]}, with its other levels,"
+        check_dense_width(name, width(left) * width(right))
         right = [single for piece in right for single in _one_by_one(piece)]
     return [_product(first, second) for second in right for first in left]
 

@@ -7,7 +7,7 @@ import builtins
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,18 @@ from weakiv._sample.formula.transforms import LAGS, Context, Vocabulary, learnin
 _RESERVED = ("C", "I", "Treatment", "Sum", "Helmert", "Diff", "Poly")
 _STATA_PREFIX = re.compile(r"(?:[icLFDlfd]|ib)\d*\.(.+)")
 _SLOPE = re.compile(r"(\w+)\[+(\w+)\]+")
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluated:
+    """What an ``Expression`` gave, without its code or anything of the caller's."""
+
+    text: str
+    absent: np.ndarray
+    values: tuple[Factor, ...]
+
+    def factors(self, rows: np.ndarray) -> tuple[Factor, ...]:
+        return self.values
 
 
 class Expression:
@@ -70,7 +82,7 @@ class Expression:
             if getattr(found, "__is_stateful_transform__", False)
         }
         self._factors: tuple[Factor, ...] | None = None
-        if self._learns_from_final_rows:
+        if self.learns:
             # It may fail on rows that will be dropped. If it fails on the others, it says so then.
             self.absent = self._absent(code.source)
             with suppress(WeakIVError):
@@ -80,8 +92,11 @@ class Expression:
             self.absent = self._absent(code.source) | _missing(self._factors)
 
     @property
-    def _learns_from_final_rows(self) -> bool:
-        """A spline or a centring sees only the rows used, unless it has to reach other rows."""
+    def learns(self) -> bool:
+        """Whether it has a spline or a centring that sees only the rows used.
+
+        One that has to reach other rows, through a lag, sees them all.
+        """
         moves = self._ours.intersection(LAGS) or self._code.methods & missing.SHIFTS
         return bool(self._learners) and not moves
 
@@ -112,14 +127,16 @@ class Expression:
     def _namespace(self, rows: np.ndarray | None) -> dict[str, object]:
         space: dict[str, object] = {**HELPERS, "_known": self._known}
         for alias, name in self._code.variables.items():
+            if alias in self._columns:
+                continue
             if name in self.context.scope:
                 space[alias] = self.context.scope[name]
-            elif alias not in self._columns and (found := _library(name)) is not None:
+            elif (found := _library(name)) is not None:
                 space[alias] = found
         for name, function in self._functions.items():
             if name in self._learners:
                 assert callable(function)
-                function = learning_from(function, self.context.data.index, rows)
+                function = learning_from(function, self.context, rows)
             space[CALLED + name] = function
         return space | self._columns
 
@@ -159,9 +176,10 @@ class Expression:
     def _absent(self, source: str) -> np.ndarray:
         """The rows that lack an input which this code reads in that row."""
         scope, variables = self.context.scope, self._code.variables
-        frames = {a for a, name in variables.items() if isinstance(scope.get(name), pd.DataFrame)}
+        others = {alias: name for alias, name in variables.items() if alias not in self._columns}
+        frames = {a for a, name in others.items() if isinstance(scope.get(name), pd.DataFrame)}
         tree = ast.parse(source, mode="eval").body
-        inputs = missing.needed(tree, frames - set(self._columns), self._ours.intersection(LAGS))
+        inputs = missing.needed(tree, frames, self._ours.intersection(LAGS))
         return self._lacking(inputs)
 
     def _lacking(self, inputs: frozenset[missing.Input]) -> np.ndarray:
@@ -253,8 +271,8 @@ def look_up(role: str, name: str, context: Context) -> Factor:
     prefixed = _STATA_PREFIX.fullmatch(name)
     if prefixed and col.is_name(prefixed[1], context.data) and not col.is_name(name, context.data):
         raise WeakIVError(f"In {role}, {name} is not a column. {STATA}")
-    value = context.scope.get(name)
-    if col.is_name(name, context.data) or isinstance(value, str) or not _has_rows(value):
+    value = None if col.is_name(name, context.data) else context.scope.get(name)
+    if isinstance(value, str) or not _has_rows(value):
         return read_factor(name, col.column(context.data, name, role))
     if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(context.data.index):
         raise align.other_rows(role, name)

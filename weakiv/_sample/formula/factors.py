@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import datetime
+import itertools
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from weakiv._checks import MAX_CONTROLS
 from weakiv._errors import WeakIVError, listing
 from weakiv._sample import columns as col
 from weakiv._sample.design_matrix import ColumnGroup
@@ -110,7 +115,33 @@ class Categories:
         return [ColumnGroup(names, SparseDummies(codes, len(keep)).select(keep))]
 
 
-Factor: TypeAlias = Numbers | Categories
+@dataclass(frozen=True, eq=False)
+class Shifted:
+    """Columns that are already coded, with each row taken from the row in ``positions``."""
+
+    name: str
+    columns: ColumnGroup
+    positions: np.ndarray
+    absent: np.ndarray
+    spans_constant = False
+
+    def missing(self) -> np.ndarray:
+        return self.absent
+
+    def encode(self, rows: np.ndarray, reduced: bool) -> list[ColumnGroup]:
+        """The columns on the given rows."""
+        data, sources = self.columns.data, self.positions[rows]
+        if not isinstance(data, SparseDummies):
+            return [replace(self.columns, data=data[sources])]
+        dummies = SparseDummies(data.codes[sources], data.width, data.entries()[sources])
+        keep = dummies.squares() > 0
+        if not keep.any():
+            return []
+        names = tuple(itertools.compress(self.columns.names, keep))
+        return [replace(self.columns, names=names, data=dummies.select(keep))]
+
+
+Factor: TypeAlias = Numbers | Categories | Shifted
 
 
 def _no_reference(name: str, value: object, levels: list[object]) -> WeakIVError:
@@ -118,6 +149,34 @@ def _no_reference(name: str, value: object, levels: list[object]) -> WeakIVError
         f"The reference {value!r} of {name} is not among its levels in the rows used: "
         f"{listing(levels)}. Choose one of those."
     )
+
+
+def is_level(name: str, levels: Sequence[Any], value: Any) -> np.ndarray:
+    """Which levels a value names. As in pandas, a date or a period may be written as text."""
+    first = levels[0] if levels else None
+    if isinstance(value, bool | np.bool_) and not isinstance(first, bool | np.bool_):
+        raise WeakIVError(
+            f"The reference of {name} is {value}, but its levels are {listing(levels, 5)}. Name "
+            f"the level itself, such as {first!r} for the first."
+        )
+    if isinstance(value, str | datetime.date | np.datetime64):
+        with suppress(ValueError):  # it is no date, and so no level
+            if isinstance(first, pd.Period):
+                value = pd.Period(value, first.freq)
+            elif isinstance(first, datetime.date):
+                value, zone = pd.Timestamp(value), getattr(first, "tzinfo", None)
+                value = value.tz_localize(zone) if value.tzinfo is None else value
+                levels = [pd.Timestamp(level) for level in levels]
+    return np.array([level == value for level in levels], bool)
+
+
+def check_dense_width(name: str, columns: int) -> None:
+    """Refuse a term with too many dense columns, before any is made."""
+    if columns > MAX_CONTROLS:
+        raise WeakIVError(
+            f"{name} gives {columns:,} columns, and the limit is {MAX_CONTROLS:,}. Use fewer, or "
+            "pass fixed effects as absorb=."
+        )
 
 
 def _contrasts(
@@ -129,8 +188,14 @@ def _contrasts(
     from scipy import sparse
 
     contrasts = factor.contrasts
-    if isinstance(contrasts, TreatmentContrasts) and contrasts.base not in (UNSET, *levels):
-        raise _no_reference(factor.name, contrasts.base, levels)
+    is_treatment = isinstance(contrasts, TreatmentContrasts) or contrasts is TreatmentContrasts
+    if reduced and not is_treatment:
+        check_dense_width(factor.name, len(levels) - 1)
+    if isinstance(contrasts, TreatmentContrasts) and contrasts.base is not UNSET:
+        named = is_level(factor.name, levels, contrasts.base)
+        if not named.any():
+            raise _no_reference(factor.name, contrasts.base, levels)
+        contrasts = type(contrasts)(levels[int(named.argmax())])
     each = pd.Series(levels, dtype=object)
     try:
         coded = encode_contrasts(
@@ -141,8 +206,11 @@ def _contrasts(
     about, matrix = coded.__formulaic_metadata__, sparse.csr_array(coded.__wrapped__)
     pattern = about.format_reduced if reduced else about.format
     names = tuple(pattern.format(name=factor.name, field=field) for field in about.column_names)
-    if names and np.diff(matrix.indptr).max() == 1:
-        columns, values = abs(matrix).argmax(axis=1), matrix.sum(axis=1).astype(float)
+    entries = np.diff(matrix.indptr)
+    if names and entries.max() == 1:
+        # Read from the stored entries: the shape of a sparse argmax or sum varies with scipy.
+        columns, values = np.zeros(len(levels), np.intp), np.zeros(len(levels))
+        columns[entries == 1], values[entries == 1] = matrix.indices, matrix.data
         return [ColumnGroup(names, SparseDummies(columns[codes], len(names), values[codes]))]
     dense = matrix.toarray().astype(float)
     return [
@@ -159,7 +227,7 @@ def categories(name: str, values: pd.Series) -> Categories:
     return Categories(name, codes, levels)
 
 
-def read_factor(name: str, values: pd.Series, check_text: bool = True) -> Factor:
+def read_factor(name: str, values: pd.Series, check_text: bool = True) -> Numbers | Categories:
     """A column as numbers if it holds numbers, and otherwise as categories."""
     numbers = col.as_numbers(values)
     if numbers is not None:

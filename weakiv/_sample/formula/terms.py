@@ -8,10 +8,11 @@ from typing import Any
 
 from weakiv._errors import WeakIVError
 from weakiv._sample.formula.errors import unreadable
+from weakiv._sample.formula.factors import check_dense_width
 from weakiv._sample.formula.syntax import Quoted, split_outside_brackets
 
-#: fixest's ``l(x, 1:3)``, which is not Python.
-_RANGE = re.compile(r",\s*(-?\d+)\s*:\s*(-?\d+)\s*\)")
+#: fixest's ``l(x, 1:3)`` and ``l(x, lag=1:3)``, which are not Python.
+_RANGE = re.compile(r",\s*(\w+\s*=)?\s*(-?\d+)\s*:\s*(-?\d+)\s*\)")
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,10 @@ def expand(role: str, text: str) -> Expansion:
 
 
 def _list_range(match: re.Match[str]) -> str:
-    first, last = int(match[1]), int(match[2])
+    first, last = int(match[2]), int(match[3])
     step = 1 if last >= first else -1
-    return f", {list(range(first, last + step, step))})"
+    check_dense_width(f"The range {first}:{last}", abs(last - first) + 1)
+    return f", {match[1] or ''}{list(range(first, last + step, step))})"
 
 
 def _variables(term: Any) -> list[Any]:

@@ -15,12 +15,22 @@ from weakiv._checks import check_number
 from weakiv._errors import WeakIVError, WeakIVWarning, warn
 from weakiv._sample import align
 from weakiv._sample import columns as col
-from weakiv._sample.formula.factors import Categories, Factor, Numbers, categories, read_factor
-from weakiv._sample.lags import Timeline
+from weakiv._sample.formula.factors import (
+    Categories,
+    Factor,
+    Numbers,
+    categories,
+    check_dense_width,
+    is_level,
+    read_factor,
+)
+from weakiv._sample.lags import Timeline, warn_of_unordered_dates
 
 LAGS = ("l", "f", "d", "lag")
 #: These are told how their arguments were spelled, to name their columns.
 SPELLED = ("C", "i", *LAGS)
+#: A column repeated by its frequency weights takes 80 MB at this length.
+_MOST_COPIES = 10_000_000
 
 
 class Context:
@@ -31,7 +41,7 @@ class Context:
     scope : mapping
         The caller's variables.
     timeline : callable, optional
-        Makes the ``Timeline``, when a lag first needs it.
+        Gives the ``Timeline``, when a lag first needs it.
     grouped : bool
         Whether anything suggests that the rows are a panel.
     """
@@ -44,14 +54,16 @@ class Context:
         grouped: bool = False,
     ) -> None:
         self.data, self.scope, self.grouped = data, scope, grouped
-        self._timeline = None if timeline is None else functools.cache(timeline)
-        self.lagged = False
+        self._timeline = timeline
+        #: Once a lag has followed time, the rows that lack one because of a gap.
+        self.stopped: np.ndarray | None = None
+        #: Under frequency weights, how many observations each row of the data stands for.
+        self.frequencies: np.ndarray | None = None
 
     def shift(self, function: str, values: pd.Series, periods: int) -> pd.Series:
         """A lag by periods within units. Without ``time``, ``lag`` alone moves by rows."""
         if self._timeline is not None:
-            self.lagged = True
-            return self._timeline().shift(values, periods)
+            return self._follow(self._timeline(), values, periods)
         if function != "lag":
             raise WeakIVError(
                 f"{function}() counts periods, so it needs time=, and in a panel also panel=, the "
@@ -63,7 +75,17 @@ class Context:
                 "Pass time=, and in a panel also panel=, or write .shift() to move by rows.",
                 WeakIVWarning,
             )
+        warn_of_unordered_dates("the lags of lag()", self.data, self.data.index)
         return values.shift(periods)
+
+    def _follow(self, timeline: Timeline, values: pd.Series, periods: int) -> pd.Series:
+        stopped = timeline.stopped_by_gap(periods)
+        if self.stopped is not None and self.stopped.any():  # as in l(d(x)), a row further on
+            positions = timeline.earlier(periods)
+            inherited = (self.stopped & values.isna().to_numpy())[positions] & (positions >= 0)
+            stopped |= self.stopped | inherited
+        self.stopped = stopped
+        return timeline.shift(values, periods)
 
 
 class Vocabulary:
@@ -168,8 +190,9 @@ class Vocabulary:
 
         if not isinstance(lag, Iterable) or isinstance(lag, str):
             return moved(lag)
-        columns, rounded = {}, col.is_rounded(values)
-        for distance in lag:
+        columns, rounded, distances = {}, col.is_rounded(values), list(lag)
+        check_dense_width(f"{function}({spelled[0]}, ...)", len(distances))
+        for distance in distances:
             numbers = col.as_numbers(moved(distance))
             if numbers is None:
                 raise WeakIVError(f"{spelled[0]} holds categories. Write a term for each lag.")
@@ -187,7 +210,7 @@ def _titled(factor: Categories, ref: Any) -> Categories:
     if ref is None:
         return replace(factor, titles=titles)
     values = list(ref) if isinstance(ref, list | tuple | range) else [ref]
-    masks = {value: np.array([level == value for level in factor.levels]) for value in values}
+    masks = {value: is_level(factor.name, factor.levels, value) for value in values}
     return replace(factor, titles=titles, references=masks)
 
 
@@ -211,11 +234,30 @@ def _cells(first: Categories, second: Categories) -> Categories:
     return Categories(name, codes, list(titles), titles=titles, references=references or None)
 
 
+def _copies(function: str, frequencies: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
+    """How many times a transform is to see each of these rows: at least once."""
+    if frequencies is not None:
+        copies = np.fmax(frequencies[rows], 1)
+        if copies.sum() <= _MOST_COPIES:
+            return copies.astype(np.intp)
+        warn(
+            f"The frequency weights sum to more than {_MOST_COPIES:,}, so {function}() was fitted "
+            "without them. To centre or scale by weighted moments, compute the column first.",
+            WeakIVWarning,
+        )
+    return np.ones(len(rows), np.intp)
+
+
 def learning_from(
-    transform: Callable[..., Any], index: pd.Index, rows: np.ndarray | None
+    transform: Callable[..., Any], context: Context, rows: np.ndarray | None
 ) -> Callable[..., object]:
-    """Show one of formulaic's transforms, such as ``center``, only these rows of its column."""
+    """Show one of formulaic's transforms, such as ``center``, only these rows of its column.
+
+    It sees each row as often as its frequency weight says.
+    """
     from formulaic.materializers.types import FactorValues
+
+    index = context.data.index
 
     def apply(data: object, *arguments: object, **keywords: object) -> object:
         given = data if isinstance(data, pd.Series) else pd.Series(data, index)
@@ -225,10 +267,11 @@ def learning_from(
             raise TypeError(f"{transform.__name__} needs a column of numbers")
         seen = np.flatnonzero(np.isfinite(values))
         seen = seen if rows is None else np.intersect1d(seen, rows, assume_unique=True)
-        result = transform(pd.Series(values[seen]), *arguments, **keywords)
+        copies = _copies(transform.__name__, context.frequencies, seen)
+        result = transform(pd.Series(np.repeat(values[seen], copies)), *arguments, **keywords)
 
         def spread(part: object) -> np.ndarray:
-            short = np.asarray(part, dtype=float)
+            short = np.asarray(part, dtype=float)[np.cumsum(copies) - 1]
             full = np.full((len(values), *short.shape[1:]), math.nan)
             full[np.isinf(values)], full[seen] = math.inf, short
             return full

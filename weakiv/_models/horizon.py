@@ -1,0 +1,152 @@
+"""The models of a local projection's horizons, which are built from one sample when needed."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from weakiv._errors import Remark, WeakIVError, collect_warnings, warn
+from weakiv._estimation.covariances import (
+    IMPLIED,
+    Covariance,
+    build_covariance,
+    covariance_spec,
+    kind_of,
+    read_options,
+)
+from weakiv._estimation.covariances.kernel import automatic_lags
+from weakiv._estimation.prepared import Prepared
+from weakiv._estimation.shared_shocks import is_shared_shock, warn_if_scores_are_shared
+from weakiv._inference.inputs import FitInputs
+from weakiv._models.iv import IVModel
+from weakiv._results.iv import IVResults
+from weakiv._sample.borrowed import BorrowedFrame
+from weakiv._sample.build import build_sample
+from weakiv._sample.labels import Labels
+from weakiv._sample.local_projection import LeadsAndLags
+from weakiv._sample.reading import Reader
+
+
+class BuiltHorizon(NamedTuple):
+    """One horizon's rows, with the warnings that building them would give."""
+
+    horizon: int
+    prepared: Prepared
+    covariance: Covariance
+    warnings: list[tuple[type[Warning], Remark]]
+
+
+class HorizonBuilder:
+    """Builds any horizon as ``IVModel`` builds a model, and keeps only the latest."""
+
+    _latest: BuiltHorizon | None = None
+
+    def __init__(self, series: LeadsAndLags, reader: Reader, data: object) -> None:
+        self.series, self.borrowed, self.had_data = series, BorrowedFrame(data), data is not None
+        self._cov_type, self._groups = reader.arguments["cov_type"], series.given.groups
+        self._options = copy.deepcopy(read_options(reader.arguments, reader.data, reader.aligner))
+        self._warned: set[int] = set()
+        asked = [name for name in IMPLIED if reader.arguments[name] is not None]
+        kind = kind_of(self._cov_type, asked, "HC1")
+        self._widens = "maxlags" in kind.allowed_options and "maxlags" not in asked
+        if "time" in kind.allowed_options and "groups" in kind.required_options:
+            self._groups = self._groups or reader.panel
+        # Only an option that names a covariance replaces a panel's default.
+        self._is_white_by_default = bool(reader.panel) and self._cov_type is None and not asked
+        if self._is_white_by_default and self._instruments_are_shared():
+            self._groups = [Labels(str(series.timeline.name), series.timeline.period_codes())]
+            self._is_white_by_default = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_latest"}
+
+    def _instruments_are_shared(self) -> bool:
+        given, periods = self.series.given, self.series.timeline.period_codes()
+        assert given.units is not None
+        wanted = periods >= 0 if given.subset is None else (periods >= 0) & (given.subset == 1)
+        for found in given.Z.on_all_rows(given.total):
+            rows = np.flatnonzero(wanted & ~found.absent)
+            for values in found.each_column():
+                known = rows[np.isfinite(values[rows])]
+                if is_shared_shock(values[known], periods[known], given.units[known]):
+                    return True
+        return False
+
+    def build(self, horizon: int) -> BuiltHorizon:
+        """The horizon's sample and covariance. It gives no warning."""
+        built = self._latest
+        if built is None or built.horizon != horizon:
+            built = self._latest = None  # so that two are never in memory together
+            with collect_warnings() as caught:
+                built = self._latest = BuiltHorizon(horizon, *self._build(horizon), caught)
+        return built
+
+    def _build(self, horizon: int) -> tuple[Prepared, Covariance]:
+        series, options = self.series, dict(self._options)
+        sample, columns = build_sample(replace(series.at(horizon), groups=self._groups))
+        # A regressor may be its own instrument, as under Blanchard and Perotti's timing.
+        prepared = Prepared(sample, columns, exact_first_stage=True)
+        periods = series.timeline.period_codes()[sample.rows]
+        if self._widens and horizon + 1 > automatic_lags(len(pd.unique(periods))):
+            options["maxlags"] = horizon + 1
+        spec = covariance_spec(options, sample.dependence, sample, None)
+        covariance = build_covariance(self._cov_type, spec, time_has_a_use=True)
+        prepared.check()
+        if self._is_white_by_default and prepared.checked is not None:
+            warn_if_scores_are_shared(prepared.checked, periods)
+        return prepared, covariance
+
+    def is_sound(self, horizon: int) -> bool:
+        """Whether the horizon can be built with no error and no warning."""
+        try:
+            return not self.build(horizon).warnings
+        except WeakIVError:
+            return False
+
+    def give_warnings(self, horizon: int) -> None:
+        """Build the horizon, and give its warnings unless they have been given."""
+        if horizon not in self._warned:
+            for category, remark in self.build(horizon).warnings:
+                warn(remark.text, category, remark.topic)
+            self._warned.add(horizon)
+
+
+class HorizonModel(IVModel):
+    """The ``IVModel`` of one horizon. Neither it nor its results hold rows of their own."""
+
+    def __init__(self, builder: HorizonBuilder, horizon: int) -> None:
+        self._builder, self._horizon = builder, horizon
+        self._borrowed, self._let_go = builder.borrowed, builder.had_data
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @property
+    def _prepared(self) -> Prepared:  # type: ignore[override]
+        return self._builder.build(self._horizon).prepared
+
+    @property
+    def _covariance(self) -> Covariance:  # type: ignore[override]
+        return self._builder.build(self._horizon).covariance
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the outcome, as in statsmodels."""
+        return self._builder.series.label(self._horizon)
+
+    def _fit(self, covariance: Covariance | None, use_t: bool, inference: object) -> IVResults:
+        self._builder.give_warnings(self._horizon)
+        results = super()._fit(covariance, use_t, inference)
+        results._inference.release_rows(functools.partial(self._rebuild, covariance, use_t))
+        return results
+
+    def _rebuild(self, covariance: Covariance | None, use_t: bool) -> FitInputs:
+        built = self._builder.build(self._horizon)
+        with collect_warnings():  # if the projection was put off, the fit gave its warnings
+            _ = built.prepared.projection
+        return FitInputs(built.prepared, covariance or built.covariance, use_t)

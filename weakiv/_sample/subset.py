@@ -1,0 +1,95 @@
+"""Reading ``subset``: which rows a condition keeps."""
+
+from __future__ import annotations
+
+import ast
+import itertools
+
+import numpy as np
+
+from weakiv._errors import WeakIVError
+from weakiv._sample import columns as col
+from weakiv._sample.align import Aligner
+from weakiv._sample.formula.errors import unreadable
+from weakiv._sample.formula.expressions import Expression, look_up
+from weakiv._sample.formula.factors import Factor, Numbers, read_factor
+from weakiv._sample.formula.syntax import Quoted, split_outside_brackets
+from weakiv._sample.formula.transforms import Context
+
+#: A condition is 1 where it is true, 0 where it is false, and this where an input is missing. Then
+#: "and" is the least and "or" the greatest, so that "true or missing" is true, as in R.
+UNKNOWN = 0.5
+
+
+def read_subset(value: object, context: Context | None, aligner: Aligner) -> np.ndarray:
+    """The truth of a mask or an expression in each row: 1, 0 or ``UNKNOWN``."""
+    if not isinstance(value, str):
+        masks = col.split(value, "subset")
+        if len(masks) != 1:
+            raise WeakIVError(f"subset must be one column of True or False, not {len(masks)}.")
+        truth = _truth("subset", read_factor("subset", masks[0]))
+        aligner.check("subset", masks)
+        return truth
+    if context is None:
+        raise WeakIVError(f"subset={value!r} names columns, so pass data= too, or pass a mask.")
+    if col.is_name(value, context.data):
+        return _truth(f"subset={value!r}", look_up("subset", value, context))
+    quoted = Quoted()
+    try:
+        return _Condition(quoted, context).read(quoted.hide(value))
+    except SyntaxError as error:
+        remedy = "Write a condition such as \"year >= 1990 and state != 'CA'\", with == for equals."
+        raise unreadable("subset", value, error, remedy) from error
+
+
+def _truth(what: str, factor: Factor) -> np.ndarray:
+    if isinstance(factor, Numbers) and len(factor.columns) == 1:
+        (values,) = factor.columns.values()
+        if ((values == 0) | (values == 1) | np.isnan(values)).all():
+            return np.nan_to_num(values, nan=UNKNOWN)
+    raise WeakIVError(
+        f"{what} must be True or False in each row, or 1 or 0. For a list of rows, pass "
+        "data.index.isin(rows)."
+    )
+
+
+class _Condition:
+    """Joins comparisons as ``DataFrame.query`` does. Each comparison is a formula's expression."""
+
+    def __init__(self, quoted: Quoted, context: Context) -> None:
+        self.quoted, self.context = quoted, context
+
+    def read(self, text: str) -> np.ndarray:
+        for symbol, word in (("|", " or "), ("&", " and ")):  # these bind less tightly than ">"
+            text = word.join(split_outside_brackets(text, symbol))
+        text = "".join(split_outside_brackets(text, "@"))  # query's mark of a variable
+        return self._node(ast.parse(f"({text})", mode="eval").body)
+
+    def _node(self, node: ast.expr) -> np.ndarray:
+        match node:
+            case ast.BoolOp(operator, operands):
+                join = np.minimum if isinstance(operator, ast.And) else np.maximum
+                return join.reduce([self.read(ast.unparse(operand)) for operand in operands])
+            case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
+                return 1 - self.read(ast.unparse(operand))
+        if len(split_outside_brackets(text := ast.unparse(node), "&|@")) > 1:  # it was in brackets
+            return self.read(text)
+        if not isinstance(node, ast.Compare):
+            return self._evaluate(text)
+        sides = itertools.pairwise([node.left, *node.comparators])
+        return np.minimum.reduce(
+            [self._compare(*pair, op) for pair, op in zip(sides, node.ops, strict=True)]
+        )
+
+    def _compare(self, left: ast.expr, right: ast.expr, operator: ast.cmpop) -> np.ndarray:
+        listed = isinstance(right, ast.List) and isinstance(operator, ast.Eq | ast.NotEq)
+        if not listed and not isinstance(operator, ast.In | ast.NotIn):
+            return self._evaluate(ast.unparse(ast.Compare(left, [operator], [right])))
+        truth = self._evaluate(ast.unparse(ast.Call(ast.Attribute(left, "isin"), [right], [])))
+        return truth if isinstance(operator, ast.In | ast.Eq) else 1 - truth
+
+    def _evaluate(self, code: str) -> np.ndarray:
+        text = self.quoted.show(f"({code})")[1:-1]
+        expression = Expression("subset", text, self.context)
+        factor = expression.factors(np.flatnonzero(~expression.absent))[0]
+        return np.where(expression.absent, UNKNOWN, _truth(f"In subset, {text}", factor))
