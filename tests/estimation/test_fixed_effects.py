@@ -34,7 +34,9 @@ def test_absorbing_equals_dummies(effects, options, weights):
 def test_clustered_errors_equal_pyfixest(effects, weights):
     import pyfixest
 
-    data = DATA.assign(firm=DATA.firm.mask(DATA.index < 3, 100 + DATA.index))  # three singletons
+    data = DATA.assign(
+        firm=DATA.firm.mask(DATA.index < 3, 100 + DATA.index.to_numpy())
+    )  # three singletons
     formula = f"y ~ x1 + x2 | {effects} | d ~ z1 + z2 + z3"
     peer = pyfixest.feols(formula, data, {"CRV1": "firm"}, weights=weights, fixef_rm="none")
     results = IVModel.from_formula(formula, data, groups="firm", weights=weights).fit(use_t=True)

@@ -18,8 +18,13 @@ from weakiv._estimation.collinearity import (
     report_dropped,
 )
 from weakiv._estimation.dummies import Dummies, choose_dummies
-from weakiv._numerics.chisq import TINY
-from weakiv._numerics.linalg import invert_triangle, norms, positive_triangle, triangle_of
+from weakiv._numerics.linalg import (
+    check_magnitude,
+    invert_triangle,
+    norms,
+    positive_triangle,
+    triangle_of,
+)
 from weakiv._progress import tick
 from weakiv._sample import design_matrix
 from weakiv._sample.design_matrix import DesignMatrix
@@ -33,8 +38,6 @@ if TYPE_CHECKING:
 #: Dummies in X are factorised densely while that takes fewer operations than this (rows times
 #: dummies squared), a few hundredths of a second, which is less than importing scipy.sparse.
 DENSE_WORK = 10**8
-#: The square of a column outside this range of lengths would overflow or vanish.
-_SMALLEST, _LARGEST = 1e-140, 1e140
 
 
 @dataclass(frozen=True)
@@ -245,9 +248,11 @@ def _standardise(
         return np.sqrt(np.einsum("ij,ij,i->j", columns, columns, weights))
 
     raw, means = sizes(), np.zeros(columns.shape[1])
-    if not ((raw < _LARGEST) & ((raw > _SMALLEST) | ~columns.any(axis=0))).all():
-        name = design_matrix.names_of(dense)[int(np.argmax(abs(np.log(raw + TINY))))]
-        raise WeakIVError(f"{name!r} is too large or too small to square. Change its units.")
+    for name, size, used in zip(
+        design_matrix.names_of(dense), raw, columns.any(axis=0), strict=True
+    ):
+        if used:
+            check_magnitude(name, size)
     if sample.effects or sample.intercept is not None:
         for _ in range(2):  # the second pass removes the rounding error of a huge mean
             mean = columns.mean(axis=0) if weights is None else weights @ columns / weights.sum()

@@ -68,6 +68,14 @@ class EWC(Covariance):
     def size(self) -> int:
         return self.nobs
 
+    @property
+    def time_order(self) -> np.ndarray:
+        return self.order
+
+    @property
+    def block_length(self) -> int:
+        return max(round(self.nobs / (2 * self.counts[0])), 1)
+
     def check_rank(self, k: int, what: str = "instrument") -> None:
         if self.counts[0] < k:  # cosines lose nothing to centring
             raise SingularCovarianceError(

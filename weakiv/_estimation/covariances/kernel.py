@@ -166,6 +166,14 @@ class HAC(Covariance):
     def independent(self) -> bool:
         return False
 
+    @property
+    def time_order(self) -> np.ndarray:
+        return self.lags.order
+
+    @property
+    def block_length(self) -> int:
+        return int(self.lags.lags) + 1
+
     def apply_kernel(self, units: np.ndarray, regressors: int | None) -> np.ndarray:
         return self.df_correction(regressors) * self.lags.apply_kernel(units)
 
