@@ -7,7 +7,11 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 #: A digit is noise if the simulation's standard error is more than this many of its units.
-_NOISY_UNITS = 2
+_NOISY_UNITS = 2.5
+#: Rounding may move an end by so many of its standard errors, and no further.
+_NUDGE = 1.5
+#: An end that could run far off on one side counts as so many times as noisy as on the other.
+_LOPSIDED = 5
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -74,25 +78,29 @@ def percent(share: float) -> str:
     return f"{100 * share:.10g}%"
 
 
-def written_ends(ends: Sequence[float], errors: Sequence[float] = ()) -> list[str]:
+def written_ends(ends: Sequence[float], errors: Sequence[tuple[float, float]] = ()) -> list[str]:
     """Sorted numbers, with enough digits to tell them apart.
 
-    Given each one's simulation error, digits that are noise are left out, as far as the numbers
-    then stay in order.
+    ``errors`` are each one's simulation errors, downwards and upwards. Digits that are noise are
+    then left out, as far as the numbers stay in order.
     """
     gaps = [
         (b - a) / max(abs(a), abs(b)) for a, b in pairwise(ends) if a != b and math.isfinite(b - a)
     ]
     digits = min(max(4, 2 - _magnitude(min(gaps, default=1.0))), 15)
     written = []
-    for end, error in zip(ends, errors or [0.0] * len(ends), strict=True):
+    for end, (down, up) in zip(ends, errors or [(0.0, 0.0)] * len(ends), strict=True):
         text = number(end, digits)
-        if error and end and math.isfinite(end):
+        if (down or up) and end and math.isfinite(end):
             apart = [abs(other - end) for other in ends if other != end and math.isfinite(other)]
+            error = min(max(down, up), _LOPSIDED * min(down, up) or math.inf)
             place = int(min(_last_place(error), _magnitude(min(apart, default=end))))
-            if "e" in text:
-                text = number(end, min(max(_magnitude(end) - place + 1, 1), digits))
-            elif place > min(_magnitude(end) - digits + 1, 0):
+            finest = _magnitude(end) - digits + 1
+            while place > finest and not -_NUDGE * down <= round(end, -place) - end <= _NUDGE * up:
+                place -= 1
+            if place > finest and "e" in text:
+                text = number(end, max(_magnitude(end) - place + 1, 1))
+            elif place > finest:
                 text = fixed(end, -place)
         written.append(text)
     return written
@@ -100,7 +108,7 @@ def written_ends(ends: Sequence[float], errors: Sequence[float] = ()) -> list[st
 
 def pieces(
     intervals: Sequence[tuple[float, float]],
-    errors: Sequence[float] = (),
+    errors: Sequence[tuple[float, float]] = (),
     decimals: int | None = None,
 ) -> list[str]:
     """Each interval, with its ends as ``written_ends`` has them or else to so many decimals."""

@@ -29,6 +29,8 @@ _WHY = (
 class _Point(Procedure):
     """A set of one point."""
 
+    has_pvalue = False
+
     def __init__(self, value: float) -> None:
         self.value = value
 

@@ -46,6 +46,11 @@ class PostEstimation(ABC):
         """The tests of the overidentifying restrictions, if there are any."""
         return {}
 
+    @property
+    def summary_data(self) -> bool:
+        """Whether the fit was made from independent estimates and their standard errors."""
+        return False
+
     def reduced_form(self, outcome: str) -> Regression:
         """The regression of the outcome on the instruments."""
         raise self.unavailable("reduced_form")

@@ -83,6 +83,10 @@ class ReducedFormPostEstimation(PostEstimation):
         rows = self.info.outcome_factors if self.info else None
         return FirstStage(self.form, self.names, rows, self.stored)
 
+    @property
+    def summary_data(self) -> bool:
+        return self.ivw
+
     def form_for(self, what: str) -> ReducedForm:
         return self.form
 

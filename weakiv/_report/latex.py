@@ -36,6 +36,15 @@ _COMBINING = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c
 _ACCENTS = dict(zip(_COMBINING, "`'^~=u.\"rHvdc", strict=True))
 _MATH_ACCENTS = {"\u0302": "hat", "\u0303": "tilde", "\u0304": "bar", "\u0307": "dot"}
 _SCRIPTS = {"<super>": "textsuperscript", "<sub>": "textsubscript"}
+#: The fonts that a wide table tries in turn, each with the points on either side of a column.
+_SIZES = (
+    ("", 4),
+    ("", 2),
+    (r"\small", 2),
+    (r"\footnotesize", 2),
+    (r"\scriptsize", 2),
+    (r"\tiny", 2),
+)
 
 
 def _character(char: str) -> str:
@@ -71,7 +80,7 @@ def escape(text: str) -> str:
 def mathematics(text: str) -> str:
     """A number or an interval, with real minus signs, powers of ten and infinities."""
     text = re.sub(r"e([-+])0*(\d+)", lambda m: rf"\times 10^{{{int(m[1] + m[2])}}}", text)
-    return "$" + text.replace("inf", r"\infty").replace("U ", r"\cup\ ") + "$"
+    return "$" + text.replace("inf", r"\infty").replace("U ", r"\cup\ ").replace("<", "{<}") + "$"
 
 
 def fitted(tabular: str) -> str:
@@ -80,8 +89,8 @@ def fitted(tabular: str) -> str:
     If none does it is scaled down, provided that the document has loaded graphicx.
     """
     lines = [r"\begingroup\def\weakivtable{%", tabular + "}%", r"\sbox0{\weakivtable}%"]
-    for size, gap in (("small", 4), ("footnotesize", 3), ("scriptsize", 2), ("tiny", 2)):
-        smaller = rf"\sbox0{{\{size}\tabcolsep={gap}pt\weakivtable}}"
+    for size, gap in _SIZES:
+        smaller = rf"\sbox0{{{size}\tabcolsep={gap}pt\weakivtable}}"
         lines.append(rf"\ifdim\wd0>\linewidth{smaller}\fi")
     scaled = r"\sbox0{\resizebox{\linewidth}{!}{\usebox0}}"
     lines.append(rf"\ifdim\wd0>\linewidth\ifdefined\resizebox{scaled}\fi\fi")

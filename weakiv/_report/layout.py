@@ -9,26 +9,40 @@ import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self, TypeAlias, cast
+from itertools import groupby, starmap
+from typing import TypeAlias
 
 from weakiv._report import latex
-from weakiv._storage.state import State, Stored
-from weakiv._text import pieces
+from weakiv._storage.state import Stored
 from weakiv._values.outcomes import ConfidenceSet
 
-_NUMBER = re.compile(r"[-(]*\d[\d.]*(e[-+]\d+)?\)?")
+_NUMBER = re.compile(r"[-(<]*\d[\d.]*(e[-+]\d+)?\)?", re.ASCII)
+UNSTABLE = "(unstable)"
 
 #: So many characters fit a line of LaTeX's article class, with the space between columns.
 _LATEX_SAFE = 55
-#: So many fit it in the size of a footnote. The cells of a wider table take several lines.
-_LATEX_SMALL = 78
-#: The labels, and the other cells, are wrapped no narrower than this, to keep words whole.
-_LEAST_LABEL, _LEAST_CELL = 28, 14
+#: So many fit it with less space between them. The cells of a wider table take several lines.
+_LATEX_TIGHT = 72
+#: LaTeX keeps words of this length whole, however narrow their column.
+_LONGEST_WORD = 28
+#: The labels, and the other cells, are wrapped no narrower than this.
+_LEAST_LABEL, _LEAST_CELL = 20, 10
 
 _HTML_TABLE = '<table class="simpletable" style="border-collapse: collapse; margin-bottom: 1em">'
 _HTML_RULE = ' style="border-top: 1px solid"'
 
-Cell: TypeAlias = str | ConfidenceSet
+
+@dataclass(frozen=True)
+class RoundedSet(Stored, tag="RoundedSet"):
+    """A set whose ends are to be written with so many decimals."""
+
+    accepted: ConfidenceSet
+    decimals: int
+
+
+Cell: TypeAlias = str | ConfidenceSet | RoundedSet
+#: A heading, its set, and a sentence about the set.
+Answer: TypeAlias = tuple[str, Cell, str]
 
 
 def plain(cell: Cell) -> str:
@@ -40,27 +54,56 @@ def _lines(cell: Cell) -> list[str]:
     """A cell in the pieces that a line may break between."""
     if isinstance(cell, str):
         return [" ".join(cell.split())]
-    return [f"U {piece}" if j else piece for j, piece in enumerate(pieces(cell.intervals))] or [
-        "empty"
-    ]
+    if isinstance(cell, RoundedSet):
+        accepted, pieces = cell.accepted, cell.accepted._pieces(cell.decimals)
+    else:
+        accepted, pieces = cell, cell._pieces()
+    lines = [f"U {piece}" if j else piece for j, piece in enumerate(pieces)] or ["empty"]
+    return lines if accepted.is_stable else [*lines, UNSTABLE]
+
+
+def _latex_piece(piece: str) -> str:
+    """One of the lines of a set."""
+    return piece if piece in ("empty", UNSTABLE) else latex.mathematics(piece)
+
+
+def _latex_text(text: str) -> str:
+    return latex.escape(plain(text))
+
+
+def _latex_answer(heading: str, accepted: Cell, sentence: str) -> str:
+    write = _latex_text if isinstance(accepted, str) else _latex_piece
+    pieces = " ".join(map(write, _lines(accepted)))
+    return rf"\textbf{{{_latex_text(heading)}}} {pieces}\\ {_latex_text(sentence)}"
 
 
 def _latex_cell(cell: Cell, align: str, width: int) -> str:
     """A cell, in several lines if it is a union of intervals or wider than ``width``."""
     text = plain(cell)
-    if not isinstance(cell, str) and cell.intervals:
+    if not isinstance(cell, str):
         broken = (s.replace(", ", ",\n") if len(s) > width else s for s in _lines(cell))
-        lines = [latex.mathematics(line) for piece in broken for line in piece.splitlines()]
+        lines = [_latex_piece(line) for piece in broken for line in piece.splitlines()]
     elif _NUMBER.fullmatch(text):
         lines = [latex.mathematics(text)]
     else:
-        lines = [latex.escape(line) for line in _wrap(text, width)]
+        lines = [latex.escape(line) for line in _wrap(text, width, _LONGEST_WORD)]
     if len(lines) == 1:
         return lines[0]
     return rf"\begin{{tabular}}[t]{{@{{}}{align}@{{}}}}" + r" \\ ".join(lines) + r"\end{tabular}"
 
 
-def _csv_cell(cell: Cell) -> str:
+def _merged(columns: Sequence[tuple[Cell, str, int]]) -> list[str]:
+    """A row's label, and then each run of equal cells as one that spans their columns."""
+    cells = [_latex_cell(*columns[0])]
+    for cell, run in groupby(columns[1:], key=lambda column: column[0]):
+        widths = [width for _, _, width in run]
+        text = _latex_cell(cell, "c", sum(widths))
+        cells.append(rf"\multicolumn{{{len(widths)}}}{{c}}{{{text}}}" if widths[1:] else text)
+    return cells
+
+
+def csv_cell(cell: Cell) -> str:
+    """A cell on one line, which a spreadsheet will not run."""
     text = plain(cell)
     # A spreadsheet would run these as formulas.
     return "'" + text if text.startswith(tuple("=+-@")) and not _NUMBER.fullmatch(text) else text
@@ -68,12 +111,16 @@ def _csv_cell(cell: Cell) -> str:
 
 @dataclass(frozen=True)
 class Grid(Stored, tag="Grid"):
-    """One table. ``align`` has an l, c or r per column; ``rules`` are rows with a line above."""
+    """One table. ``align`` has an l, c or r per column; ``rules`` are rows with a line above.
+
+    In the rows ``merged``, LaTeX writes a run of equal cells once.
+    """
 
     header: Sequence[str] | None
     rows: Sequence[Sequence[Cell]]
     align: str
     rules: tuple[int, ...] = ()
+    merged: tuple[int, ...] = ()
 
     @property
     def all_rows(self) -> list[Sequence[Cell]]:
@@ -109,14 +156,15 @@ class Grid(Stored, tag="Grid"):
 
     def tabular(self, width: int | None) -> str:
         """The table as LaTeX, with its text wrapped to ``width``, or else to fit a page."""
-        widths = self._widths(width or _LATEX_SMALL)
+        widths = self._widths(width or _LATEX_TIGHT)
         if width is None:
             widths = [max(w, _LEAST_CELL if j else _LEAST_LABEL) for j, w in enumerate(widths)]
         lines = [rf"\begin{{tabular}}{{{self.align}}}", r"\toprule"]
         for number, row in enumerate(self.all_rows, -bool(self.header)):
             if number in self.rules or (number == 0 and self.header):
                 lines.append(r"\midrule")
-            cells = [_latex_cell(*parts) for parts in zip(row, self.align, widths, strict=True)]
+            columns = list(zip(row, self.align, widths, strict=True))
+            cells = _merged(columns) if number in self.merged else starmap(_latex_cell, columns)
             lines.append(" & ".join(cells) + r" \\")
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
 
@@ -128,14 +176,16 @@ class Grid(Stored, tag="Grid"):
                 f"{html.escape(plain(cell))}</{tag}>"
                 for cell, side in zip(row, sides, strict=True)
             ]
-            return f"<tr{_HTML_RULE * ruled}>{''.join(cells)}</tr>"
+            return f"<tr{_HTML_RULE if ruled else ''}>{''.join(cells)}</tr>"
 
         head = [f"<thead>{line(self.header, 'th', True)}</thead>"] if self.header else []
         body = [line(row, "td", j in (0, *self.rules)) for j, row in enumerate(self.rows)]
         return "\n".join([_HTML_TABLE, *head, "<tbody>", *body, "</tbody></table>"])
 
 
-def _wrap(cell: Cell, width: int) -> list[str]:
+def _wrap(cell: Cell, width: int, longest_word: int = 0) -> list[str]:
+    """A cell in lines of ``width``. Words of up to ``longest_word`` characters stay whole."""
+    width = max([width, *(len(word) for word in plain(cell).split() if len(word) <= longest_word)])
     lines: list[str] = []
     for piece in _lines(cell):
         if lines and len(lines[-1]) + 1 + len(piece) <= width:
@@ -145,23 +195,24 @@ def _wrap(cell: Cell, width: int) -> list[str]:
     return lines
 
 
-def _paragraphs(notes: Sequence[str], width: int) -> list[str]:
-    wrapper = textwrap.TextWrapper(max(width, 60), subsequent_indent="  ", break_on_hyphens=False)
+def _paragraphs(notes: Sequence[str], width: int, indent: str = "") -> list[str]:
+    wrapper = textwrap.TextWrapper(max(width, 60), indent, "  ", break_on_hyphens=False)
     return [line for note in notes for line in wrapper.wrap(note)]
 
 
-def _minipage(notes: Sequence[str], font: str) -> list[str]:
-    """The notes as one block of LaTeX, or no block."""
-    text = "\\par\n".join(latex.escape(plain(note)) for note in notes)
+def _minipage(paragraphs: Sequence[str], font: str) -> list[str]:
+    """Paragraphs of LaTeX as one block, or no block."""
+    text = "\\par\n".join(paragraphs)
     start = r"\noindent\begin{minipage}{\linewidth}" + font + r"\raggedright"
-    return [f"{start}\n{text}\n\\end{{minipage}}"] if notes else []
+    return [f"{start}\n{text}\n\\end{{minipage}}"] if paragraphs else []
 
 
 @dataclass(frozen=True)
 class Document(Stored, tag="Document"):
     """A title, some tables and some notes. Text is wrapped to ``width`` if there is one.
 
-    ``alerts`` are what a reader must know before any number, and come before the tables.
+    ``answers`` come first: each has a heading, a set, and a sentence on where the set is from.
+    ``alerts`` are what a reader must know before relying on them, and come next.
     """
 
     title: str
@@ -169,30 +220,46 @@ class Document(Stored, tag="Document"):
     notes: Sequence[str]
     width: int | None
     alerts: Sequence[str] = ()
+    answers: Sequence[Answer] = ()
 
     def as_text(self) -> str:
         tables = [grid.text_lines(self.width) for grid in self.grids]
         width = self.width or max(len(line or "") for table in tables for line in table)
         lines = [self.title.center(width).rstrip()] if self.title else []
-        lines += ["=" * width, *_paragraphs(self.alerts, width)] if self.alerts else []
+        if self.answers:
+            lines.append("=" * width)
+        for heading, accepted, sentence in self.answers:
+            first = f"{plain(heading)} {plain(accepted)}"
+            if len(first) <= width:
+                lines.append(first)
+            else:
+                lines += _paragraphs([heading], width)
+                lines += [f"  {line}" for line in _wrap(accepted, width - 2)]
+            lines += _paragraphs([sentence], width, indent="  ")
+        if self.alerts:
+            lines += ["=" * width, *_paragraphs(self.alerts, width)]
         for table in tables:
             lines += ["=" * width, *("-" * width if line is None else line for line in table)]
         return "\n".join([*lines, "=" * width, *_paragraphs(self.notes, width)])
 
     def as_latex(self) -> str:
         parts = [rf"\textbf{{{latex.escape(self.title)}}}"] if self.title else []
-        parts += _minipage(self.alerts, r"\small\bfseries")
+        parts += _minipage([_latex_answer(*answer) for answer in self.answers], "")
+        parts += _minipage([_latex_text(alert) for alert in self.alerts], r"\small\bfseries")
         for grid in self.grids:
             tabular = grid.tabular(self.width)
             # A table that surely fits is left as a bare tabular, which is easier to edit.
             wide = max(len(line or "") for line in grid.text_lines(None)) > _LATEX_SAFE
             parts.append(latex.fitted(tabular) if wide or self.width else tabular)
-        parts += _minipage(self.notes, r"\footnotesize")
+        parts += _minipage([_latex_text(note) for note in self.notes], r"\footnotesize")
         body = "\n\n\\medskip\n".join(parts)
         return f"\\begin{{center}}\n{body}\n\\end{{center}}\n" if self.title else body + "\n"
 
     def as_html(self) -> str:
         parts = [f"<p><b>{html.escape(self.title)}</b></p>"] if self.title else []
+        for heading, accepted, sentence in self.answers:
+            first = html.escape(f"{heading} {plain(accepted)}")
+            parts.append(f"<p><b>{first}</b><br/>{html.escape(sentence)}</p>")
         parts += [f"<p><b>{html.escape(alert)}</b></p>" for alert in self.alerts]
         parts += [grid.markup() for grid in self.grids]
         parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
@@ -200,20 +267,10 @@ class Document(Stored, tag="Document"):
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
     def as_csv(self) -> str:
-        rows: list[Sequence[Cell]] = [[alert] for alert in self.alerts]
+        rows: list[Sequence[Cell]] = [*self.answers, *([alert] for alert in self.alerts)]
         rows += [row for grid in self.grids for row in grid.all_rows]
         rows += [[note] for note in self.notes]
         width, buffer = max(map(len, rows), default=0), io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
-        writer.writerows([*map(_csv_cell, row), *[""] * (width - len(row))] for row in rows)
+        writer.writerows([*map(csv_cell, row), *[""] * (width - len(row))] for row in rows)
         return buffer.getvalue()
-
-
-class StoredSummary(Document, tag="Summary"):
-    """What a summary is pickled as. Its own class is not defined until statsmodels is loaded."""
-
-    @classmethod
-    def _from_state(cls, state: State) -> Self:
-        from weakiv._report.summary import Summary
-
-        return cast(Self, Summary(state["title"], state["grids"], state["notes"], state["alerts"]))

@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
+from math import isfinite
 
 from weakiv._errors import counted, listing
 from weakiv._report.values import DiagnosticRow, Tests
-from weakiv._text import joined, number, probability
+from weakiv._text import joined, number, p_equals, written_ends
 from weakiv._values.fit_info import FitInfo
 from weakiv._values.outcomes import NOT_HANSEN, ConfidenceSet, TestResult
 
-MIXED_SIGNS = (
-    "The score diagnostic has mixed signs at this null: LM and CQLR can lose all power for some "
-    "first stages, while AR does not."
-)
+MIXED_SIGNS = "LM and CQLR can lose all their power against this null: see score_diagnostic()."
 SCALE = (
     "2SLS is left out, since from published coefficients it depends on the instruments' scale. "
     "The CUE and the robust tests do not. Only the tests' sets are valid with weak instruments."
 )
 ONLY_AR = "Only AR allows for so few rows. The other tests may over-reject."
+MORE_DRAWS = "More draws= narrow that doubt."
 IVW = "IVW ignores the noise in the first stage, so weak instruments bias it."
 REFIT = "These results were stored before weakiv computed Hansen's J. Refit the model to get it."
 #: Twice the usual rule of thumb, since vouching wrongly for a coefficient costs a test its size.
 LARGE_F = 20
+_SLOPE = re.compile(r"(.+?)\[\[(.+)\]\]")
 
 
 def set_notes(sets: Sequence[ConfidenceSet], weak: bool = False) -> list[str]:
@@ -48,13 +49,44 @@ def set_notes(sets: Sequence[ConfidenceSet], weak: bool = False) -> list[str]:
     return notes
 
 
+def _span(low: float, high: float, end: float) -> str:
+    """The range of an end. It is itself simulated, and good to a fraction of its shorter side."""
+    error = min(end - low, high - end) / 3
+    errors = [(error, error)] * 2
+    return "from {} to {}".format(*written_ends([low, high], errors if isfinite(error) else ()))
+
+
+def doubts(found: ConfidenceSet) -> str:
+    """What another seed could do to an unstable set, as a clause."""
+    stability, clauses = found._stability, []
+    ends = [end for pair in found.intervals for end in pair if isfinite(end)]
+    spans = [_span(*stability.range_of(e), e) if any(stability.errors_of(e)) else "" for e in ends]
+    if any(spans):
+        spans = [span or f"at {number(end)}" for span, end in zip(spans, ends, strict=True)]
+        if len(found.intervals) == 1 and len(ends) == 2:
+            clauses.append("its lower end could lie {} and its upper end {}".format(*spans))
+        else:
+            clauses.append(f"its finite {'ends' if ends[1:] else 'end'} could lie {joined(spans)}")
+    if stability.shape_in_doubt:
+        clauses.append("its shape could change")
+    return ", and ".join(clauses)
+
+
+def unstable(what: str, found: ConfidenceSet) -> str:
+    """The note on an unstable set, which is called ``what``."""
+    return f"{what} is unstable: with another seed {doubts(found)}."
+
+
 def assumed(test: TestResult | ConfidenceSet) -> str:
     """What a test of one coefficient assumes of the others."""
+    basis, _, reference = (test.assumption or "").partition(": ")
+    if basis == "projection":
+        return f"{test.method} for one coefficient is by projection ({reference})."
     return f"{test.method} for one coefficient: {test.assumption}."
 
 
 def cannot_reject(tests: Tests) -> bool:
-    """Whether there are too few sign patterns for some test to reject anything."""
+    """Whether a bootstrap has too few different draws for some test to reject anything."""
     return max(_smallest_pvalues(tests), default=0.0) > tests.alpha
 
 
@@ -65,24 +97,22 @@ def _smallest_pvalues(tests: Tests) -> list[float]:
 def test_notes(tests: Tests, weak: bool = False) -> list[str]:
     """What the rows of tests mean."""
     done = [row.test for row in tests.rows if row.test]
-    notes = ["* Recommended test."] * any(row.starred for row in tests.rows)
+    notes = ["* Recommended test."] if any(row.starred for row in tests.rows) else []
     for row in tests.rows:
         if row.same:
-            where = (
-                "TestResult jointly," if tests.single and row in tests.joint else "In this model"
-            )
+            where = "Tested jointly," if tests.single and row in tests.joint else "In this model"
             verb = "are" if len(row.same) > 1 else "is"
             notes.append(f"{where} {joined(row.same)} {verb} the same test as {row.label}.")
-    if error := max((test.pvalue_error for test in done), default=0.0):
-        bound = f"of about {number(error, 1)} at most" if error >= 1e-4 else "below 0.0001"
-        notes.append(f"Simulated p-values have standard errors {bound}.")
-    if smallest := _smallest_pvalues(tests):
+    smallest = _smallest_pvalues(tests)
+    if cannot_reject(tests):
         least, most = number(min(smallest), 2), number(max(smallest), 2)
         which = "the tests" if min(smallest) > tests.alpha else f"the tests that stop at {most}"
         notes.append(
-            f"The smallest p-value that the sign flips allow is {least}"
-            + (f", so {which} cannot reject at this level." if cannot_reject(tests) else ".")
+            f"The smallest p-value that the bootstrap can give is {least}, so {which} cannot "
+            "reject at this level."
         )
+    elif floors := [t.pvalue for t in done if t.pvalue and t.pvalue == t.smallest_pvalue]:
+        notes.append(f"The bootstrap can give no p-value under {number(min(floors), 2)}.")
     notes += [assumed(test) for test in done if test.assumption]
     notes += [NOT_HANSEN for test in done if test.method == "J"]
     notes += set_notes(tests.sets, weak)
@@ -111,38 +141,56 @@ def rejections(checks: Mapping[str, DiagnosticRow], alpha: float) -> dict[str, f
 
 def rejected_by(pvalues: Mapping[str, float]) -> str:
     """The tests that reject, as in "Hansen J (p = 0.0100)"."""
-    shown = {name: f"= {probability(p)}".replace("= <", "< ") for name, p in pvalues.items()}
-    return joined([f"{name} (p {pvalue})" for name, pvalue in shown.items()])
+    return joined([f"{name} ({p_equals(pvalue)})" for name, pvalue in pvalues.items()])
 
 
-def rejection(by: str) -> str:
-    """What a summary opens with when the model is rejected."""
-    return (
-        f"The overidentifying restrictions are rejected by {by}. Doubt the model: the tests and "
-        "sets assume it, so the sets may look too precise."
-    )
+def rejection(by: str, remedy: str | None = None) -> str:
+    """What a summary says when the model is rejected, with what to do if anything can be done."""
+    doubt = "Doubt the model: the tests and sets assume it, so the sets may look too precise."
+    return f"The overidentifying restrictions are rejected by {by}. {remedy or doubt}"
 
 
 def verdict(name: str, strong: bool) -> str:
     """What to make of an F and its critical value."""
     if strong:
-        return (
-            f"The {name} is above its 5% critical value: the approximate bias of 2SLS is under "
-            "10% of its worst case."
-        )
+        return f"The {name} is above its 5% critical value for a bias of 10% in 2SLS."
+    return f"The {name} is below its critical value: the instruments may be weak."
+
+
+def other_default(default: str, recommended: str) -> str:
+    """The note on a fit whose ``conf_set()`` is not the recommended test's."""
     return (
-        f"The {name} is below its 5% critical value for 10% bias: the instruments may be weak, so "
-        "report a robust set and not the 2SLS interval."
+        f"conf_set() and test() use {default} here. For {recommended}, pass method={recommended!r}."
     )
 
 
+def lost_rows(sample: FitInfo) -> str:
+    """Why the sample has fewer rows than the data."""
+    gaps = f", {sample.lost_to_gaps:,} of them by gaps in time" if sample.lost_to_gaps else ""
+    reasons = {
+        "outside the subset": sample.excluded,
+        f"dropped for missing values{gaps}": sample.missing,
+        "dropped for zero weight": sample.zero_weights,
+    }
+    return "; ".join(f"{count:,} {reason}" for reason, count in reasons.items() if count)
+
+
+def effect_name(name: str, shown: Callable[[str], str] = str) -> str:
+    """An absorbed effect in words: "a^b" is "a x b", and "a[[t]]" is "slopes on t by a"."""
+    if slope := _SLOPE.fullmatch(name):
+        return f"slopes on {shown(slope[2])} by {effect_name(slope[1], shown)}"
+    if shown(name) != name:
+        return shown(name)
+    return " x ".join(shown(part.strip()) for part in name.split("^"))
+
+
 def strong_nuisance(names: Sequence[str]) -> list[str]:
-    """Point to the sharper tests, for the coefficients whose companions look strong."""
+    """Point to nuisance="strong", for the coefficients whose companions look strong."""
     if not names:
         return []
     return [
         f"For {joined(names)}, every other regressor has a conditional F above {LARGE_F}. If you "
-        "can vouch for their strength, nuisance='strong' gives sharper tests."
+        "can vouch for their strength, nuisance='strong' gives less conservative tests."
     ]
 
 

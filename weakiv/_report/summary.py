@@ -2,19 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import SupportsIndex
+import copy
+import html
+from collections.abc import Callable, Iterator, Sequence
+from typing import Self
 
 from statsmodels.iolib import summary
-from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib import table as simple
 
-from weakiv._report.layout import Cell, Grid, StoredSummary, plain
+from weakiv._report import latex
+from weakiv._report.layout import Answer, Cell, Document, Grid, csv_cell, plain
+from weakiv._storage.state import State, Stored
 
 WIDTH = 80
+_ESCAPES: dict[str, Callable[[str], str]] = {
+    "html": html.escape,
+    "latex": latex.escape,
+    "csv": csv_cell,
+}
 
 
-class Summary(summary.Summary):
+class _TextCell(simple.Cell):
+    """A cell whose text stays text when one of a summary's tables is written by itself."""
+
+    def format(self, width: int, output_format: str = "txt", **options: object) -> str:
+        escape, cell = _ESCAPES.get(simple.get_output_format(output_format)), self
+        if escape and isinstance(self.data, str):
+            cell, options = copy.copy(self), options | {"replacements": {}}
+            cell.data = escape(self.data)
+        return str(simple.Cell.format(cell, width, output_format, **options))
+
+
+class Summary(Stored, summary.Summary, tag="Summary"):
     """A statsmodels summary that fits 80 columns and escapes names in every format.
+
+    It opens with the confidence set to report, which is not one of ``tables``.
 
     Attributes
     ----------
@@ -24,10 +46,18 @@ class Summary(summary.Summary):
         The notes, one to a line.
     """
 
+    _answers: Sequence[Answer] = ()  # pickles of format 1 have none
+
     def __init__(
-        self, title: str, grids: Sequence[Grid], notes: Sequence[str], alerts: Sequence[str] = ()
+        self,
+        title: str,
+        grids: Sequence[Grid],
+        notes: Sequence[str],
+        alerts: Sequence[str] = (),
+        answers: Sequence[Answer] = (),
     ) -> None:
         super().__init__()
+        self._answers = list(answers)
         self._title, self._alerts = title, [plain(alert) for alert in alerts]
         # The tables hold only text. A set that is still as we wrote it is typeset as a set.
         cells = (cell for grid in grids for row in grid.rows for cell in row)
@@ -35,7 +65,7 @@ class Summary(summary.Summary):
         self.tables = [_simple_table(grid) for grid in grids]
         self.extra_txt = "\n".join(plain(note) for note in [*alerts, *notes])
 
-    def _grids(self, table: SimpleTable) -> Iterator[Grid]:
+    def _grids(self, table: simple.SimpleTable) -> Iterator[Grid]:
         """A table as it now stands, below its title if it has one."""
         if table.title:
             yield Grid(None, [[str(table.title)]], "l")
@@ -49,12 +79,20 @@ class Summary(summary.Summary):
         last = max(reversed(table), key=len)
         yield Grid(header, rows, "".join(cell.alignment("txt")[0].lower() for cell in last))
 
-    def _document(self) -> StoredSummary:
+    def _document(self) -> Document:
         grids = [grid for table in self.tables for grid in self._grids(table)]
         lines = (self.extra_txt or "").splitlines()
         alerts = [line for line in lines if line in self._alerts]
         notes = [line for line in lines if line not in alerts]
-        return StoredSummary(self._title, grids, notes, WIDTH, alerts)
+        return Document(self._title, grids, notes, WIDTH, alerts, self._answers)
+
+    def _state(self) -> State:
+        return self._document()._state()
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        del state["width"]
+        return cls(**state)
 
     def as_text(self) -> str:
         """The summary as plain text."""
@@ -78,11 +116,8 @@ class Summary(summary.Summary):
     def __repr__(self) -> str:
         return self.as_text()
 
-    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
-        return self._document().__reduce_ex__(protocol)
 
-
-def _simple_table(grid: Grid) -> SimpleTable:
+def _simple_table(grid: Grid) -> simple.SimpleTable:
     header = [plain(cell) for cell in grid.header] if grid.header else None
     rows = [[plain(cell) for cell in row] for row in grid.rows]
-    return SimpleTable(rows, header, txt_fmt={"data_aligns": grid.align})
+    return simple.SimpleTable(rows, header, txt_fmt={"data_aligns": grid.align}, celltype=_TextCell)

@@ -8,9 +8,11 @@ from math import isnan
 
 from weakiv._errors import counted
 from weakiv._report import notes
-from weakiv._report.layout import Cell, Grid
+from weakiv._report.layout import Answer, Cell, Grid
+from weakiv._report.method_names import full_name
 from weakiv._report.summary import Summary
 from weakiv._report.values import (
+    Answers,
     CoefficientTable,
     DiagnosticRow,
     FirstStageTable,
@@ -18,16 +20,18 @@ from weakiv._report.values import (
     TestRow,
     Tests,
 )
-from weakiv._text import joined, number, percent, probability, statistic
+from weakiv._text import capitalised, joined, number, p_equals, percent, probability, statistic
+from weakiv._values.outcomes import ConfidenceSet
 
 #: The diagnostics that a summary shows, with what each one needs.
 _OVERIDENTIFICATION = {"Hansen J": "strong instruments", "Minimum AR": "weak ones too"}
 
 
 def linear_summary(
-    fit: Fit, strength: FirstStageTable, tests: Tests, remarks: Sequence[str]
+    fit: Fit, strength: FirstStageTable, tests: Tests, answers: Answers, remarks: Sequence[str]
 ) -> Summary:
     """The summary of a linear model. ``remarks`` are its inference's own notes."""
+    # Programs find these by position, so a new table can only go last.
     grids = [
         described(_about(fit)),
         *(_estimates(headline, tests.alpha) for headline in fit.headlines),
@@ -35,17 +39,20 @@ def linear_summary(
         *_test_grids(tests),
         *_overidentification(fit.checks),
     ]
-    sample, rejected = fit.sample, _rejection(fit, strength, tests)
-    alerts = list(filter(None, [rejected, sample.small_sample if sample else None]))
+    sample, rejected = fit.sample, _rejection(fit, strength, tests, answers)
+    warnings = list(filter(None, [rejected, sample.small_sample if sample else None]))
+    alerts = [*filter(None, [fit.inference.assumption]), *warnings, *_unstable(answers)]
     weak = strength.strong is False and not rejected and not notes.cannot_reject(tests)
-    text = notes.test_notes(tests, weak)
+    text = notes.test_notes(tests, weak) + _also_unstable(tests, answers)
     if sample is not None and sample.choice:
         text.append(sample.choice)
     # A strong first stage does not mend a rejected model, and a small sample inflates the F.
-    if strength.verdict and not (alerts if strength.strong else rejected):
+    if strength.verdict and not (warnings if strength.strong else rejected):
         text.append(strength.verdict)
     text += [*remarks, *(notes.sample_notes(sample) if sample else [])]
-    return Summary("Weak-instrument-robust inference", grids, list(dict.fromkeys(text)), alerts)
+    opening = _opening(answers, tests, fit.inference.qualifier, fit.estimator)
+    title = "Weak-instrument-robust inference"
+    return Summary(title, grids, list(dict.fromkeys(text)), alerts, opening)
 
 
 def nonlinear_summary(
@@ -54,6 +61,7 @@ def nonlinear_summary(
     bounds: Sequence[Sequence[float]],
     on_a_bound: bool,
     tests: Tests,
+    answers: Answers,
 ) -> Summary:
     """The summary of a GMM or minimum-distance model."""
     rows = [
@@ -61,10 +69,74 @@ def nonlinear_summary(
         for (name, value), (low, high) in zip(estimates.items(), bounds, strict=True)
     ]
     grids = [described(about), Grid(["Parameter", "CUE", "bounds"], rows, "lrl")]
-    text = notes.test_notes(tests) + ["The CUE is on a bound."] * on_a_bound
+    text = notes.test_notes(tests) + _also_unstable(tests, answers)
+    if on_a_bound:
+        text.append("The continuously updated estimator (CUE) is on a bound.")
     empty = _empty(tests)
     alerts = [notes.rejection(f"{empty} at every value within the bounds")] if empty else []
-    return Summary("Weak-identification-robust inference", grids + _test_grids(tests), text, alerts)
+    title, grids = "Weak-identification-robust inference", grids + _test_grids(tests)
+    return Summary(title, grids, text, alerts + _unstable(answers), _opening(answers, tests))
+
+
+def _source(row: TestRow, null: str, qualifier: str) -> str:
+    """A test's full name, and what it makes of the null."""
+    test, name = row.test, capitalised(full_name(row.label, qualifier))
+    assert test is not None
+    if test.pvalue is None:
+        return f"{name}; {null} is {'rejected' if test.reject else 'not rejected'}."
+    return f"{name}; {p_equals(test.pvalue, test.pvalue_error)} for {null}."
+
+
+def _opening(
+    answers: Answers, tests: Tests, qualifier: str = "", estimator: str = ""
+) -> list[Answer]:
+    """Each set to report, with its level, its test's name and the p-value of the null."""
+    opening: list[Answer] = []
+    second = answers.heterogeneous
+    for name, row in answers.rows.items():
+        assert row.accepted is not None
+        null = f"{name} = {tests.null[name]:.10g}"
+        sentences = [_source(row, null, qualifier)]
+        if second:
+            sentences.append("It assumes that all the instruments identify the same effect.")
+        if row.label == "Wald":
+            sentences.append("It is not valid with weak instruments.")
+        if answers.passed_over:
+            sentences.append(f"The recommended test is {answers.passed_over}.")
+        heading = f"{percent(1 - tests.alpha)} confidence set for {name}:"
+        opening.append((heading, row.accepted, " ".join(sentences)))
+        if second and second.accepted:
+            sentence = (
+                f"{_source(second, null, qualifier)} It is about the weighted average of the "
+                f"effects that {estimator} estimates."
+            )
+            opening.append(("If effects differ across instruments:", second.accepted, sentence))
+    return opening
+
+
+def _opening_sets(answers: Answers) -> list[ConfidenceSet]:
+    rows = [*answers.rows.values(), answers.heterogeneous]
+    return [row.accepted for row in rows if row and row.accepted]
+
+
+def _unstable(answers: Answers) -> list[str]:
+    """What another seed could do to the sets that a summary opens with."""
+    several = len(answers.rows) > 1
+    alerts = [
+        notes.unstable(f"The set for {s.param}" if several else f"The {s.method} set", s)
+        for s in _opening_sets(answers)
+        if not s.is_stable
+    ]
+    return [*alerts[:-1], f"{alerts[-1]} {notes.MORE_DRAWS}"] if alerts else []
+
+
+def _also_unstable(tests: Tests, answers: Answers) -> list[str]:
+    """The same for the other sets."""
+    return [
+        notes.unstable(f"The {s.method} set{f' for {s.param}' if tests.single else ''}", s)
+        for s in tests.sets
+        if not s.is_stable and s not in _opening_sets(answers)
+    ]
 
 
 def described(about: Mapping[str, str]) -> Grid:
@@ -78,7 +150,7 @@ def _empty(tests: Tests) -> str:
     return joined(labels) if labels else ""
 
 
-def _rejection(fit: Fit, strength: FirstStageTable, tests: Tests) -> str | None:
+def _rejection(fit: Fit, strength: FirstStageTable, tests: Tests, answers: Answers) -> str | None:
     """What to say first if the model is rejected, with any reason to doubt the rejection."""
     pvalues, empty = notes.rejections(fit.checks, tests.alpha), _empty(tests)
     if not pvalues and not empty:
@@ -90,7 +162,23 @@ def _rejection(fit: Fit, strength: FirstStageTable, tests: Tests) -> str | None:
         by += ", although such tests may over-reject in this sample"
     elif not empty and "Minimum AR" not in pvalues and strength.strong is False:
         by += ", although that test needs a stronger first stage"
-    return notes.rejection(by)
+    return notes.rejection(by, _remedy(fit, answers))
+
+
+def _remedy(fit: Fit, answers: Answers) -> str | None:
+    """What to report when the instruments disagree, if anything allows for that."""
+    if fit.summary_data and not fit.inference.assumption:
+        return (
+            "The instruments may have direct effects on the outcome, so these sets may look too "
+            "precise. Allow for that with with_direct_effect(sd='estimate')."
+        )
+    if answers.heterogeneous:
+        return (
+            "The first set assumes them, and may look too precise. Effects may differ across "
+            f"instruments: then report the second set, {answers.heterogeneous.label}'s. Or an "
+            "instrument may be invalid: then neither holds."
+        )
+    return None
 
 
 def _about(fit: Fit) -> dict[str, str]:
@@ -102,12 +190,13 @@ def _about(fit: Fit) -> dict[str, str]:
     sample = fit.sample
     if sample is None:
         return about | {"Covariance": "as given"}
-    lost = [f"{sample.missing:,} dropped for missing values"] * bool(sample.missing)
-    lost += [f"{sample.zero_weights:,} dropped for zero weight"] * bool(sample.zero_weights)
+    lost = notes.lost_rows(sample)
     about["Controls"] = f"{sample.controls:,}"
-    about["Observations"] = f"{sample.nobs:,}" + (f" ({'; '.join(lost)})" if lost else "")
+    about["Observations"] = f"{sample.nobs:,}" + (f" ({lost})" if lost else "")
     if sample.effects:
-        effects = ", ".join(f"{name} ({counted(n, 'level')})" for name, n in sample.effects)
+        effects = ", ".join(
+            f"{notes.effect_name(name)} ({counted(n, 'level')})" for name, n in sample.effects
+        )
         kept = f"; {counted(sample.singletons, 'singleton')} kept" if sample.singletons else ""
         about["Absorbed"] = effects + kept
     if sample.weights is not None:
@@ -141,12 +230,15 @@ def _first_stage(regressors: Sequence[str], strength: FirstStageTable) -> Grid:
 
 
 def _cells(row: TestRow, with_set: bool) -> list[Cell]:
-    label, test = row.label + " *" * row.starred, row.test
+    test = row.test
+    cells: list[Cell] = [f"{row.label} *" if row.starred else row.label]
     if test is None:
-        return [label, *["n/a"] * (2 + with_set)]
-    pvalue = "none" if test.pvalue is None else probability(test.pvalue)
-    value = f"{test.statistic:.3f}" if abs(test.statistic) < 1e7 else number(test.statistic)
-    return [label, value, pvalue, *[row.accepted or "n/a"] * with_set]
+        cells += ["n/a", "n/a"]
+    else:
+        value = f"{test.statistic:.3f}" if abs(test.statistic) < 1e7 else number(test.statistic)
+        pvalue = "none" if test.pvalue is None else probability(test.pvalue, test.pvalue_error)
+        cells += [value, pvalue]
+    return [*cells, row.accepted or "n/a"] if with_set else cells
 
 
 def _test_grids(tests: Tests) -> list[Grid]:
@@ -158,7 +250,8 @@ def _test_grids(tests: Tests) -> list[Grid]:
         alone = len(nulls) == 1
         title = f"{'Test' if alone else 'Joint test'} of {', '.join(nulls.values())}"
         rows = [_cells(row, alone) for row in tests.joint]
-        grids.append(Grid([title, *header[: 2 + alone]], rows, "lrrl"[: 3 + alone]))
+        columns = header if alone else header[:-1]
+        grids.append(Grid([title, *columns], rows, "lrrl" if alone else "lrr"))
     if tests.single:
         rows = [
             ["" if j else nulls[name], *_cells(row, True)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from weakiv._values.fit_info import FitInfo
@@ -44,6 +44,7 @@ class TestRow:
     reason: str | None = None
     starred: bool = False
     same: tuple[str, ...] = ()
+    identity: object = None  # equal for two rows exactly when they are the same test
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,37 @@ class Tests:
     def rows(self) -> list[TestRow]:
         return [*self.joint, *(row for rows in self.single.values() for row in rows)]
 
+    def without_synonyms(self) -> Tests:
+        """The same rows, without the other names of a test, for a user who asked for none."""
+
+        def bare(rows: Sequence[TestRow]) -> list[TestRow]:
+            return [replace(row, same=()) for row in rows]
+
+        single = {name: bare(rows) for name, rows in self.single.items()}
+        return Tests(self.null, self.alpha, bare(self.joint), single)
+
     @property
     def sets(self) -> list[ConfidenceSet]:
         return [row.accepted for row in self.rows if row.accepted is not None]
+
+
+@dataclass(frozen=True)
+class Answers:
+    """What a summary opens with.
+
+    Attributes
+    ----------
+    rows : dict
+        For each coefficient, the test whose set is to be reported.
+    heterogeneous : TestRow or None
+        The test to report in its place if the instruments identify different effects.
+    passed_over : str or None
+        The recommended test, if others were asked for and ``rows`` therefore lack it.
+    """
+
+    rows: Mapping[str, TestRow]
+    heterogeneous: TestRow | None
+    passed_over: str | None
 
 
 @dataclass(frozen=True)
@@ -112,6 +141,10 @@ class InferenceDescription:
         A sentence on what the tests assume in place of valid instruments, if anything.
     later_calls : str
         What follows ``fit(...)`` in the call that gives these results, such as ".method(a=1)".
+    qualifier : str
+        A word to put before a test's name, if its tests are not the usual ones of that name.
+    sources : dict or None
+        The keys to cite for each of those tests, in place of the usual ones.
     """
 
     name: str
@@ -122,6 +155,8 @@ class InferenceDescription:
     own_parts: str | None = None
     assumption: str | None = None
     later_calls: str = ""
+    qualifier: str = ""
+    sources: Mapping[str, tuple[str, ...]] | None = None
 
 
 @dataclass(frozen=True)
@@ -134,6 +169,9 @@ class Fit:
     headlines: Sequence[CoefficientTable]
     checks: Mapping[str, DiagnosticRow]
     inference: InferenceDescription
+    #: Whether these are independent estimates, from which a direct effect can be estimated.
+    summary_data: bool
+    estimator: str  # of ``params``
 
     @property
     def headline(self) -> CoefficientTable:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from weakiv._checks import check_number, check_vector
+from weakiv._engines.registry import as_list
 from weakiv._errors import WeakIVError, counted, listing, unknown
 from weakiv._inference.request import Method
 from weakiv._inversion.procedure import Combination
@@ -25,6 +26,17 @@ class Options(TypedDict):
     draws: int | None
     rng: Seed
     nuisance: Nuisance
+
+
+def one_method(methods: Methods) -> Method:
+    """The method of a call that takes only one, which may come in a list."""
+    listed = as_list(methods)
+    if len(listed) > 1:
+        raise WeakIVError(
+            f"This takes one method, and was given {len(listed)}. To compare tests, use summary "
+            "or to_frame."
+        )
+    return listed[0]
 
 
 def read_null(beta0: Null, names: tuple[str, ...]) -> tuple[Combination | None, np.ndarray]:

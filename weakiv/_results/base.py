@@ -19,11 +19,13 @@ from weakiv._inference.request import Method, Request
 from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._progress import task
 from weakiv._reduced.nulls import Setting, read_draws
-from weakiv._results.arguments import Methods, Null, Options, read_null
+from weakiv._results.arguments import Methods, Null, Options, one_method, read_null
 from weakiv._results.region import Axes, ConfidenceRegion, RegionGrid, accepted_on, read_axes
 from weakiv._results.restrictions import coefficient, read_combination
 from weakiv._types import MethodName, Nuisance, Seed
 from weakiv._values.outcomes import ConfidenceSet, TestResult, runs_on_grid
+from weakiv._values.spelling import method_or_methods
+from weakiv._values.stability import assess
 
 
 class Results(ABC):
@@ -87,7 +89,7 @@ class Results(ABC):
                 f"{target.name!r} is a combination of coefficients, which needs a linear model "
                 f"with several endogenous regressors. Name one of {listing(self._names)}."
             )
-        found = self._look_up(self._default_method if method is None else method)
+        found = self._look_up(self._default_method if method is None else one_method(method))
         label = found if isinstance(found, str) else found.label
         return Request(
             found,
@@ -106,6 +108,7 @@ class Results(ABC):
             )
         return request.target or coefficient(self._names[0], self._names)
 
+    @method_or_methods
     def test(
         self,
         beta0: Null = 0.0,
@@ -171,6 +174,7 @@ class Results(ABC):
             _find_critical_value=outcome.critical_value,
         )
 
+    @method_or_methods
     def conf_set(
         self,
         method: Method | None = None,
@@ -206,7 +210,8 @@ class Results(ABC):
         with task(f"{request.label} set"):
             if (request, alpha) not in self._sets:
                 intervals = procedure.intervals(alpha)
-                touches = np.isin(intervals, self._range(target)) & np.isfinite(intervals)
+                window, limits = partial(self._plot_range, target), self._range(target)
+                touches = np.isin(intervals, limits) & np.isfinite(intervals)
                 self._sets[request, alpha] = ConfidenceSet(
                     intervals,
                     request.label,
@@ -214,6 +219,7 @@ class Results(ABC):
                     target.name,
                     procedure.assumption,
                     bool(touches.any()),
+                    assess(procedure, intervals, alpha, window, limits),
                 )
             whole = self._sets[request, alpha]
             if points is None:
@@ -221,6 +227,7 @@ class Results(ABC):
             accepted = procedure.accepts(points[:, None], alpha)
         return replace(whole, intervals=runs_on_grid(points, accepted, whole.intervals))
 
+    @method_or_methods
     def conf_region(
         self,
         method: Method | None = None,
@@ -269,6 +276,7 @@ class Results(ABC):
             evaluate,
         )
 
+    @method_or_methods
     def pvalue_curve(
         self,
         betas: ArrayLike,

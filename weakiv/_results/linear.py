@@ -17,6 +17,7 @@ from weakiv._inference.request import Method, Request
 from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._progress import task
 from weakiv._reduced.nulls import Setting, read_draws
+from weakiv._report import notes
 from weakiv._report.values import (
     CoefficientTable,
     Column,
@@ -30,6 +31,7 @@ from weakiv._storage import files
 from weakiv._storage.state import Stored
 from weakiv._types import MethodName, Nuisance, Seed
 from weakiv._values.outcomes import ConfidenceSet
+from weakiv._values.spelling import method_or_methods
 
 if TYPE_CHECKING:
     from weakiv._report.summary import Summary
@@ -49,8 +51,19 @@ class LinearResults(ReportedResults, Stored):
     """The table of estimates, the tests and the reports. The inference supplies every number."""
 
     def __init__(self, model: Named, inference: Inference) -> None:
-        self.model, self._inference = model, inference
+        self._model, self._inference = model, inference
         self._table, self._info, self._names = inference.table, inference.info, inference.names
+
+    @property
+    def model(self) -> Named:
+        """The model that was fitted. Loaded results have only its names."""
+        # Results hold a copy without the caller's frame, which knows the original while that lives.
+        original = getattr(self._model, "_original", None)
+        return self._model if original is None else original
+
+    @model.setter
+    def model(self, model: Named) -> None:
+        self._model = model
 
     @property
     def recommended(self) -> MethodName:
@@ -179,6 +192,7 @@ class LinearResults(ReportedResults, Stored):
         reach = self.bse * wald_quantile(check_share("alpha", alpha), 1, self._df) ** 0.5
         return pd.concat([self.params - reach, self.params + reach], axis=1)
 
+    @method_or_methods
     def summary(
         self,
         beta0: Null = 0.0,
@@ -212,9 +226,21 @@ class LinearResults(ReportedResults, Stored):
         with task("Summary"):
             single = self._subvector_methods(methods, options) if len(self._names) > 1 else []
             tests = self._tests(beta0, alpha, joint, single, options)
-            remarks = self._inference.remarks(tests, nuisance.lower())
+            if methods is None:
+                tests = tests.without_synonyms()
+            second = self._inference.heterogeneous_method
+            answers = self._answers(tests, self.recommended, second, options)
+            remarks = self._inference.remarks(tests, nuisance.lower()) + self._on_default(options)
             first_stage = self._inference.postestimation.first_stage_table()
-            return linear_summary(self._fit(alpha, options), first_stage, tests, remarks)
+            return linear_summary(self._fit(alpha, options), first_stage, tests, answers, remarks)
+
+    def _on_default(self, options: Options) -> list[str]:
+        """Say so if ``conf_set()`` does not give the set that a summary opens with."""
+        methods = self._default_method, self.recommended
+        default, best = (self._request(method, self._names[0], **options) for method in methods)
+        if self._identity(default) == self._identity(best):
+            return []
+        return [notes.other_default(default.label, best.label)]
 
     def __repr__(self) -> str:
         rows = f", {counted(self.nobs, 'row')}" if self.nobs else ""
@@ -261,9 +287,18 @@ class LinearResults(ReportedResults, Stored):
 
     def _fit(self, alpha: float, options: Options) -> Fit:
         outcome, k = self.model.endog_names, self._setting.k
-        checks = self._inference.postestimation.overidentification
+        post = self._inference.postestimation
         inference = self._inference.describe(read_draws(options["draws"], options["rng"]))
-        return Fit(outcome, k, self._info, self._headlines(alpha), checks, inference)
+        return Fit(
+            outcome,
+            k,
+            self._info,
+            self._headlines(alpha),
+            post.overidentification,
+            inference,
+            post.summary_data,
+            self._inference.estimator,
+        )
 
     def _column(
         self, methods: Methods | None, alpha: float, stats: Sequence[str] | None, options: Options

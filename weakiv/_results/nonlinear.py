@@ -24,6 +24,7 @@ from weakiv._results.region import Axes, accepted_on
 from weakiv._results.reported import ReportedResults
 from weakiv._text import number
 from weakiv._types import MethodName, Nuisance, Seed
+from weakiv._values.spelling import method_or_methods
 
 if TYPE_CHECKING:
     from weakiv._report.summary import Summary
@@ -73,6 +74,7 @@ class MomentResults(ReportedResults):
         """``params`` as a table with the one column "CUE", as in ``IVResults``."""
         return self.params.to_frame()
 
+    @method_or_methods
     def summary(
         self,
         beta0: Null | None = None,
@@ -108,10 +110,18 @@ class MomentResults(ReportedResults):
         joint: Methods = ["S", "K", "JK", "CQLR", "PI"] if methods is None else methods
         with task("Summary"):
             tests = self._tests(beta0, check_share("alpha", alpha), joint, ["S"], options)
+            if methods is None:
+                tests = tests.without_synonyms()
+            answers = self._answers(tests, "S", None, options)
         about = {"Conditions": str(self._setting.k), "Least S": number(self._search[0])}
         on_a_bound = (abs(self._best[:, None] - box.limits) < _AT_BOUND * box.width[:, None]).any()
         return nonlinear_summary(
-            self._about | about, self.params.to_dict(), box.limits.tolist(), bool(on_a_bound), tests
+            self._about | about,
+            self.params.to_dict(),
+            box.limits.tolist(),
+            bool(on_a_bound),
+            tests,
+            answers,
         )
 
     def __repr__(self) -> str:

@@ -3,20 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from contextlib import suppress
+from typing import TYPE_CHECKING, Self, cast
 
 from weakiv._engines import registry
 from weakiv._errors import SingularCovarianceError, WeakIVError
 from weakiv._inference.request import Method, Request
 from weakiv._progress import task
 from weakiv._report import plots
-from weakiv._report.values import TestRow, Tests
+from weakiv._report.values import Answers, TestRow, Tests
 from weakiv._results.arguments import Methods, Null, Options, read_null
 from weakiv._results.base import Results
+from weakiv._storage.state import State, Stored
 from weakiv._types import MethodName, Nuisance, Seed
+from weakiv._values.spelling import method_or_methods
 
 if TYPE_CHECKING:
     import matplotlib.axes
+
+
+class _UnloadedSummary(Stored, tag="Summary"):
+    """Holds the tag of ``Summary`` until that class, which needs statsmodels, is first loaded."""
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        from weakiv._report.summary import Summary
+
+        return cast(Self, Summary._from_state(state))
 
 
 class ReportedResults(Results):
@@ -31,6 +44,7 @@ class ReportedResults(Results):
         """The tests whose sets a plot or a table shows by default."""
         return [self._default_method]
 
+    @method_or_methods
     def plot(
         self,
         methods: Methods | None = None,
@@ -107,7 +121,9 @@ class ReportedResults(Results):
                 rows.append(TestRow(label, None, reason=str(error), same=same))
             else:
                 starred = best is not None and identity == self._identity(best)
-                rows.append(TestRow(label, test, accepted, starred=starred, same=same))
+                rows.append(
+                    TestRow(label, test, accepted, starred=starred, same=same, identity=identity)
+                )
         return rows
 
     def _tests(
@@ -127,3 +143,24 @@ class ReportedResults(Results):
             if single
         }
         return Tests(null, alpha, rows, each)
+
+    def _answers(
+        self, tests: Tests, recommended: Method, heterogeneous: Method | None, options: Options
+    ) -> Answers:
+        """What a summary opens with: the recommended test if it is shown, or else the first."""
+        rows, missed = {}, None
+        for name, listed in (tests.single or {self._names[0]: tests.joint}).items():
+            best = self._request(recommended, name, **options)
+            usable = [row for row in listed if row.accepted is not None]
+            same = [row for row in usable if row.identity == self._identity(best)]
+            if usable:
+                rows[name] = (same or usable)[0]
+                missed = missed if same else best.label
+        second = None
+        if heterogeneous and len(self._names) == 1 and self._setting.k > 1 and rows:
+            ((name, first),) = rows.items()
+            # A test that this sample cannot support is no answer, and nobody asked for it.
+            with suppress(WeakIVError):
+                (row,) = self._test_rows(tests.null, name, heterogeneous, tests.alpha, options)
+                second = row if row.accepted and row.label != first.label else None
+        return Answers(rows, second, missed)

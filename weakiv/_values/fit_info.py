@@ -57,6 +57,9 @@ class FitInfo(Stored, tag="Facts"):
     topics: dict[str, str] = field(default_factory=dict)
     #: The outcome's weighted mean on the rows in use. Results stored by weakiv 0.2 have none.
     outcome_mean: float | None = None
+    #: The rows that ``subset`` left out, and those of ``missing`` that gaps in time cost.
+    excluded: int = 0
+    lost_to_gaps: int = 0
 
     def __setstate__(self, state: State) -> None:
         vars(self).update(upgrade_facts(state))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,6 +14,7 @@ from weakiv._errors import GridWarning, warn
 from weakiv._inversion.scan import Intervals, as_intervals
 from weakiv._storage.state import State, Stored
 from weakiv._text import number, percent, pieces, probability
+from weakiv._values.stability import Stability
 
 NOT_HANSEN = (
     "This J tests the overidentifying restrictions at the null value, and is not Hansen's J. For "
@@ -27,10 +29,13 @@ class TestResult(Stored, tag="TestResult"):
     Attributes
     ----------
     method : str
+        The test's short name, such as "AR".
     beta0 : float, tuple of float, or dict
         The null value: one number, one per regressor, or ``{name: value}`` for one of several.
     alpha : float
+        The level of the test.
     statistic : float
+        The test statistic.
     pvalue : float or None
         None for tF, which has no p-value.
     pvalue_error : float
@@ -44,7 +49,7 @@ class TestResult(Stored, tag="TestResult"):
     assumption : str or None
         For one coefficient of several, what was assumed of the others.
     smallest_pvalue : float or None
-        Under ``inference="wild"``, the least p-value that the sign flips can give.
+        Under a bootstrap, the least p-value that its draws can give.
     """
 
     __test__ = False  # not a test case, whatever pytest makes of the name
@@ -104,12 +109,16 @@ class TestResult(Stored, tag="TestResult"):
 class ConfidenceSet(Stored, tag="ConfidenceSet"):
     """The values of one coefficient that a test accepts. ``x in set`` tests membership.
 
+    It prints without the digits that another seed would change. ``intervals`` has them all.
+
     Attributes
     ----------
     intervals : tuple of (float, float)
         Sorted, disjoint and closed, with ``±inf`` for rays.
     method : str
+        The test that was inverted.
     alpha : float
+        One less the coverage.
     param : str
         The name of the coefficient.
     assumption : str or None
@@ -124,6 +133,23 @@ class ConfidenceSet(Stored, tag="ConfidenceSet"):
     param: str
     assumption: str | None = None
     touches_bounds: bool = False
+    _stability: Stability = field(default=Stability(), compare=False)
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether another seed would give nearly the same set.
+
+        It is False when simulation error could change the set's shape, or move an end by a tenth
+        of the set's length. That happens where the p-value stays close to ``alpha`` over a long
+        stretch. More ``draws`` narrow the doubt. A set that involves no simulation is stable, and
+        so is one that was stored by weakiv 0.2 or earlier, since it was never checked.
+        """
+        return not (self._stability.shape_in_doubt or self._stability.end_in_doubt)
+
+    def _pieces(self, decimals: int | None = None) -> list[str]:
+        """Each interval as text, by default without the digits that are simulation noise."""
+        errors = [self._stability.errors_of(end) for pair in self.intervals for end in pair]
+        return pieces(self.intervals, errors, decimals)
 
     @property
     def is_empty(self) -> bool:
@@ -144,9 +170,14 @@ class ConfidenceSet(Stored, tag="ConfidenceSet"):
         return any(low <= value <= high for low, high in self.intervals)
 
     def __repr__(self) -> str:
-        text = " U ".join(pieces(self.intervals)) or "empty"
+        text = " U ".join(self._pieces()) or "empty"
+        text += "" if self.is_stable else " (unstable)"
         text += " (touches a bound)" if self.touches_bounds else ""
         return text + (f" ({self.assumption})" if self.assumption else "")
+
+    def _repr_html_(self) -> str:
+        text = f"{percent(1 - self.alpha)} {self.method} confidence set for {self.param}: {self!r}"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{html.escape(text)}</div>'
 
 
 def runs_on_grid(grid: np.ndarray, accepted: np.ndarray, whole: Intervals) -> Intervals:

@@ -55,10 +55,10 @@ class Stability(Stored, tag="Stability"):
         """The values that one end could take."""
         return (self.ranges or {}).get(end, (end, end))
 
-    def error_of(self, end: float) -> float:
-        """The standard error of one end, from the longer side of its range."""
+    def errors_of(self, end: float) -> tuple[float, float]:
+        """The standard error of one end, downwards and upwards."""
         low, high = self.range_of(end)
-        return 0.0 if low == high else max(end - low, high - end) / ERRORS
+        return (0.0, 0.0) if low == high else ((end - low) / ERRORS, (high - end) / ERRORS)
 
 
 class _Curve:
@@ -102,7 +102,7 @@ class _Curve:
             near, near_distance, far = far, distance, step
 
     def doubt_between(self, angles: np.ndarray, skip: list[tuple[float, float]]) -> bool:
-        """Whether the p-value comes near α at or between these angles, outside those of ``skip``."""
+        """Whether the p-value comes near α at or between these angles, outside ``skip``."""
         size = abs(self.distances(angles, True))
         # Next to an end the p-value is near α in any case, so those ends join in as the lowest.
         for low, high in skip:

@@ -116,16 +116,27 @@ class Jackknife(Inference):
 
     def describe(self, draws: Draws) -> InferenceDescription:
         details = f"leaving out each {'cluster' if self.clustered else 'row'}"
-        return InferenceDescription(self.name, details, "come from the jackknife")
+        assert self.info is not None
+        ignores = "ignored options" in self.info.topics.values()
+        return InferenceDescription(
+            self.name,
+            details,
+            "come from the jackknife",
+            explanation=notes.explanation(self.clustered, ignores),
+            own_parts=notes.own_parts(self.clustered),
+            qualifier="jackknife",
+            sources=notes.SOURCES,
+        )
 
     def remarks(self, tests: Tests, nuisance: str) -> list[str]:
         remarks = []
-        if not JackknifeAR(self.forms).intervals(tests.alpha):
+        shown = any(found.method == "AR" for found in tests.sets)  # its row raises the alert
+        if not shown and not JackknifeAR(self.forms).intervals(tests.alpha):
             remarks.append(notes.EMPTY_AR)
-        if any(found.method == "LM-het" for found in tests.sets):
-            remarks.append(notes.heterogeneity_note(self.forms.standard_error(heterogeneous=True)))
-        others = {name: estimate for name, (estimate, _) in self.others.items()}
-        remarks.append(notes.estimator_note(others, self.exact_fits))
+        error = self.forms.standard_error(heterogeneous=True)
+        if error > 1.005 * self.error:  # a smaller difference hardly shows
+            remarks.append(notes.heterogeneity_note(error))
+        remarks.append(notes.estimator_note(self.others, self.exact_fits))
         if not self.error > 0:
             remarks.append(notes.NO_ERROR)
         return remarks

@@ -6,13 +6,15 @@ from collections.abc import Mapping
 from math import isnan
 
 from weakiv._errors import counted
-from weakiv._text import joined, number
+from weakiv._text import capitalised, joined, number
 
 EMPTY_AR = (
     "AR's set is empty: no one effect fits all the instruments. Effects may differ across "
     "instruments, or an instrument may be invalid. If effects differ, LM rejects too often: report "
     "LM-het, which is about a weighted average of them."
 )
+#: The papers behind each test. LM-het is weakiv's own.
+SOURCES: dict[str, tuple[str, ...]] = {"AR": ("mikusheva2022",), "LM": ("mikusheva2024",)}
 NO_ERROR = "The estimated variance of JIVE is not positive, so there is no Wald interval."
 
 
@@ -24,12 +26,44 @@ def not_defined(what: str, instead: str) -> str:
     )
 
 
-def estimator_note(others: Mapping[str, float], exact_fits: int) -> str:
-    """Say what the estimate is, and set the other estimators beside it."""
-    shown = [f"{name} is {number(value)}" for name, value in others.items() if not isnan(value)]
+def explanation(clustered: bool, ignores_options: bool) -> str:
+    """The method, for a paper."""
+    text = (
+        "Many instruments bias two-stage least squares towards ordinary least squares. So the "
+        "estimate and the tests use the jackknife, in which no "
+        f"{'cluster' if clustered else 'observation'} helps to predict its own regressor "
+        "[@angrist1999], in a form that allows for many controls [@mikusheva2024]."
+    )
+    if ignores_options:
+        text += (
+            " The jackknife has its own variance, so the call below needs a model without "
+            "cov_type, and no use_t."
+        )
+    return text
+
+
+def own_parts(clustered: bool) -> str:
+    """What no paper vouches for."""
+    parts = [
+        "the rescaled residuals in the variances",
+        "the chi-squared reference of the jackknife Anderson-Rubin test",
+        "the variance of LM-het",
+    ]
+    if clustered:
+        parts.append("the extension to clusters")
+    return f"{capitalised(joined(parts))} are weakiv's own, and rest on simulation."
+
+
+def estimator_note(others: Mapping[str, tuple[float, float]], exact_fits: int) -> str:
+    """Say what the estimate is, and set the others beside it with their standard errors."""
+    shown = [
+        f"{name} {number(value)} ({number(error)})"
+        for name, (value, error) in others.items()
+        if not isnan(value)
+    ]
     note = (
-        "The estimate is JIVE and not 2SLS, which many instruments bias towards OLS. For "
-        f"comparison, {joined(shown)}."
+        "The estimate is JIVE and not 2SLS, which many instruments bias towards OLS. Others, with "
+        f"standard errors: {joined(shown)}."
     )
     if exact_fits:
         note += f" UJIVE alone leaves out {counted(exact_fits, 'row')} of leverage one."
@@ -37,9 +71,8 @@ def estimator_note(others: Mapping[str, float], exact_fits: int) -> str:
 
 
 def heterogeneity_note(error: float) -> str:
-    """What LM-het is for."""
-    note = "LM-het allows for effects that differ across instruments"
-    return f"{note}." if isnan(error) else f"{note}; JIVE's standard error is then {number(error)}."
+    """The standard error that goes with LM-het."""
+    return f"If effects differ, JIVE's standard error is {number(error)}."
 
 
 def verdict(strong: bool, threshold: float, clustered: bool) -> str:
