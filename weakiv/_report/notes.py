@@ -157,6 +157,14 @@ def verdict(name: str, strong: bool) -> str:
     return f"The {name} is below its critical value: the instruments may be weak."
 
 
+def joined_with_ar(labels: Sequence[str], share: float) -> str:
+    """Why a p-value can be small although the statistic beside it is near zero."""
+    return (
+        f"For {joined(labels)}, {share:.0%} of the level goes to AR, so the p-value reflects AR's "
+        "statistic as well as the test's own."
+    )
+
+
 def other_default(default: str, recommended: str) -> str:
     """The note on a fit whose ``conf_set()`` is not the recommended test's."""
     return (
