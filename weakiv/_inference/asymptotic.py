@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 from weakiv._engines import registry
@@ -19,6 +20,7 @@ from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._inversion.subvector.ar import SubvectorAR
 from weakiv._inversion.subvector.lc_gkm import MOST_REGRESSORS, GKMTest, LCTest
 from weakiv._inversion.subvector.plug_in import PlugInCQLR, PlugInLM
+from weakiv._reduced.direct_effect import Shift
 from weakiv._reduced.nulls import Draws, FixedSigma
 from weakiv._types import MethodName
 
@@ -67,6 +69,13 @@ class Asymptotic(ReducedFormInference[FixedSigma]):
         if self.setting.df is None:
             return procedure
         return Calibrated(procedure, FAllowance(self.setting))
+
+    @property
+    def allows_for_noise(self) -> bool:
+        return self.resampled or self.setting.df is not None
+
+    def source_under(self, prior: Shift) -> FixedSigma:
+        return replace(self.source, form=prior.averaged(self.source.form))
 
     def best_subvector_method(self) -> MethodName:
         if self.homoskedastic:

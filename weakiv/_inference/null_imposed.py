@@ -79,3 +79,7 @@ class NullImposed(Asymptotic):
 
     def calibrated(self, procedure: KnownSigmaTest, draws: Draws) -> Procedure:
         return Calibrated(procedure, ImposedAllowance(self.source, self.plug_in))
+
+    @property
+    def allows_for_noise(self) -> bool:
+        return True

@@ -31,10 +31,13 @@ from weakiv._inference.request import Method, Request
 from weakiv._inference.size_distortion import rare_outcome_warning
 from weakiv._inversion.calibrated import KnownSigmaTest
 from weakiv._inversion.procedure import Combination, Procedure
+from weakiv._inversion.random_effects import FEWEST_TO_ESTIMATE
 from weakiv._inversion.subvector.ar import SubvectorNulls
 from weakiv._inversion.tlr import FIRST_STEP, TLR, ConeTest
 from weakiv._inversion.wald import TFTest, WaldTest
+from weakiv._postestimation.first_stage import needs_refit, regression
 from weakiv._postestimation.reduced_form import ReducedFormPostEstimation
+from weakiv._reduced.direct_effect import Instruments, Shift
 from weakiv._reduced.estimators import TwoStage
 from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.nulls import AnySource, Draws, FixedSigma, Setting
@@ -45,6 +48,10 @@ from weakiv._types import MethodName
 from weakiv._values.fit_info import FitInfo
 
 _SUMMARISED: tuple[MethodName, ...] = ("AR", "LM", "CQLR", "CLR", "CIL", "PI")
+_ESTIMATE_SD = (
+    "The instruments disagree by more than their standard errors explain. To allow each a direct "
+    "effect on the outcome, use .with_direct_effect(sd='estimate')."
+)
 _TLR_FLOOR = f"TLR's p-value is never below {FIRST_STEP}, so it cannot reject at a lower level."
 
 
@@ -75,7 +82,8 @@ class ReducedFormInference(Inference, Generic[AnySource]):
     """2SLS, with robust tests that take Σ and their null draws from ``source``.
 
     ``plug_in`` is the reduced form with Σ from the residuals, whatever the tests use. ``ivw`` marks
-    summary data, which have an inverse-variance weighted estimate.
+    summary data, which have an inverse-variance weighted estimate. Results that were stored before
+    direct effects could be allowed for have no ``instruments``.
     """
 
     #: How a table's note ends that starts "The robust sets ...", if it needs one.
@@ -95,9 +103,11 @@ class ReducedFormInference(Inference, Generic[AnySource]):
         table: TwoStage,
         facts: FitInfo | None,
         ivw: bool = False,
+        instruments: Instruments | None = None,
     ) -> None:
         super().__init__(table, plug_in.m, facts)
         self.source, self.plug_in, self.ivw = source, plug_in, ivw
+        self.instruments = instruments
 
     def state(self) -> State:
         return {
@@ -106,6 +116,7 @@ class ReducedFormInference(Inference, Generic[AnySource]):
             "table": self.table,
             "facts": self.info,
             "ivw": self.ivw,
+            "instruments": self.instruments,
         }
 
     def release_rows(self, rebuild: Callable[[], FitInputs]) -> None:
@@ -158,7 +169,9 @@ class ReducedFormInference(Inference, Generic[AnySource]):
             outcome_factors=outcome_factors(projection),
             diagnostics=Diagnostics(projection, covariance, inputs.df_absorbed, plug_in),
         )
-        return cls(built.source, plug_in, table, info, **built.extra)
+        own = slice(projection.p, projection.p + k)
+        instruments = Instruments(projection.names[own], projection.triangle[own, own].copy())
+        return cls(built.source, plug_in, table, info, instruments=instruments, **built.extra)
 
     @cached_property
     def setting(self) -> Setting:
@@ -290,6 +303,51 @@ class ReducedFormInference(Inference, Generic[AnySource]):
             )
         return TFTest(*self._two_stage(None), self.postestimation.first_stage.f_statistic)
 
+    # -- A direct effect of the instruments
+
+    def for_direct_effect(self, what: str) -> Self:
+        if self.setting.m > 1:
+            raise WeakIVError(
+                f"{what} is defined for one endogenous regressor, and there are {self.setting.m}. "
+                "To try one value of the direct effect, subtract it times the instruments from "
+                "the outcome and fit again."
+            )
+        if self.info is not None and self.instruments is None:
+            raise needs_refit(f"what {what} uses")
+        if min(self.setting.k, self.plug_in.k) < len(self.named_instruments().names):
+            raise WeakIVError(
+                f"{what} needs every instrument, and some were merged because neither the outcome "
+                "nor the regressor varies within their cells. Leave those out and fit again."
+            )
+        return self
+
+    def named_instruments(self) -> Instruments:
+        """The instruments in the user's own basis. Published ones with no labels are z1, z2, ..."""
+        return self.instruments or Instruments(regression(self.plug_in, None)[0])
+
+    def implied_direct_effect(self, beta0: float) -> np.ndarray:
+        """The direct effect with which a null value would fit the reduced form exactly."""
+        moments = np.array([1, -beta0]) @ self.plug_in.unscaled.R
+        triangle = self.named_instruments().triangle
+        return moments if triangle is None else np.linalg.solve(triangle, moments)
+
+    @abstractmethod
+    def source_under(self, prior: Shift) -> AnySource:
+        """The source of Σ and of the null draws, on average over a prior for a direct effect."""
+
+    def under_prior(self, prior: Shift) -> Self:
+        """The same inference, on average over a prior for a direct effect."""
+        state = self.state()
+        state.update(source=self.source_under(prior), plug_in=prior.averaged(self.plug_in))
+        return type(self)(**state)
+
+    # -- Describing it
+
+    @property
+    def allows_for_noise(self) -> bool:
+        """Whether ``calibrated`` changes anything."""
+        return True
+
     def plot_range(self, target: Combination) -> tuple[float, float]:
         nulls = SubvectorNulls(self.plug_in, target.weights)
         estimate, variance = self._two_stage(target)
@@ -324,6 +382,9 @@ class ReducedFormInference(Inference, Generic[AnySource]):
             remarks.append(notes.SCALE)
             if self.plug_in.sigma.independent:
                 remarks.append(notes.IVW)
+            least = post.overidentification["Minimum AR"]
+            if self.ivw and setting.k >= FEWEST_TO_ESTIMATE and least.pvalue <= tests.alpha:
+                remarks.append(_ESTIMATE_SD)
         if post.predates and setting.k > setting.m:
             remarks.append(notes.REFIT)
         return remarks

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from weakiv._checks import check_number, check_share
 from weakiv._errors import WeakIVError
 from weakiv._inference.base import Inference
+from weakiv._inference.direct_effect.inference import with_direct_effect
 from weakiv._inference.exact_response import ExactResponse
 from weakiv._inference.registry import INFERENCES
 from weakiv._inversion.distortion import distortion_cutoff
@@ -26,7 +27,8 @@ from weakiv._postestimation.first_stage import (
 )
 from weakiv._reduced.nulls import FixedSigma
 from weakiv._results.arguments import Methods
-from weakiv._results.linear import LinearResults, Named
+from weakiv._results.direct_effect import DirectEffectResults
+from weakiv._results.linear import Named
 from weakiv._results.region import Axes, accepted_on
 from weakiv._results.restrictions import coefficient
 from weakiv._storage.state import State, newer_release
@@ -43,7 +45,7 @@ class _PowerOptions(TypedDict, total=False):
     progress: bool
 
 
-class IVResults(LinearResults, tag="IVResults"):
+class IVResults(DirectEffectResults, tag="IVResults"):
     """A fitted linear IV model.
 
     ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int`` and ``cov_params`` describe 2SLS, as
@@ -64,7 +66,11 @@ class IVResults(LinearResults, tag="IVResults"):
         name = state["facts"].inference if state["facts"] else "asymptotic"
         if name not in INFERENCES:
             raise newer_release()
-        return cls(state.pop("model"), INFERENCES[name](**state))
+        model, effect = state.pop("model"), state.pop("direct_effect", None)
+        inference = INFERENCES[name](**state)
+        if effect is not None:
+            inference = with_direct_effect(inference.for_direct_effect("load"), effect)
+        return cls(model, inference)
 
     def __setstate__(self, state: State) -> None:
         """Open a pickle of format 1."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from weakiv._engines.base import TIE
 from weakiv._inference.wild.cluster_scores import WildScores
+from weakiv._inference.wild.direct_effect import fitted_scores, nearest_weights
 from weakiv._inference.wild.procedures import SHORT_RUN, too_close_to_call
 from weakiv._inversion import scan
 from weakiv._inversion.calibrated import Allowance, FAllowance, ar_statistics, equivalent_ar
@@ -23,7 +24,8 @@ class SignFlipAllowance(Allowance):
     """Move the outcome along the instruments until the usual AR has the value wanted.
 
     That leaves the reduced-form residuals as they were, and takes H_g times the move from each
-    cluster's score. The bootstrap's statistic is then ranked among the sign flips at that null.
+    cluster's score. The bootstrap's statistic is then ranked among the sign flips of the null
+    whose own scores are nearest to these, since a fit keeps no others.
     ``tested`` is the reduced form of the test that is being calibrated.
     """
 
@@ -39,14 +41,6 @@ class SignFlipAllowance(Allowance):
     def error(self, pvalue: float) -> float:
         return 0.0 if self.exhaustive else (pvalue * (1 - pvalue) / (self.count + 1)) ** 0.5
 
-    def _statistic(self, b: np.ndarray, stretch: float) -> float:
-        """The bootstrap's AR at one null, once its moments are ``stretch`` times as large."""
-        moments = b @ self.wild.form.R
-        scores = b @ self.wild.scores - self.wild._fitted((1 - stretch) * moments[:, None])[:, 0]
-        omega = scores.T @ scores
-        omega += (FLOOR**2 * omega.trace() + TINY) * np.eye(len(omega))
-        return float(moments @ np.linalg.solve(omega, moments) * stretch**2)
-
     def _rank(self, b: np.ndarray, statistic: float, draws: Draws) -> float:
         nulls = self.wild.plain_nulls(b[None], draws)
         assert nulls.flips is not None
@@ -58,7 +52,16 @@ class SignFlipAllowance(Allowance):
         return (1 + int((drawn >= statistic - TIE * (1 + statistic)).sum())) / (len(drawn) + 1)
 
     def _pvalue(self, b: np.ndarray, stretch: float, alpha: float, rough: bool) -> float:
-        statistic = self._statistic(b, stretch)
+        if not stretch:
+            return 1.0
+        wild = self.wild
+        moments = b @ wild.form.R
+        scores = b @ wild.scores - fitted_scores(wild, (1 - stretch) * moments)
+        omega = scores.T @ scores
+        omega += (FLOOR**2 * omega.trace() + TINY) * np.eye(len(omega))
+        statistic = float(moments @ np.linalg.solve(omega, moments) * stretch**2)
+        nearest = nearest_weights(wild, scores)
+        b = nearest / np.copysign(norms(nearest), nearest[0])
         if rough and self.count > 4 * SHORT_RUN:
             pvalue = self._rank(b, statistic, replace(self.draws, count=SHORT_RUN))
             if not too_close_to_call(np.array(pvalue), alpha):

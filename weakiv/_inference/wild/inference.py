@@ -17,9 +17,11 @@ from weakiv._inference.size_distortion import untrusted
 from weakiv._inference.wild.allowance import SignFlipAllowance
 from weakiv._inference.wild.build import build_wild
 from weakiv._inference.wild.cluster_scores import WildScores
+from weakiv._inference.wild.direct_effect import under_prior
 from weakiv._inference.wild.procedures import WildCache, WildSubvectorAR, WildTest
 from weakiv._inversion.calibrated import Calibrated, KnownSigmaTest
 from weakiv._inversion.procedure import Combination, Procedure
+from weakiv._reduced.direct_effect import Shift
 from weakiv._reduced.nulls import Draws
 from weakiv._types import MethodName
 
@@ -92,6 +94,9 @@ class WildBootstrap(ReducedFormInference[WildScores]):
     def calibrated(self, procedure: KnownSigmaTest, draws: Draws) -> Procedure:
         allowance = SignFlipAllowance(self.source, self.plug_in, procedure.form, draws)
         return Calibrated(procedure, allowance)
+
+    def source_under(self, prior: Shift) -> WildScores:
+        return under_prior(self.source, prior)
 
     def subvector(self, request: Request, target: Combination) -> Procedure:
         if not isinstance(request.method, AR):

@@ -230,7 +230,7 @@ class WildSubvectorAR(Procedure):
     def __init__(self, shared: WildCache, target: Combination, draws: Draws, strong: bool) -> None:
         self.shared, self.draws, self.strong = shared, draws, strong
         self.form = shared.source.plain
-        self.pencil = SubvectorNulls(self.form, np.array(target.weights))
+        self.hypotheses = SubvectorNulls(self.form, np.array(target.weights))
         self.assumption = (
             "the other coefficients are strongly identified: sign flips"
             if strong
@@ -238,7 +238,7 @@ class WildSubvectorAR(Procedure):
         )
 
     def _outcomes(self, angles: np.ndarray, alpha: float) -> list[Outcome]:
-        wild, spans = self.shared.source, self.pencil.spans(angles)
+        wild, spans = self.shared.source, self.hypotheses.spans(angles)
         b = minimise_within(self.form, spans)[1]
         vetoes = np.zeros(len(b))
         if wild.check is not None:
@@ -259,20 +259,20 @@ class WildSubvectorAR(Procedure):
         return outcomes
 
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
-        return self._outcomes(self.pencil.angles(beta0), alpha)[0]
+        return self._outcomes(self.hypotheses.angles(beta0), alpha)[0]
 
     def _pvalues(self, angles: np.ndarray, alpha: float) -> np.ndarray:
         return np.array([outcome.pvalue for outcome in self._outcomes(angles, alpha)])
 
     def pvalues(self, betas: np.ndarray, alpha: float, rough: bool = False) -> np.ndarray:
-        return self._pvalues(self.pencil.angles(betas[:, 0]), alpha)
+        return self._pvalues(self.hypotheses.angles(betas[:, 0]), alpha)
 
     def intervals(self, alpha: float) -> scan.Intervals:
-        pencil = self.pencil
-        centre = pencil.through(np.linalg.solve(pencil.between.T, self.shared.best))
+        hypotheses = self.hypotheses
+        centre = hypotheses.through(np.linalg.solve(hypotheses.between.T, self.shared.best))
         scale = np.array([1 / (1 + float(norms(self.form.R.ravel())))])
         points = np.append(np.linspace(*EDGES, 65), scan.ladder(np.array([centre]), scale, *EDGES))
         runs = scan.positive_runs(
             lambda angles: scan.margin(self._pvalues(angles, alpha), alpha), points, scan.COUNTED
         )
-        return scan.as_intervals(pencil.betas(runs))
+        return scan.as_intervals(hypotheses.betas(runs))

@@ -1,0 +1,1 @@
+"""Results that allow for a direct effect of the instruments on the outcome."""
