@@ -248,9 +248,8 @@ def _standardise(
         return np.sqrt(np.einsum("ij,ij,i->j", columns, columns, weights))
 
     raw, means = sizes(), np.zeros(columns.shape[1])
-    for name, size, used in zip(
-        design_matrix.names_of(dense), raw, columns.any(axis=0), strict=True
-    ):
+    is_used = np.atleast_1d(columns.any(axis=0))
+    for name, size, used in zip(design_matrix.names_of(dense), raw, is_used, strict=True):
         if used:
             check_magnitude(name, size)
     if sample.effects or sample.intercept is not None:
