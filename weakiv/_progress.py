@@ -25,6 +25,8 @@ def _watched() -> bool:
 
 
 class _Task:
+    """The progress of one unit of work. Its bar is made only once the delay has passed."""
+
     def __init__(self, label: str, total: int | None, show: bool | None) -> None:
         self.label, self.total, self.done = label, total, 0
         self.enabled = _watched() if show is None else show

@@ -1,7 +1,12 @@
-"""The alternatives over which PI takes its maximum regret in a linear model (CLC D.3).
+"""The alternatives over which the plug-in (PI) test takes its maximum regret in a linear model.
 
-Against β the mean of g is (uI - C)⁻¹ μ_D, with u = 1/(β - β0) = cot(t). Points are placed evenly
-along that curve, in a metric that follows power, so that they are free of units.
+Let μ_D be the mean of the Jacobian D, and C the Jacobian's covariance with the moment g. Against an
+alternative β, the mean of g is (uI - C)⁻¹ μ_D, with u = 1/(β - β0) (I. Andrews 2016, appendix D.3).
+As β varies, this traces a curve, which runs off to infinity at the *poles*, the eigenvalues of C.
+
+A grid in β would depend on the units of the data, and would miss the narrow stretches near poles.
+So points are placed evenly along the curve itself, with distance measured by how much power can
+change. The curve is parametrised by an angle t, with u = cot(t).
 """
 
 from __future__ import annotations
@@ -14,8 +19,10 @@ from weakiv._engines.regret import LONGEST
 from weakiv._numerics.chisq import TINY
 from weakiv._numerics.linalg import norms
 
-#: Distances of u from a pole, in units of |μ_D|, from where the mean is too long to too short.
+#: Trial distances of u from a pole, in units of |μ_D|. They run from where the mean is so long that
+#: every test rejects to where it is so short that none does.
 _LADDER = np.concatenate([sign * np.geomspace(1 / 400, 6, 18) for sign in (-1, 1)])
+#: Trial angles that are used wherever the poles lie.
 _EVEN = np.linspace(0, np.pi, 26)
 #: Turns an angle off an exact pole.
 _NUDGE = 1e-14
@@ -27,7 +34,8 @@ _MOST_POLES, _MOST_POINTS = 10, 300
 _FEWEST_GAPS = 4
 #: A pole farther than this many |μ_D| from the real line hardly lengthens the mean.
 _FAR_POLE = 2.0
-#: AR has all the power there is this far short of the length that is always rejected.
+#: Even the Anderson-Rubin test has almost full power this far short of ``sure_length``, so that
+#: beyond there the length of a mean matters little.
 _KNEE = 1.5
 #: Turning a mean changes power in proportion to its length, up to this length.
 _LONGEST_LEVER = 3.0
@@ -41,7 +49,7 @@ _Solve = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def _solver(means: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, _Solve]:
-    """The eigenvalues of each C, and the quickest way to solve with it."""
+    """The eigenvalues of each C, and the quickest accurate function that solves with it."""
     if C.ndim == 2:
         return C, lambda cos, sin: means[:, None] / (cos - sin * C[:, None])
     poles, vectors = np.linalg.eig(C)
@@ -72,7 +80,7 @@ def _centres(poles: np.ndarray, size: np.ndarray) -> np.ndarray:
 
 
 def _path(points: np.ndarray, sure_length: float) -> np.ndarray:
-    """The distance along each curve, as power sees it."""
+    """The cumulative distance along each curve of means, in a metric that follows power."""
     lengths = norms(points) + TINY
     units = points / lengths[..., None]
     turns = np.arccos(np.minimum(abs(np.einsum("npk,npk->np", units[:, 1:], units[:, :-1])), 1))
@@ -89,7 +97,8 @@ def linear_alternatives(
 ) -> list[np.ndarray]:
     """For each row μ_D of ``means``, none of them zero, means of g about ``gap`` apart.
 
-    ``C`` is (curves, k, k), or (curves, k) if it is diagonal.
+    ``C`` is (curves, k, k), or (curves, k) if it is diagonal. A mean of ``sure_length`` along D is
+    almost surely rejected.
     """
     count, k = means.shape
     if C.ndim == 2:

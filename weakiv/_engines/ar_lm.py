@@ -1,4 +1,9 @@
-"""Tests built from K and J whose null distribution does not depend on the data."""
+"""The Anderson-Rubin (AR), Lagrange multiplier (LM, or K), J, JK and one-sided LM1 tests.
+
+Their null distributions do not depend on the strength of the instruments, so they need no
+conditioning. Equation numbers are those of Moreira, Sharifvaghefi and Ridder (2021) and of the
+working paper of I. Andrews (2016).
+"""
 
 from __future__ import annotations
 
@@ -30,7 +35,10 @@ def wald_quantile(alpha: float, restrictions: int, df: float | None) -> float:
 
 
 class AR(MomentEngine):
-    """Anderson and Rubin's test (MSR 2.13); in GMM, Stock and Wright's S."""
+    """The Anderson-Rubin test, that every moment is zero; in GMM, Stock and Wright's S.
+
+    See Moreira, Sharifvaghefi and Ridder, equation 2.13.
+    """
 
     name = "AR"
 
@@ -52,7 +60,10 @@ class Overidentified(Engine):
 
 
 class LM(MomentEngine, Overidentified):
-    """Kleibergen's K (MSR 2.14)."""
+    """Kleibergen's Lagrange multiplier or score test, K.
+
+    See Moreira, Sharifvaghefi and Ridder, equation 2.14.
+    """
 
     name = "LM"
     leans_on_first_stage = True
@@ -69,7 +80,10 @@ class LM(MomentEngine, Overidentified):
         return wald_quantile(alpha, nulls.setting.m, df) / float(scale)
 
     def _reference(self, nulls: Nulls, i: int | slice) -> tuple[np.ndarray | float, float | None]:
-        """With a Wishart Σ on ν degrees of freedom, K (ν - k + 1)/(ν + J) is m times an F."""
+        """What K is multiplied by, and the denominator degrees of freedom if it is referred to F.
+
+        When Σ is Wishart on ν degrees of freedom, K (ν - k + 1)/(ν + J) is m times an F variable.
+        """
         df, k = nulls.setting.df, nulls.setting.k
         if df is None or not nulls.setting.wishart:
             return 1.0, None
@@ -77,7 +91,7 @@ class LM(MomentEngine, Overidentified):
 
 
 class J(MomentEngine):
-    """The overidentifying restrictions at β0: AR - K (CLC 3.3)."""
+    """The test of the overidentifying restrictions at β0, by AR - K (Andrews, equation 3.3)."""
 
     name = "J"
 
@@ -101,7 +115,7 @@ class J(MomentEngine):
 
 
 class JK(Overidentified):
-    """Reject when K does at 0.8 α or J does at 0.2 α (CLC 9.1)."""
+    """Reject if K does at level 0.8 α, or J does at level 0.2 α (Andrews, section 9.1)."""
 
     name = "JK"
 
@@ -126,12 +140,50 @@ class JK(Overidentified):
 
 @dataclass(frozen=True)
 class LM1(MomentEngine, Stored, tag="LM1"):
-    """The one-sided score test. Its statistic is large when the data favour the alternative.
+    """The one-sided Lagrange multiplier (score) test, which is valid with weak instruments.
+
+    The statistic is the signed square root of Kleibergen's K statistic, and is standard normal
+    under the null. It is large when the data favour the alternative. The test needs a model with
+    one endogenous regressor or parameter. The name ``"LM1"`` stands for ``LM1("greater")``.
 
     Parameters
     ----------
-    alternative : {"greater", "less"}
-        Whether the alternative is β > β0 or β < β0.
+    alternative : {"greater", "less"}, default "greater"
+        Whether the alternative is that the coefficient is above the null value, or below it.
+
+    Raises
+    ------
+    WeakIVError
+        If ``alternative`` is neither of these.
+
+    See Also
+    --------
+    POIS : With ``sides=1``, the most powerful one-sided test against a chosen alternative.
+    CLC : Two-sided tests that mix the score test with the Anderson-Rubin test.
+
+    Notes
+    -----
+    The sign of the score rests on the first stage as estimated under the null. With weak
+    instruments, or far from the truth, that estimate can have the wrong sign. The test keeps its
+    size but then has little power, and its confidence set need not be a half-line.
+
+    References
+    ----------
+    Kleibergen, F. (2002). Pivotal statistics for testing structural parameters in instrumental
+    variables regression. Econometrica 70, 1781-1803.
+
+    Examples
+    --------
+    Test that the return to schooling is zero, against a positive return and against a negative one.
+
+    >>> from linearmodels.datasets import card
+    >>> from weakiv import LM1, IVModel
+    >>> controls = "exper + expersq + black + smsa + south"
+    >>> res = IVModel("lwage", "educ", controls, "nearc2 + nearc4", card.load()).fit()
+    >>> round(res.test(0, LM1("greater")).pvalue, 4)
+    0.0011
+    >>> round(res.test(0, LM1("less")).pvalue, 4)
+    0.9989
     """
 
     alternative: str = "greater"

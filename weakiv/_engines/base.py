@@ -1,4 +1,8 @@
-"""What every test provides."""
+"""The interface of a test, and the two ways to get a p-value: a formula, or a rank among draws.
+
+g is the whitened moment and D its Jacobian. The Anderson-Rubin statistic AR = g'g is the sum of the
+Lagrange multiplier statistic K and the overidentification statistic J.
+"""
 
 from __future__ import annotations
 
@@ -15,15 +19,20 @@ from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.moments import Moments
 from weakiv._reduced.nulls import Flips, Nulls, Setting
 
-#: A bound may stand in for a p-value only when it is this many times clear of α.
+#: A cheap upper bound may stand in for a p-value only if it is below α divided by this.
 CLEAR = 4.0
-#: Closed forms this close, in relative terms, are the same number by another route, and so tie.
+#: Statistics this close, in relative terms, differ only by rounding, and count as tied.
 TIE = 1e-9
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """One test of one hypothesis. The critical value is computed only if someone asks."""
+    """The result of one test of one hypothesis.
+
+    ``critical_value`` is a function, since it can cost more than the p-value. ``error`` is the
+    p-value's simulation error, ``weight`` is a linear combination test's weight on J, and
+    ``smallest_pvalue`` is the least that a bootstrap with so few draws could give.
+    """
 
     statistic: float
     pvalue: float
@@ -32,7 +41,7 @@ class Outcome:
     weight: float | None = None
     smallest_pvalue: float | None = None
     drawn: np.ndarray | None = None  # under sign flips, the statistic of each draw
-    slack: float = 0.0  # and how close to the statistic a draw must be to tie
+    slack: float = 0.0  # a draw within this distance of the statistic is a tie
 
 
 class Engine(ABC):
@@ -62,11 +71,11 @@ class Engine(ABC):
 
     @property
     def breaks(self) -> Callable[[Moments], np.ndarray] | None:
-        """A function of β0 at whose roots the p-value jumps, if there is one."""
+        """A function of the moments whose sign changes where the p-value jumps, if it ever does."""
         return None
 
     def breakpoints(self, form: ReducedForm) -> np.ndarray:
-        """Angles at which the p-value may jump or turn fast, whatever the data are."""
+        """The angles of β0 at which the p-value may jump or turn fast, whatever the data are."""
         return np.zeros(0)
 
     @abstractmethod
@@ -82,7 +91,11 @@ class Engine(ABC):
         return self.evaluate(nulls, i, alpha)
 
     def pvalues(self, nulls: Nulls, alpha: float, rough: bool = False) -> np.ndarray:
-        """Every p-value. A ``rough`` one need only lie on the right side of ``alpha``."""
+        """The p-value of every hypothesis of the batch.
+
+        With ``rough``, a value need only lie on the right side of ``alpha``, or of ``nulls.levels``
+        if there are any. That is all a confidence set needs away from its ends, and is far cheaper.
+        """
         values = np.empty(len(nulls))
         for i in range(len(nulls)):
             values[i] = self.ranked(nulls, i, alpha).pvalue
@@ -98,15 +111,15 @@ class MomentEngine(Engine):
 
     @abstractmethod
     def statistic(self, moments: Moments, i: int | slice, parts: ScoreParts) -> np.ndarray:
-        """The statistic of hypotheses ``i``, for the observed g or for draws of it."""
+        """The statistic of hypotheses ``i``, from the parts of the observed g or of draws of it."""
 
     @abstractmethod
     def tail(self, nulls: Nulls, i: int | slice, statistic: np.ndarray) -> np.ndarray:
-        """The p-value under normal draws."""
+        """The p-value of the statistic, from its asymptotic distribution."""
 
     @abstractmethod
     def quantile(self, nulls: Nulls, i: int, alpha: float) -> float:
-        """The critical value under normal draws."""
+        """The critical value, from the asymptotic distribution."""
 
     def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
         moments = nulls.moments
@@ -130,7 +143,7 @@ class MomentEngine(Engine):
 
 @dataclass(frozen=True)
 class ScoreParts:
-    """g, split into its coordinates along D and the squared length of the rest."""
+    """The moment g split along D: its coordinates there, their sum of squares K, and the rest J."""
 
     score: np.ndarray
     K: np.ndarray
@@ -138,10 +151,12 @@ class ScoreParts:
 
     @classmethod
     def observed(cls, moments: Moments, i: int | slice) -> ScoreParts:
+        """The parts of the sample's own g."""
         return cls(moments.score[i], moments.K[i], moments.J[i])
 
     @classmethod
     def drawn(cls, moments: Moments, i: int, g: np.ndarray) -> ScoreParts:
+        """The parts of each row of bootstrap draws g, with D held at that of hypothesis i."""
         score = g @ moments.span[i]
         along = np.einsum("nm,nm->n", score, score)
         return cls(score, along, np.maximum(np.einsum("nk,nk->n", g, g) - along, 0))
@@ -150,7 +165,11 @@ class ScoreParts:
 def rank_among(
     statistic: float, drawn: np.ndarray, flips: Flips, alpha: float, slack: float, symmetric: bool
 ) -> Outcome:
-    """A randomisation test. Draws within ``slack`` are ties, and count against rejecting."""
+    """The wild bootstrap p-value: the share of draws, the sample included, that are as large.
+
+    Draws within ``slack`` of the statistic are ties, and count against rejecting. If the statistic
+    is ``symmetric``, the pattern that flips every sign always ties.
+    """
     total = len(drawn) + 1
     pvalue = (1 + int((drawn >= statistic - slack).sum())) / total
 

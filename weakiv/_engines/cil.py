@@ -1,4 +1,13 @@
-"""The conditional integrated likelihood test (MSR 3.22), computed in logs on the circle."""
+"""The conditional integrated likelihood (CIL) test of Moreira, Sharifvaghefi and Ridder (2021).
+
+Where the likelihood ratio test maximises over the alternatives β, this one averages over them. With
+AR the Anderson-Rubin statistic and Ω the covariance of the moment, the statistic is the log of
+
+    IL = ∫ exp((AR(β0) - AR(β))/2) det Ω(β)^(-1/2) |β - β0|^(k-2) dβ,
+
+their equation 3.22. It is computed in logs, over the angle of β. ``conditional`` explains how its
+null distribution is simulated.
+"""
 
 from __future__ import annotations
 
@@ -22,26 +31,32 @@ from weakiv._reduced.mesh.ar_difference import ARDifference
 from weakiv._reduced.mesh.circle import Mesh, flat
 from weakiv._reduced.nulls import Setting
 
-#: Twice the most that an uncut kink, or the coarse mesh of the weight, can move the log integral.
+#: Makes ``least_radius`` a safe bound. It is twice the most that the log integral can be off, from
+#: a kink of the weight inside a panel or from the coarse mesh of the weight.
 _KINK_MARGIN = 0.5
-#: A panel is dropped if even the most favourable draw leaves it e^-this of the top panel at S = 0.
+#: A panel is dropped if, even under the draw that favours it most, it stays below e^-this of what
+#: the highest panel has at S = 0.
 _NEGLIGIBLE = 4.0
-#: The travel of a panel that leaves four digits of p. Far in the tail, where only the magnitude of
-#: p matters, it grows as this share of the extra length of the draws.
+#: The variation of a panel that leaves four digits of the p-value. Far in the tail, where only its
+#: magnitude matters, the variation may be this share of the extra length of the draws.
 _STEP, _FAR_SHARE = 6.0, 0.4
 #: |sin| can pass its values at a panel's ends by no more than this share of the panel's width.
 _BULGE = 0.1
-#: From k = 7 on, the kink of |sin|^(k-2) at β0 is too mild for the draws to need an edge there.
+#: The k at which the weight |sin|^(k-2) has a kink at β0 that needs a panel edge. An even k has
+#: none, and from k = 7 it is too mild to matter to the draws.
 _KINKED = (3, 5)
-#: A draw that moves h'S by this many |h|, or S'HS by that much, has a chance that underflows.
+#: No draw can reach a level that needs h'S to be so many standard deviations, or S'HS to be so
+#: large: the chance underflows.
 _DEVIATIONS, _UNREACHABLE = 40.0, 3000.0
-#: With S = 0 at least this far below the level, lines can be followed outwards from it.
+#: If the statistic at S = 0 is at least this far below the level, the ends of a line are searched
+#: for outwards from the origin.
 _INSIDE = 1e-3
-#: Otherwise they are followed inwards, from this far beyond the draws that matter.
+#: Otherwise they are searched for inwards, from this far beyond the longest draw that matters.
 _BEYOND = 2.0
 
 
 def _log_sum(values: np.ndarray) -> np.ndarray:
+    """log Σ exp over the last axis, without overflow."""
     top = values.max(axis=-1)
     return top + np.log(np.exp(values - top[..., None]).sum(axis=-1))
 
@@ -63,7 +78,7 @@ class InvariantCIL(ConditionalEngine):
         return null.angle
 
     def _log_units(self, form: ReducedForm, b: np.ndarray) -> PerNull:
-        """What turns the integral over the standardised angle into the one over β."""
+        """The log of the factor that turns the integral over the angle into the one over β."""
         outcome, regressor = np.diag(form.coordinates.matrix)
         stretch = (form.k - 2) * np.log(np.maximum(b[..., 0], TINY))
         return -np.log(outcome) - (form.k - 1) * np.log(regressor) - stretch
@@ -87,7 +102,7 @@ class InvariantCIL(ConditionalEngine):
     def _ar_difference(
         self, null: ConditionalNull, radius: float
     ) -> tuple[ARDifference, np.ndarray]:
-        """The mesh for null draws, and the log of each node's term at S = 0."""
+        """The AR difference for draws up to ``radius`` long, and each node's log term at S = 0."""
         k, centre = null.form.k, self._centre(null)
         step = max(_STEP, _FAR_SHARE * max(radius**2 - largest_usual_square(k), 0) ** 0.5)
 
@@ -153,7 +168,10 @@ class InvariantCIL(ConditionalEngine):
 
 
 class CIL0(InvariantCIL):
-    """The same integral without the weight (MSR 3.21). It is biased when k > 2."""
+    """The same integral without the factor |β - β0|^(k-2) (their equation 3.21).
+
+    When k > 2 the test is biased: against some alternatives it rejects less often than α.
+    """
 
     name = "CIL0"
 

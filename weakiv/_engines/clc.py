@@ -1,4 +1,8 @@
-"""Conditional linear combination tests: K + a J, with a fixed or a function of T'T (CLC 16)."""
+"""Conditional linear combination (CLC) tests, of I. Andrews (2016), equation 16.
+
+The statistic is K + a J, where K is the Lagrange multiplier statistic and J the overidentification
+statistic. The weight a is a number, or a function of the strength of the instruments.
+"""
 
 from __future__ import annotations
 
@@ -26,15 +30,30 @@ _REMEMBERED = 4
 
 @dataclass(frozen=True)
 class CLC(MomentEngine, Overidentified, Stored, tag="CLC"):
-    """The conditional linear combination test K + a J (Andrews 2016, equation 16).
+    """The conditional linear combination test, which is valid with weak instruments.
+
+    The Anderson-Rubin (AR) statistic is the sum of K, the Lagrange multiplier (LM) statistic, and
+    J, which tests the overidentifying restrictions. This test uses K + a J, for a weight a between
+    0 and 1. A low weight is best with strong instruments, and a high one with weak instruments.
+    With k instruments and m coefficients, the null distribution is χ²(m) + a χ²(k - m).
 
     Parameters
     ----------
     weight : float or callable
         The weight a on J: from 0, which is the LM test, to 1, which is the AR test. A function
-        takes one number, the conditioning statistic T'T, and returns the weight. T'T has no units,
-        and is near k with irrelevant instruments and large with strong ones. With several
-        coefficients, or in a nonlinear model, the function takes CQLR's rank statistic instead.
+        takes one number and returns the weight. That number is T'T, the Wald statistic of the first
+        stage as estimated under the null. It has no units, and is near k with irrelevant
+        instruments and large with strong ones. With several coefficients, or in a nonlinear model,
+        it is the rank statistic, which measures their most weakly identified combination.
+
+    Raises
+    ------
+    WeakIVError
+        If the weight is not between 0 and 1. For a function, this is raised when the test is used.
+
+    See Also
+    --------
+    PI : The test of this kind that chooses its own weight.
 
     Notes
     -----
@@ -42,12 +61,27 @@ class CLC(MomentEngine, Overidentified, Stored, tag="CLC"):
     with the function's name, and numbered if another function had that name. It can be pickled if
     the function can.
 
+    References
+    ----------
+    Andrews, I. (2016). Conditional linear combination tests for weakly identified models.
+    Econometrica 84, 2155-2182.
+
     Examples
     --------
+    >>> from linearmodels.datasets import card
+    >>> from weakiv import CLC, IVModel
+    >>> controls = "exper + expersq + black + smsa + south"
+    >>> res = IVModel("lwage", "educ", controls, "nearc2 + nearc4", card.load()).fit()
+    >>> round(res.test(0.1, CLC(0.5)).pvalue, 3)
+    0.104
+
+    A weight that falls as the instruments look stronger:
+
     >>> def fading(r):
     ...     return 5 / (5 + r)
-    >>> CLC(fading).label
-    'CLC(fading)'
+    >>> test = res.test(0.1, CLC(fading))
+    >>> round(test.weight, 3), round(test.pvalue, 3)
+    (0.185, 0.129)
     """
 
     weight: float | Callable[[float], float]
@@ -104,7 +138,11 @@ class CLC(MomentEngine, Overidentified, Stored, tag="CLC"):
 
 @dataclass(frozen=True)
 class _Adaptive(Overidentified):
-    """The weight depends on D alone, so given D this is the test with a fixed one (Theorem 1)."""
+    """The engine for a weight that is a function.
+
+    The weight depends on the Jacobian D alone, which is independent of K and J under the null. So
+    given D, this is the test with a fixed weight (Andrews, Theorem 1).
+    """
 
     weight: Supplied
     _seen: dict[float, float] = field(default_factory=dict, compare=False)

@@ -1,4 +1,10 @@
-"""The conditional likelihood ratio test: AR(β0) less its global minimum (MSR 2.21)."""
+"""The conditional likelihood ratio (CLR) test, for any covariance.
+
+The likelihood ratio statistic LR is the Anderson-Rubin statistic AR(β0) less its global minimum
+over β (Moreira, Sharifvaghefi and Ridder 2021, equation 2.21). ``conditional`` explains how its
+null distribution is simulated. Under homoskedastic errors this is Moreira's (2003) test, which
+``cqlr`` computes by an integral.
+"""
 
 from __future__ import annotations
 
@@ -30,13 +36,13 @@ _TO_FINE = TO_FINE.astype(np.float32)
 _ZERO = 1e-9
 #: LR ≤ S'S, so past this the p-value has underflowed, unless k itself is in the thousands.
 _HUGE = 3000.0
-#: The end of a line varies over a distance of sqrt(level + AR_T) along the circle. A panel spans
-#: this many such distances, and at most so many standard deviations, for four digits of p.
+#: For four digits of the p-value, a panel's variation may be ``_SCALES`` times √(level + AR_T), the
+#: scale on which the ends of a line change with β, but no more than ``_LONGEST_STEP``.
 _SCALES, _LONGEST_STEP = 1.6, 5.0
-#: A draw's own LR is a maximum of a smoother curve, for which panels of this travel are enough.
+#: A bootstrap draw's LR is the maximum of a smoother curve, for which this variation is enough.
 _DRAWN_STEP = 4.0
-#: Past this LR the p-value is below 1e-14 or so and only its magnitude matters, so a panel may span
-#: this share of √LR.
+#: Past this LR the p-value is below about 1e-14, and only its magnitude matters. A panel's
+#: variation may then be this share of √LR.
 _FAR, _FAR_SHARE = 60.0, 0.6
 #: A mesh that a batch shares is not refined for a smaller LR, whose p-value is far above any α.
 _LEAST_SHARED = 0.25
@@ -49,7 +55,7 @@ _RADIUS_TOLERANCE = 1e-8
 
 
 def _peak(values: np.ndarray) -> np.ndarray:
-    """The maximum over the last axis: the best panel's polynomial, between its nodes too."""
+    """The maximum over the nodes on the last axis, improved by interpolating in the best panel."""
     best = values.argmax(axis=-1).ravel() // ORDER
     best += np.arange(len(best)) * (values.shape[-1] // ORDER)
     panels = values.reshape(-1, ORDER).take(best, axis=0)
@@ -59,6 +65,10 @@ def _peak(values: np.ndarray) -> np.ndarray:
 def _ar_difference(
     null: ConditionalNull, level: PerNull, radius: float, for_ends: bool
 ) -> ARDifference:
+    """The AR difference on a mesh of only those β at which a draw can reach ``level``.
+
+    ``for_ends`` asks for the finer mesh that the ends of lines need.
+    """
     levels = column(np.maximum(level, _LEAST_SHARED) if null.batch else level)
     reach = radius + np.sqrt(np.maximum(radius**2 - column(level), 0))
     least = np.where(levels > _FAR, _FAR_SHARE * levels**0.5, 0)
@@ -73,7 +83,7 @@ def _ar_difference(
 
 
 class CLR(ConditionalEngine):
-    """The true CLR test, for any Σ."""
+    """The likelihood ratio test for one regressor, with the minimum of AR found numerically."""
 
     name = "CLR"
     leans_on_first_stage = True
@@ -106,7 +116,8 @@ class CLR(ConditionalEngine):
         def ends(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             inverses = []
             for a, b in scaled.blocks(directions):
-                # a r² + 2 b r ≤ 1 holds up to 1/r = b + sqrt(b² + a).
+                # At each node, a draw of length r is accepted while a r² + 2 b r ≤ 1, that is up to
+                # 1/r = b + √(b² + a). The line's end is the nearest of these.
                 a += b * b
                 root = np.sqrt(a, out=a)
                 inverses.append([_peak(root - b), _peak(np.add(root, b, out=b))])
@@ -127,10 +138,12 @@ class CLR(ConditionalEngine):
 
 
 class JointCLR(Engine):
-    """CLR for several regressors under a Kronecker Σ, given every eigenvalue of T'T.
+    """CLR for several regressors under homoskedastic errors, given every eigenvalue λ of T'T.
 
-    LR = S'S less the smallest eigenvalue of [S, T]'[S, T]. With S = √s u, the secular equation
-    says that LR > x once s Σ λ u²/(λ + x - s) > x, and the left side grows with s.
+    LR is S'S less the smallest eigenvalue of [S, T]'[S, T]. Write S = √s u, with u of length one in
+    the axes of T. The equation for that eigenvalue (the secular equation) shows that LR > x exactly
+    when s Σ λ u²/(λ + x - s) > x, and the left side grows with s. So only u is simulated, and the
+    χ² distribution of s gives the rest.
     """
 
     name = "CLR"

@@ -1,9 +1,18 @@
-"""Null distributions given T, for statistics that look at AR over the whole circle.
+"""Simulating the null distribution of the conditional tests, CLR and CIL.
 
-A null draw S has AR(β0) - AR(t) = S'H(t)S + 2 h(t)'S - AR_T(t), with H positive semidefinite. So
-CLR and CIL accept a convex set of S. On each line through the origin that set is an interval, and
-the χ distribution gives its probability exactly; only the direction of the line is simulated. The
-p-value is then smooth in β0, never 0 for want of draws, and far more precise than a count.
+These are the conditional likelihood ratio and conditional integrated likelihood tests. Both compare
+the Anderson-Rubin statistic AR(β0) with AR(β) at every other β. At the null, the data split into S,
+which is N(0, I), and T, which carries the strength of the instruments. The p-value is the chance of
+a larger statistic when S is redrawn with T held fixed.
+
+AR(β0) - AR(β) is a convex quadratic in S (see ``_reduced/mesh/ar_difference.py``), so both tests
+accept a convex set of S. On each *line* through the origin that set is an interval. The length of S
+has a χ distribution, which gives the probability of the interval exactly, and only the direction of
+the line is simulated. The p-value is then smooth in β0, never 0 for want of draws, and far more
+precise than a count of draws.
+
+A *radius* is a length of S up to which the mesh over β must be accurate, and a *level* is a value
+of the statistic.
 """
 
 from __future__ import annotations
@@ -28,22 +37,24 @@ from weakiv._reduced.mesh.ar_difference import ARDifference, STDecomposition
 from weakiv._reduced.mesh.circle import TO_FINE, Mesh, flat
 from weakiv._reduced.nulls import Draws, Nulls
 
-#: Lines tried first when only the side of α matters.
+#: The numbers of lines that are tried in turn when it only matters which side of α the p-value is.
 _ROUGH_LINES = (96, 512)
-#: So few lines settle the side of α only when their estimate is this many standard errors away,
-#: and also ``_RARE`` α / lines^(3/4), for the cases that none of them has met.
+#: A short run settles the side of α only if its estimate is ``_ERRORS`` standard errors away, plus
+#: ``_RARE`` α / lines^(3/4) to allow for rare directions that it has not sampled.
 _ERRORS, _RARE = 5.0, 12.0
-#: Hypotheses are screened together while that many H fit in these entries a node, up to the most.
+#: Hypotheses are screened in batches that share a mesh. Each takes k² entries at a node, and a
+#: batch has at most so many entries, and so many hypotheses.
 _BATCH_ENTRIES, _LARGEST_BATCH = 2**11, 16
-#: A shared mesh has no edge at each β0, which matters only to p-values above this.
+#: A shared mesh has no panel edge at each β0. That spoils only p-values above this, so a larger α
+#: is not screened.
 _LARGEST_SCREENED = 0.5
-#: The mesh serves all draws but those that carry this share of the p-value.
+#: The mesh need not be accurate for the longest draws, which carry this share of the p-value.
 _NEGLECTED = 1e-5
-#: A p-value has underflowed by the time that AR is this far above its minimum.
+#: The p-value has underflowed by the time that the likelihood ratio statistic is this large.
 _LARGEST_LR = 1500.0
-#: When only the side of α matters, draws that are e^(this/2) times rarer than α are not served.
+#: For a rough p-value, the mesh need not be accurate for draws e^(this/2) times rarer than α.
 _ROUGH_LR = 20.0
-#: A draw's length is shared between two directions as Q turns, so about 1/√2 of it moves.
+#: As β moves, a draw turns partly out of the moment's space, and about 1/√2 of its length moves.
 _MOVING_SHARE = 0.7
 #: Below this p-value the statistic is too far from the critical value to start a search.
 _FAR_TAIL = 1e-9
@@ -52,7 +63,7 @@ _SINGLE_PRECISION = 5e-5
 #: The relative error that the draws' mesh leaves in a p-value. It matters only when the lines
 #: themselves leave almost none, as with k = 2.
 _MESH_ERROR = 1e-4
-#: The observed S ties with a sign flip only if it is no longer, but for this much rounding.
+#: The observed S counts as no longer than the longest bootstrap draw within this rounding error.
 _SAME_LENGTH = 1e-6
 
 #: A value for one hypothesis, or an array of them for a batch.
@@ -60,7 +71,7 @@ PerNull = float | np.ndarray
 
 
 def default_lines(k: int) -> int:
-    """Enough lines for the stated precision of the p-value."""
+    """The number of lines that gives the documented precision with k instruments."""
     if k > lattice.MOST_LINE_DIMENSIONS:
         return 2048
     if k == 2 or k > 60:
@@ -69,12 +80,15 @@ def default_lines(k: int) -> int:
 
 
 def column(values: PerNull) -> np.ndarray:
-    """One value for each hypothesis, shaped to meet an array by panel or by node."""
+    """Add an axis to one value for each hypothesis, so that it broadcasts over panels or nodes."""
     return np.asarray(values)[..., None]
 
 
 class ConditionalNull:
-    """One null hypothesis with T held fixed, or a batch of them that share Σ, on a leading axis."""
+    """One null hypothesis with T held fixed, or a batch that share Σ, on a leading axis.
+
+    ``ar`` is the observed AR(β0), and ``angle`` is the place of β0 on the circle.
+    """
 
     def __init__(self, nulls: Nulls, i: int | np.ndarray) -> None:
         forms = [nulls.reduced_form(j) for j in np.atleast_1d(i).tolist()]
@@ -88,17 +102,20 @@ class ConditionalNull:
 
     @cached_property
     def peaks(self) -> Mesh:
-        """A fine cover of the observed likelihood."""
+        """A fine mesh of the angles where the observed likelihood is high."""
         return self.form.peaks if self._one_form else self.form.sigma.circle.peaks(self._x)
 
     @cached_property
     def lr(self) -> PerNull:
-        """AR less its minimum; for a batch of different R, only to three decimals."""
+        """The likelihood ratio statistic: AR(β0) less the minimum of AR.
+
+        For a batch of different samples, as in a power study, it is good to three decimals only.
+        """
         least = self.form.minimum[0] if self._one_form else flat(self.peaks.ar @ TO_FINE).min(-1)
         return np.maximum(self.ar - least, 0.0)
 
     def in_axes(self, g: np.ndarray) -> np.ndarray:
-        """Rows of g in the axes of the draws, the first of which is the score's."""
+        """Rotate rows of the moment g to the axes of the draws, of which the first is along D."""
         return reflect(g, self._lead)
 
     @property
@@ -111,13 +128,16 @@ class ConditionalNull:
         return self.form.sigma.circle.decompose(self._x, self.b, self._lead)
 
     def cut(self, mesh: Mesh, angle: PerNull) -> Mesh:
-        """A cover of the observed likelihood with an edge at ``angle``; a batch goes without."""
+        """Give a mesh of the observed likelihood a panel edge at ``angle``, except in a batch."""
         return mesh if self.batch else self.form.sigma.circle.cut(mesh, self._x, float(angle))
 
     def ar_difference(
         self, radius: float, tolerance: Callable[[Mesh], np.ndarray], cut: bool
     ) -> ARDifference:
-        """Mesh the circle for draws up to ``radius`` long. ``cut`` asks for an edge at β0."""
+        """AR(β0) - AR(β) as a function of S, on a mesh for draws up to ``radius`` long.
+
+        ``tolerance`` is that of ``MeshBuilder.refine``, and ``cut`` asks for a panel edge at β0.
+        """
         circle, fixed = self.form.sigma.circle, self._decomposition.fixed
         mesh = circle.refine(fixed, _MOVING_SHARE * radius, tolerance)
         if cut and not self.batch:
@@ -126,25 +146,25 @@ class ConditionalNull:
 
 
 def line_rejection(k: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The chance that a normal vector on a line falls outside [low, high] on it."""
+    """P(the signed length of S is outside [low, high]), given the line that S ~ N(0, I_k) is on."""
     below, above = (special.chdtrc(k, np.square(end, dtype=float)) / 2 for end in (low, high))
     outside = np.where(low < 0, below, 1 - below) + np.where(high > 0, above, 1 - above)
     return np.where(low < high, outside, 1.0)
 
 
 def largest_usual_square(k: int) -> float:
-    """The squared length that null draws hardly ever pass."""
+    """The value of S'S that null draws exceed only with a negligible probability."""
     return float(special.chdtri(k, _NEGLECTED))
 
 
-#: Maps directions to the ends of the accepted interval on each of their lines.
+#: Maps unit vectors, as rows, to the low and high ends of the accepted interval on their lines.
 LineEnds = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def _simulate(
     ends: LineEnds, k: int, lines: int, seed: int, few: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The p-value and its standard error."""
+    """The p-value as the mean chance of rejection over random lines, and its standard error."""
     directions, weights = lattice.lines(lines, k, seed, few)
     pvalue, error = lattice.block_means(line_rejection(k, *ends(directions)), weights)
     error = np.hypot(error, _MESH_ERROR * np.minimum(pvalue, 1 - pvalue))
@@ -152,12 +172,14 @@ def _simulate(
 
 
 def _settled(pvalue: np.ndarray, error: np.ndarray, alpha: PerNull, lines: int) -> np.ndarray:
+    """Whether an estimate from so few lines is far enough from α to be sure of its side."""
     return (
         abs(pvalue - alpha) > _ERRORS * error + _RARE * np.minimum(alpha, 1 - alpha) / lines**0.75
     )
 
 
 def _rough_radius(k: int, lr: PerNull, alpha: float) -> float:
+    """The length of the longest draw that can matter to a decision at level α."""
     return (largest_usual_square(k) + min(np.max(lr), _ROUGH_LR - 2 * np.log(alpha))) ** 0.5
 
 
@@ -175,15 +197,21 @@ class ConditionalEngine(Overidentified):
 
     @abstractmethod
     def least_radius(self, null: ConditionalNull) -> PerNull:
-        """A cheap lower bound of S'S over the draws that would reach the observed statistic."""
+        """A cheap lower bound of S'S over the draws that would reach the observed statistic.
+
+        Its χ² tail is an upper bound of the p-value, which settles clear rejections with no draws.
+        """
 
     @abstractmethod
     def ends(self, null: ConditionalNull, level: PerNull, radius: float) -> LineEnds:
-        """Where lines leave the set on which the statistic is at most ``level``."""
+        """A function that finds the interval of each line where the statistic is ≤ ``level``."""
 
     @abstractmethod
     def drawn(self, null: ConditionalNull, radius: float) -> Callable[[np.ndarray], np.ndarray]:
-        """Maps draws of S up to ``radius`` long, in the axes of ``null``, to their statistics."""
+        """A function that gives the statistic of each draw of S, in the axes of ``null``.
+
+        The draws may be up to ``radius`` long.
+        """
 
     def evaluate(self, nulls: Nulls, i: int, alpha: float) -> Outcome:
         if nulls.flips is not None:
@@ -216,7 +244,7 @@ class ConditionalEngine(Overidentified):
         return special.chdtrc(null.form.k, np.maximum(self.least_radius(null), 0))
 
     def _groups(self, nulls: Nulls, alphas: np.ndarray) -> list[np.ndarray]:
-        """The hypotheses in batches to screen, or no batches if they must go one by one."""
+        """The positions of the hypotheses in batches to screen, or [] if they must go singly."""
         k, count = nulls.setting.k, len(nulls)
         size = min(_LARGEST_BATCH, _BATCH_ENTRIES // k**2)
         if (
@@ -230,7 +258,7 @@ class ConditionalEngine(Overidentified):
         return np.array_split(np.arange(count), -(-count // size))
 
     def _screen(self, nulls: Nulls, which: np.ndarray, alphas: np.ndarray) -> np.ndarray:
-        """Rough p-values on one mesh, and NaN where they do not settle the side of α."""
+        """Rough p-values from few lines on a shared mesh, with NaN where too close to call."""
         tick()
         k, lines = nulls.setting.k, _ROUGH_LINES[0]
         every = ConditionalNull(nulls, which)
@@ -248,7 +276,10 @@ class ConditionalEngine(Overidentified):
     def _simulated(
         self, null: ConditionalNull, draws: Draws, alpha: float, stages: tuple[int, ...]
     ) -> Outcome:
-        """``stages`` are the smaller numbers of lines to try, if only the side of α matters."""
+        """Test one null by simulation.
+
+        ``stages`` are smaller numbers of lines to try first, if only the side of α matters.
+        """
         statistic, k, seed = float(self.statistic(null)), null.form.k, draws.seed
         count = draws.count or default_lines(k)
         radius = (largest_usual_square(k) + min(float(null.lr), _LARGEST_LR)) ** 0.5
@@ -275,7 +306,10 @@ class ConditionalEngine(Overidentified):
         return Outcome(statistic, float(pvalue), critical_value, float(error))
 
     def _flip(self, nulls: Nulls, i: int, alpha: float, exact: bool) -> Outcome:
-        """Rank among sign flips. Only an ``exact`` statistic needs a mesh of its own."""
+        """Test one null by the wild bootstrap, ranking the statistic among sign-flip draws.
+
+        Unless ``exact``, the statistic is read off the draws' mesh, which saves building its own.
+        """
         assert nulls.flips is not None
         null, flips = ConditionalNull(nulls, i), nulls.flips(i)
         radius = float(np.einsum("nk,nk->n", flips.g, flips.g).max()) ** 0.5
@@ -283,6 +317,6 @@ class ConditionalEngine(Overidentified):
         # The draws' mesh serves the data too, unless they are longer than every draw.
         served = null.ar <= (radius + _SAME_LENGTH) ** 2
         statistic = float(both[0] if served and not exact else self.statistic(null))
-        # Measured against the data on the same mesh, a tie stays a tie.
+        # Shift the draws by the mesh's error at the data, so that a tie stays a tie.
         drawn = both[1:] + (statistic - both[0] if served else 0.0)
         return rank_among(statistic, drawn, flips, alpha, _SINGLE_PRECISION, False)

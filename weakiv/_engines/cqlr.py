@@ -1,4 +1,10 @@
-"""The conditional quasi-likelihood ratio test (MSR 2.15; CLC 11 and 12)."""
+"""The conditional quasi-likelihood ratio (CQLR) test.
+
+It applies Moreira's (2003) formula for the likelihood ratio under homoskedasticity to robust
+versions of the Lagrange multiplier statistic K, the overidentification statistic J and the rank
+statistic r. Its null distribution is taken given r. See Moreira, Sharifvaghefi and Ridder (2021),
+equation 2.15, and I. Andrews (2016), equations 11 and 12.
+"""
 
 from __future__ import annotations
 
@@ -18,14 +24,14 @@ _SHARPEN = 1e5
 
 
 def qlr_statistic(parts: ScoreParts, r: np.ndarray) -> np.ndarray:
-    """QLR, in a form without cancellation when r is huge."""
+    """QLR = (AR - r + √((AR - r)² + 4 K r))/2, in a form that does not cancel when r is huge."""
     gap = parts.K + parts.J - r
     far = abs(gap) + np.hypot(gap, 2 * np.sqrt(parts.K * r))
     return np.where(gap >= 0, far / 2, 2 * parts.K * r / np.maximum(far, TINY))
 
 
 def _tail(nulls: Nulls, x: np.ndarray, r: np.ndarray) -> np.ndarray:
-    """QLR > x exactly when K + J x/(x + r) > x (CLC, Theorem 2)."""
+    """P(QLR > x) given r. That is the event K + J x/(x + r) > x (Andrews, Theorem 2)."""
     k, m = nulls.setting.k, nulls.setting.m
     x = np.maximum(x, TINY)
     return np.maximum(combination_tail(x, x / (x + r), m, k - m), TINY)

@@ -1,4 +1,8 @@
-"""The linear combination K + AR of I. Andrews (2018), with a weight of 1 on AR."""
+"""The linear combination (LC) test of I. Andrews (2018), with the statistic K + AR.
+
+K is the Lagrange multiplier statistic and AR the Anderson-Rubin statistic. Adding AR repairs the
+loss of power that K has far from the truth.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,10 @@ from weakiv._reduced.nulls import Nulls, Setting
 
 
 def as_chi2(statistic: np.ndarray, restrictions: int, setting: Setting) -> np.ndarray:
-    """The χ² value with the p-value that AR's own reference, perhaps an F, gives ``statistic``."""
+    """Map an AR statistic to the χ² value that has the same p-value.
+
+    This lets a test that is defined by χ² distributions inherit AR's small-sample F reference.
+    """
     if setting.df is None:
         return statistic * setting.scale
     pvalue = wald_tail(statistic * setting.scale, restrictions, setting.df)
@@ -21,7 +28,7 @@ def as_chi2(statistic: np.ndarray, restrictions: int, setting: Setting) -> np.nd
 
 
 def from_chi2(value: float, restrictions: int, setting: Setting) -> float:
-    """The inverse of ``as_chi2``."""
+    """Map a χ² critical value back to the scale of the AR statistic, undoing ``as_chi2``."""
     if setting.df is not None:
         value = wald_quantile(special.chdtrc(restrictions, value), restrictions, setting.df)
     return value / setting.scale
@@ -47,7 +54,7 @@ def lc_quantile(alpha: float, tested: int, setting: Setting) -> float:
 
 
 class LC(MomentEngine, Overidentified):
-    """The test of all the coefficients. That of one is in ``_inversion/refined.py``."""
+    """The joint test of all the coefficients. ``_inversion/subvector/lc_gkm.py`` tests one."""
 
     name = "LC"
 

@@ -1,7 +1,9 @@
-"""The user's weight on β as a measure: checked over the whole line, and integrated on any interval.
+"""Checking and integrating the weight on β that a user gives the integrated likelihood test.
 
-Nothing is known of where the weight lies or of how smooth it is. So the line is cut into cells at
-round numbers of every magnitude, and each is bisected until the weight is a polynomial on it.
+Nothing is known of where the weight lies or of how smooth it is. So the whole line is cut into
+cells at round numbers of every magnitude, and each is bisected until the weight is close to a
+polynomial on it. The *mass* of a cell is the integral of the weight over it, and a *decade* is a
+factor of ten in |β|.
 """
 
 from __future__ import annotations
@@ -23,7 +25,8 @@ _TO_CHECKS = np.linalg.solve(
 )
 #: |β| is surveyed from 10^-30 to 10^30, and closely from 10^-6 to 10^6.
 _DECADES, _CLOSE_DECADES = 30, 6
-#: The gap allowed, as a share of the first cell's mass. The integral's own error is far smaller.
+#: How far the polynomial may miss the weight, times the cell's width, as a share of the mass of the
+#: cell before any bisection. The integral's own error is far smaller.
 _MISFIT = 1e-6
 #: Bisection stops at cells of this width relative to β, which still hold thousands of floats.
 _NARROWEST = 1e-12
@@ -31,10 +34,11 @@ _NARROWEST = 1e-12
 _MOST_CELLS = 50_000
 #: The share of the mass that may lie next to a pole or in the last decade, where it is uncertain.
 _UNCERTAIN = 1e-4
-#: A tail that is still there past this decade must lose a tenth of its mass with each one.
+#: A tail that reaches past |β| = 10^15 must lose a tenth of its mass with each decade, or its
+#: integral counts as divergent.
 _FAR_DECADE, _DECAY = 15, 0.9
-#: Formulas overflow far out, as exp(β)/(1 + exp(β))² does. That is read as zero if it begins
-#: ten times past the point beyond which only this share of the mass lies.
+#: Formulas overflow far out, as exp(β)/(1 + exp(β))² does. An overflow is read as zero if less than
+#: this share of the mass lies beyond a tenth of the |β| at which it begins.
 _SPENT = 1e-9
 #: How many values are kept, to notice if the function changes.
 _REMEMBERED = 32
@@ -53,7 +57,7 @@ def _round_numbers() -> np.ndarray:
 
 
 def _plainest(betas: np.ndarray) -> int:
-    """Which of these to quote in an error: the nearest to 1 in magnitude, and not one of 1e-30."""
+    """The position of the β to quote in an error message: the nearest to 1 in magnitude."""
     return int(abs(np.log(abs(betas) + TINY)).argmin())
 
 
@@ -75,6 +79,7 @@ class WeightMeasure:
         self._values = self.density(self._sample)
 
     def _checked(self, betas: np.ndarray) -> np.ndarray:
+        """The weight at each β, refused if it is negative anywhere."""
         values = self.weight(betas.ravel()).reshape(betas.shape)
         negative = values < 0
         if negative.any():
@@ -87,7 +92,7 @@ class WeightMeasure:
         return values
 
     def density(self, betas: np.ndarray) -> np.ndarray:
-        """The weight, with zero at a pole itself and where a spent tail overflows."""
+        """The weight at each β, with zero where it is infinite or its far tail overflows."""
         return np.nan_to_num(self._checked(betas), nan=0.0, posinf=0.0)
 
     def _survey(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -140,6 +145,7 @@ class WeightMeasure:
         )
 
     def _check_defined(self, undefined: np.ndarray) -> None:
+        """Refuse a weight that is NaN or infinite, unless that is an overflow far in its tail."""
         if not len(undefined):
             return
         nearest = undefined[abs(undefined).argmin()]
@@ -171,7 +177,7 @@ class WeightMeasure:
         self.weight.check_unchanged(self._values, self.density(self._sample))
 
     def quantiles(self, fractions: np.ndarray) -> np.ndarray:
-        """Roughly, the values of β below which these shares of the mass lie."""
+        """Roughly, the values of β below which these fractions of the mass lie."""
         cell = np.searchsorted(np.cumsum(self.masses), fractions * self.total)
         return (self.edges[cell] + self.edges[cell + 1]) / 2
 

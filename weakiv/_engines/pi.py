@@ -1,4 +1,16 @@
-"""Andrews' plug-in minimax regret test: K + a J, with a chosen from D (CLC 6.1)."""
+"""The plug-in minimax regret (PI) test of I. Andrews (2016), section 6.1.
+
+It is the conditional linear combination test K + a J of ``clc``, with the weight a chosen from the
+data in four steps.
+
+1. Estimate μ_D, the mean of the Jacobian D, by shrinking D towards zero.
+2. List the means that the moment g would have under each alternative (``alternatives``).
+3. Find the power of each weight against each of them, on average over draws of D.
+4. Take the weight whose largest shortfall from the best weight's power is least (``regret``).
+
+The weight depends on D alone, so an error in it costs power but not size. A *rough* weight comes
+from fewer draws, and serves when the p-value is far from α.
+"""
 
 from __future__ import annotations
 
@@ -24,17 +36,17 @@ from weakiv._reduced.nulls import Nulls, Setting
 from weakiv._storage.state import Stored
 
 _ESTIMATES = {"positive-part": "pp", "pp": "pp", "raw": "raw", "mle": "mle", "krs": "krs"}
-#: Draws of D for a weight, and for a rough one, whose root is then good to ``_ROUGH_ERROR``.
+#: Draws of D for a weight and for a rough weight, and the error in the square root of the latter.
 _DRAWS, _ROUGH_DRAWS, _ROUGH_ERROR = 1024, 128, 0.2
-#: A few weights stand for all those between them if their p-values are this many times clear of α:
-#: weights from 0 to 1, and those around a rough one.
+#: The weight need not be found if the p-values of a few trial weights are all on one side of α by
+#: this factor: for trials from 0 to 1, and for trials around a rough weight.
 _CLEAR_OF_ALL, _CLEAR_OF_NEAR = 2.0, 1.25
 #: With two regressors, the directions of β - β0 that are tried.
 _DIRECTIONS = 10
 #: The distance between alternatives along their curve: fine where one curve alone decides the
 #: weight, and coarse for several curves or a rough weight.
 _FINE_GAP, _COARSE_GAP = 0.25, 0.5
-#: Hypotheses x instruments whose rough weights are found together. More would spare no calls.
+#: Rough weights are found together for this many hypotheses, divided by k. More would be no faster.
 _BATCH_INSTRUMENTS = 64
 #: An estimate of μ_D below this is zero, and its square would soon underflow.
 _NO_MEAN = 1e-100
@@ -42,18 +54,22 @@ _NO_MEAN = 1e-100
 _KNOWN = 1e-6
 #: Keeps the metric of μ_D finite when μ_D has lost rank.
 _RIDGE = 1e-9
-#: Past these, KRS's correction and the MLE's gap from r - df are below rounding.
+#: Past these values of r, the "krs" and "mle" estimates equal r - df to within rounding.
 _KRS_LIMIT, _MLE_LIMIT = 1000.0, 1e8
-#: Within this of df, the MLE is zero to as many digits.
+#: With r within this of df, the maximum likelihood estimate is zero to as many digits.
 _MLE_ZERO = 1e-9
 #: A smaller Bessel function is close to underflow, and a recurrence of this depth replaces it.
 _BESSEL_FLOOR, _BESSEL_DEPTH = 1e-250, 200.0
-#: The MLE's score is exact, so it is scaled up to make the search for its root finer.
+#: The likelihood's score is exact, so it is scaled up to make the search for its root finer.
 _SHARPEN = 1e4
 
 
 def estimate_noncentrality(kind: str, r: float, df: int) -> float:
-    """Estimate the noncentrality of a χ²(df) variable that came out as ``r`` (CLC 6.1)."""
+    """Estimate the noncentrality of a χ²(df) variable that came out as ``r``.
+
+    ``kind`` is "raw" for r itself, "pp" for the positive part of r - df, "mle" for maximum
+    likelihood, or "krs" for the estimator of Kubokawa, Robert and Saleh.
+    """
     if kind == "raw":
         return r
     if kind == "krs":
@@ -81,15 +97,53 @@ def estimate_noncentrality(kind: str, r: float, df: int) -> float:
 
 @dataclass(frozen=True)
 class PI(Overidentified, Stored, tag="PI"):
-    """The plug-in minimax regret test of Andrews (2016).
+    """The plug-in minimax regret test, which is valid with weak instruments.
 
-    Its weight, and so its p-value, depends on the level ``alpha``.
+    The statistic is K + a J, where K is the Lagrange multiplier statistic and J tests the
+    overidentifying restrictions. The weight a runs from 0 to 1, which is the Anderson-Rubin test.
+    It is chosen so that the largest loss of power against any alternative, compared with the best
+    weight for that alternative, is as small as it can be at the estimated strength of the
+    instruments. The test serves linear models with one or two endogenous regressors, and nonlinear
+    models. The name ``"PI"`` stands for ``PI()``.
 
     Parameters
     ----------
     noncentrality : {"positive-part", "raw", "mle", "krs"}, optional
-        How to estimate the strength of the instruments from D. The default is the positive part
-        (also spelled ``"pp"``) for ``IVModel``, and ``"raw"`` for nonlinear models.
+        How to estimate the strength of the instruments from r, the Wald statistic of the first
+        stage under the null, which has df degrees of freedom. ``"raw"`` is r, which is biased
+        upwards. ``"positive-part"``, also spelled ``"pp"``, is max(r - df, 0). ``"mle"`` is the
+        maximum likelihood estimate, and ``"krs"`` is that of Kubokawa, Robert and Saleh. The
+        default is the positive part for linear models, and ``"raw"`` for nonlinear ones.
+
+    Raises
+    ------
+    WeakIVError
+        If ``noncentrality`` is none of these.
+
+    See Also
+    --------
+    CLC : The same statistic with a weight of your choice.
+
+    Notes
+    -----
+    The weight depends on the level ``alpha``, and so the p-value does too. The weight is found by
+    simulation, but the test keeps its size for any weight. The result's ``pvalue_error`` says how
+    much the p-value moves with the seed.
+
+    References
+    ----------
+    Andrews, I. (2016). Conditional linear combination tests for weakly identified models.
+    Econometrica 84, 2155-2182.
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import card
+    >>> from weakiv import PI, IVModel
+    >>> controls = "exper + expersq + black + smsa + south"
+    >>> res = IVModel("lwage", "educ", controls, "nearc2 + nearc4", card.load()).fit()
+    >>> test = res.test(0.1, PI("mle"))
+    >>> round(test.weight, 2), round(test.pvalue, 2)
+    (0.18, 0.13)
     """
 
     noncentrality: str | None = None
@@ -114,7 +168,7 @@ class PI(Overidentified, Stored, tag="PI"):
         return lambda moments: moments.jacobian_wald - moments.D[0].size
 
     def mean_of_d(self, nulls: Nulls, i: int) -> np.ndarray:
-        """The plug-in estimate of μ_D."""
+        """The estimate of μ_D: D, shrunk until T'T equals its estimated noncentrality."""
         moments, linear = nulls.moments, nulls.setting.linear
         kind = _ESTIMATES[(self.noncentrality or ("pp" if linear else "raw")).lower()]
         D = moments.D[i]
@@ -154,7 +208,10 @@ class PI(Overidentified, Stored, tag="PI"):
         return found
 
     def _spans(self, nulls: Nulls, which: list[int], means: np.ndarray, rough: bool) -> np.ndarray:
-        """Draws of D for each hypothesis, as m orthonormal rows after another."""
+        """Draws of D around each estimate of μ_D, each reduced to an orthonormal basis of its span.
+
+        The result is (hypotheses, draws x m, k), with the m rows of one draw next to each other.
+        """
         count, m, k = means.shape
         flat, factors = (
             means.reshape(count, -1),
@@ -167,7 +224,7 @@ class PI(Overidentified, Stored, tag="PI"):
         )
         diagonal = factors.ndim == 2
         if nulls.setting.linear:
-            # Put the best-spread coordinate of the draws along the mean.
+            # A lattice is most even in its first coordinate, so turn that one along the mean.
             white = (
                 flat / factors if diagonal else np.linalg.solve(factors.mT, flat[..., None])[..., 0]
             )
@@ -182,7 +239,11 @@ class PI(Overidentified, Stored, tag="PI"):
     def _powers(
         self, nulls: Nulls, which: list[int], alpha: float, rough: bool, blocks: int
     ) -> list[np.ndarray]:
-        """Power as (blocks of draws, alternatives, weights), were each estimate of μ_D true."""
+        """For each hypothesis, the power of every weight if its estimate of μ_D were the truth.
+
+        Each array is (blocks of draws, alternatives, weights). The blocks are independent, and
+        their spread gives the simulation error.
+        """
         tick()
         k, m = nulls.setting.k, nulls.setting.m
         estimates = {i: self.mean_of_d(nulls, i) for i in which}
@@ -203,6 +264,7 @@ class PI(Overidentified, Stored, tag="PI"):
         return list(powers.values())
 
     def _rough_weights(self, nulls: Nulls, which: np.ndarray, alpha: float) -> np.ndarray:
+        """A quick approximation to the weight of each hypothesis in ``which``."""
         size = max(1, _BATCH_INSTRUMENTS // nulls.setting.k)
         groups = (which[start : start + size].tolist() for start in range(0, len(which), size))
         powers = (power for some in groups for power in self._powers(nulls, some, alpha, True, 1))
@@ -246,7 +308,7 @@ def _agree(pvalues: np.ndarray, alphas: np.ndarray, clear: float) -> np.ndarray:
 
 
 def _tails(nulls: Nulls, i: int | np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The p-values of one hypothesis, or a row of them for each of several."""
+    """The p-values of K + a J for each weight a, in a row for each hypothesis ``i``."""
     k, m, moments = nulls.setting.k, nulls.setting.m, nulls.moments
     statistics = moments.K[i, None] + weights * moments.J[i, None]
     return np.maximum(combination_tail(statistics, weights, m, k - m), TINY)

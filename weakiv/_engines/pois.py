@@ -1,8 +1,12 @@
-"""The point-optimal invariant similar tests (AMS, Corollary 1 and Theorem 3).
+"""The point-optimal invariant similar (POIS) tests of D. Andrews, Moreira and Stock (2006).
 
-Against one alternative S has mean c μ and T has mean d μ, with |μ| = 1. Write S as z along T and a
-rest of length r. The likelihood ratio depends on |c S ± d T| alone, so for each r the test accepts
-an interval of z, and the p-value is one integral over r.
+See their Corollary 1 and Theorem 3. Under homoskedastic errors the data reduce to two independent
+normal vectors: S, which has mean zero under the null, and T, which carries the strength of the
+instruments. Against one alternative S has mean c μ and T has mean d μ, for a unit vector μ.
+
+Write z for the coordinate of S along T, and r for the length of the rest of S. The likelihood ratio
+depends on |c S ± d T| alone. So for each r the test accepts an interval of z, and the p-value is
+one integral over r.
 """
 
 from __future__ import annotations
@@ -27,8 +31,8 @@ from weakiv._storage.state import Stored
 
 #: Unit vectors b this close are the same value of β, but for rounding.
 _SAME_BETA = 1e-15
-#: As c goes to 0 the two-sided ratio sinks into rounding, while the test settles to within c² of
-#: its limit. So c is held at this.
+#: As c goes to 0 the two-sided ratio is lost in rounding error, while the test comes within c² of
+#: its limit. So c is not allowed below this.
 _LEAST_MEAN = 1e-3
 #: Squares of longer means would overflow.
 _LONGEST_MEAN = 1e100
@@ -39,11 +43,12 @@ _SMALL_ARGUMENT, _LARGE_ARGUMENT = 30.0, 1e9
 #: The coarse integral is good to 1e-4 of itself, so farther than this from α it settles the matter.
 _CLOSE_CALL = 0.02
 
+#: Picks some of a batch of hypotheses.
 Selection = np.ndarray | slice
 
 
 def _log_scaled_bessel(k: int, x: np.ndarray) -> np.ndarray:
-    """log E exp(x u₁) - x, for u uniform on the sphere: the Bessel term of AMS, Lemma 3."""
+    """log E exp(x u₁) - x, for u uniform on the sphere: the Bessel term of their Lemma 3."""
     values, small, order = np.empty(x.shape), x < _SMALL_ARGUMENT, k / 2 - 1
     near, far = x[small], x[~small]
     values[small] = np.log(special.hyp0f1(k / 2, near**2 / 4)) - near
@@ -56,7 +61,10 @@ def _log_scaled_bessel(k: int, x: np.ndarray) -> np.ndarray:
 def first_crossing(
     excess: Callable[[np.ndarray, Selection], np.ndarray], high: np.ndarray, xtol: float
 ) -> np.ndarray:
-    """Where increasing functions cross zero on [0, high], or the nearer end."""
+    """The root of each increasing function on [0, high], or the nearer end if it has none.
+
+    ``excess(x, which)`` evaluates the functions ``which`` at the points x.
+    """
     low = np.zeros(len(high))
     below, above = excess(low, slice(None)), excess(high, slice(None))
     roots = np.where(above <= 0, high, 0.0)
@@ -83,7 +91,7 @@ class LikelihoodRatio:
         return LikelihoodRatio(self.k, self.sides, self.c[rows], self.pull[rows])
 
     def height(self, z: np.ndarray, r: np.ndarray) -> np.ndarray:
-        """The log of the ratio, less a part that S does not move."""
+        """The log of the ratio at (z, r), less a constant that does not depend on S."""
         along = self.c * z * np.array([[1], [-1]])[: self.sides]
         length = np.hypot(along + self.pull, self.c * r)
         # This is length - pull, without the cancellation.
@@ -91,7 +99,7 @@ class LikelihoodRatio:
         return np.logaddexp.reduce(gain + _log_scaled_bessel(self.k, length))
 
     def statistic(self, z: np.ndarray, r: np.ndarray) -> np.ndarray:
-        """log LR*, as in Corollary 1."""
+        """The log of the ratio at (z, r), which is log LR* in their Corollary 1."""
         constant = self.c**2 / 2 + _log_scaled_bessel(self.k, self.pull) + np.log(self.sides)
         return self.height(z, r) - constant
 
@@ -111,7 +119,7 @@ class LikelihoodRatio:
         return np.clip(inner + special.chdtrc(self.k - 1, top**2), TINY, 1)
 
     def _longest(self, edge: np.ndarray) -> np.ndarray:
-        """An r that is far rarer than a z beyond ``edge``, and so than a rejection."""
+        """Where the integral over r may stop: at an r far rarer than a z beyond ``edge``."""
         if self.k == 1:
             return np.zeros_like(edge)
         return self.k**0.5 + np.hypot(np.clip(edge, 0, _NEVER), _SELDOM)
@@ -119,7 +127,11 @@ class LikelihoodRatio:
     def _beyond_a_sphere(
         self, z: np.ndarray, r: np.ndarray, fractions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The last r that matters, and the chance that z rejects at these shares of it."""
+        """The integrand of the one-sided p-value, whose test accepts a ball of S.
+
+        Returns the largest r that matters and, at these ``fractions`` of it, the chance that z
+        falls outside the ball through the observed (z, r).
+        """
         shift = self.pull / np.maximum(self.c, 1 / _LONGEST_MEAN)
         radius, extra = np.hypot(z + shift, r), z * (z + 2 * shift) + r**2
         top = np.minimum(radius, self._longest(extra / (radius + shift + TINY)))
@@ -132,7 +144,10 @@ class LikelihoodRatio:
     def _beyond_the_level(
         self, z: np.ndarray, r: np.ndarray, fractions: np.ndarray, xtol: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The same for the two-sided ratio, which grows with |z| and with r."""
+        """``_beyond_a_sphere`` for the two-sided test, whose boundary needs a root search.
+
+        The ratio grows with |z| and with r, so each root is unique.
+        """
         level = self.height(z, r)
 
         def half_width(rows: np.ndarray, rest: np.ndarray, most: np.ndarray) -> np.ndarray:
@@ -152,30 +167,63 @@ class LikelihoodRatio:
 
 @dataclass(frozen=True)
 class POIS(Engine, Stored, tag="POIS"):
-    """The point-optimal invariant similar test of Andrews, Moreira and Stock (2006).
+    """The point-optimal invariant similar test, aimed at one alternative of your choice.
 
-    No invariant similar test has more power against the alternative named here. The test keeps its
-    size whatever the truth is, provided that the alternative was chosen before seeing the data. It
-    needs one endogenous regressor and a Kronecker covariance, as under ``cov_type="nonrobust"``.
-    Its statistic is the log of the likelihood ratio in their Corollary 1. With one instrument the
-    two-sided test is AR, and reports AR's statistic.
+    A test is similar if it has size α however weak the instruments are, and invariant if rotating
+    the instruments does not change it. No such test has more power than this one against the
+    alternative named here. It needs one endogenous regressor and homoskedastic errors, as under
+    ``cov_type="nonrobust"``. Its statistic is the log of a likelihood ratio, and its p-value is an
+    integral, with no simulation.
 
     Parameters
     ----------
     beta : float
         The alternative value of the coefficient, in the units of the data.
     strength : float
-        The concentration parameter λ = π'Z'Zπ / Var(v2) under the alternative, as in the designs of
-        ``weakiv.power``. It has no units: k instruments give a first-stage F near 1 + λ/k.
-    sides : {2, 1}
+        The concentration parameter λ = π'Z'Zπ / Var(v2) under the alternative, where π and v2 are
+        the first stage's coefficients and error. It has no units: k instruments give a first-stage
+        F near 1 + λ/k.
+    sides : {2, 1}, default 2
         With 2, the most average power against ``beta`` and its mirror image on the other side of
-        the null (their 4.1). With 1, the most power against ``beta`` alone.
+        the null (equation 4.1 of the paper). With 1, the most power against ``beta`` alone.
+
+    Raises
+    ------
+    WeakIVError
+        If ``strength`` is not above 0 or ``sides`` is not 1 or 2; and when the test is used, if the
+        covariance is not a Kronecker product, as homoskedastic errors make it.
+
+    See Also
+    --------
+    CIL : A test aimed at a range of alternatives, under any covariance.
+    weakiv.power.envelope : The power of this test when it is aimed at the truth.
 
     Notes
     -----
+    The test keeps its size whatever the truth is, provided that the alternative was chosen before
+    seeing the data. With one instrument the two-sided test is the Anderson-Rubin test, and reports
+    that statistic.
+
     A confidence set holds ``beta`` fixed as the null value moves. Where the two are equal, the
     two-sided test is its limit from either side. The one-sided test changes sides there and has a
     p-value of 1, so its set always reaches ``beta``.
+
+    References
+    ----------
+    Andrews, D. W. K., M. J. Moreira and J. H. Stock (2006). Optimal two-sided invariant similar
+    tests for instrumental variables regression. Econometrica 74, 715-752.
+
+    Examples
+    --------
+    Test for no return to schooling, with the most power against a return of 0.1.
+
+    >>> from linearmodels.datasets import card
+    >>> from weakiv import POIS, IVModel
+    >>> controls = "exper + expersq + black + smsa + south"
+    >>> model = "lwage", "educ", controls, "nearc2 + nearc4", card.load()
+    >>> res = IVModel(*model, cov_type="nonrobust").fit()
+    >>> round(res.test(0, POIS(beta=0.1, strength=10)).pvalue, 4)
+    0.0012
     """
 
     beta: float
@@ -217,7 +265,7 @@ class POIS(Engine, Stored, tag="POIS"):
         return self
 
     def breakpoints(self, form: ReducedForm) -> np.ndarray:
-        """The alternative, where c changes sign, and the null at which d does."""
+        """The two nulls at which the test turns round: where c is zero, and where d is."""
         b = form.coordinates.vectors(np.array([[self.beta]]))[0]
         root = _error_root(form)
         turned = root.T @ root @ b
@@ -225,7 +273,10 @@ class POIS(Engine, Stored, tag="POIS"):
         return angle_of(np.array([b, np.copysign(1, mirror[0]) * mirror]))
 
     def means(self, form: ReducedForm, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """c √λ and d √λ (AMS 2.7 and 2.8) at each null b."""
+        """c and d at each null b: the signed lengths of the means of S and of T.
+
+        They are c √λ and d √λ in the notation of the paper's equations 2.7 and 2.8.
+        """
         aim = form.coordinates.vectors(np.array([[self.beta]]))[0]
         root = _error_root(form)
         null = b @ root.T
@@ -242,7 +293,7 @@ class POIS(Engine, Stored, tag="POIS"):
         return size * c / norms(null), size * d / norms(null)
 
     def observe(self, nulls: Nulls) -> tuple[LikelihoodRatio, np.ndarray, np.ndarray]:
-        """The ratio of each hypothesis, and the observed z and r."""
+        """The likelihood ratio of each hypothesis, and the observed z and r."""
         moments = nulls.moments
         c, d = self.means(nulls.reduced_form(0), nulls.b)
         z = np.where(c * d < 0, -1, 1) * moments.score[:, 0]
@@ -280,5 +331,5 @@ class POIS(Engine, Stored, tag="POIS"):
 
 
 def _error_root(form: ReducedForm) -> np.ndarray:
-    """The triangle U with U'U proportional to Ω, where Σ = Ω ⊗ Φ."""
+    """The triangular U with U'U proportional to the covariance of the reduced-form errors."""
     return positive_triangle(form.sigma.entries.mT.reshape(-1, 2))

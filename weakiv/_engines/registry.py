@@ -1,4 +1,4 @@
-"""The tests by name, and which of them a model can use."""
+"""The tests by name, and which of them a model can use. The package's docstring spells them out."""
 
 from __future__ import annotations
 
@@ -41,7 +41,11 @@ _NEED_ARGUMENTS = {
 
 
 def look_up(method: object, others: Iterable[str] = ()) -> Engine | str:
-    """The engine for a name or a method object, or one of the caller's ``others`` by name."""
+    """The engine for a name or a method object.
+
+    ``others`` are further names that the caller handles itself, such as "Wald". Such a name is
+    returned as a string.
+    """
     if isinstance(method, Engine):
         return method
     if isinstance(method, str) and method.upper() in _NEED_ARGUMENTS:
@@ -53,7 +57,7 @@ def look_up(method: object, others: Iterable[str] = ()) -> Engine | str:
 
 
 def spelled(method: object, label: str) -> str:
-    """The heading for a method: its label, unless the user asked for it by its other name."""
+    """The heading for a method: its label, or the synonym (S for AR, K for LM) that was used."""
     asked = method.upper() if isinstance(method, str) else ""
     return asked if asked in ("AR", "S", "LM", "K") else label
 
@@ -69,7 +73,7 @@ def as_list(methods: _NameOrEngine | Iterable[_NameOrEngine]) -> list[_NameOrEng
 
 
 def identity(engine: Engine, setting: Setting, label: str) -> object:
-    """What is equal for two engines exactly when they are the same test in such a model."""
+    """A key that two engines share exactly when they are the same test in such a model."""
     if not engine.applies(setting):
         return label
     simplest = engine.equivalent(setting)

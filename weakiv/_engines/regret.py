@@ -1,4 +1,13 @@
-"""The minimax-regret weight of a linear combination test (CLC 6.1 and D.3)."""
+"""The weight a that gives the test K + a J the least maximum regret, for the PI test.
+
+K is the Lagrange multiplier statistic, and J the overidentification statistic. The *regret* of a
+weight at an alternative is the power that it loses against the best weight there. See I. Andrews
+(2016), section 6.1 and appendix D.3.
+
+Under an alternative, K and J are independent noncentral χ² variables given the Jacobian D. So power
+depends on the mean of the moment g only through its length and the part of it that lies along D,
+and one table serves every sample.
+"""
 
 from __future__ import annotations
 
@@ -19,14 +28,14 @@ from weakiv._numerics.linalg import norms
 
 #: Alternatives with a longer mean of g are left out: any weight that can be chosen rejects them.
 LONGEST = 40.0
-#: Weights whose regret is this close to the least count as tied (CLC D.3).
+#: Weights whose regret is this close to the least count as tied, as in appendix D.3.
 _TIE = 1e-5
 #: Power is tabulated at the squares of these, since it changes fastest near a weight of 0.
 _ROOTS = np.linspace(0, 1, 41)
 WEIGHTS = _ROOTS**2
-#: Cells into which the table cuts the share of a mean that lies along D.
+#: Cells into which the table cuts the fraction of a mean's length that lies along D.
 _FRACTIONS = 48
-#: Keeps a share of exactly 1 in the last cell, even in single precision.
+#: Keeps a fraction of exactly 1 in the last cell, even in single precision.
 _LAST_CELL = 1e-5
 #: Smaller logs of probabilities add nothing, and would turn subnormal in products.
 _LEAST_LOG = -200.0
@@ -37,26 +46,33 @@ _BLOCK = 2**15
 
 
 def _poisson(lengths: np.ndarray, terms: int) -> np.ndarray:
-    """The Poisson weights that mix central χ² variables into a noncentral one."""
+    """The Poisson weights that mix central χ² variables into noncentral ones, with these means."""
     mean, j = np.maximum(lengths[:, None] ** 2 / 2, TINY), np.arange(terms)
     return np.exp(np.maximum(j * np.log(mean) - mean - special.gammaln(j + 1), _LEAST_LOG))
 
 
 def _terms(length: float) -> int:
+    """How many Poisson weights a mean of this length needs."""
     return int(length**2 / 2 + 5 * length + 12)
 
 
 @dataclass(frozen=True)
 class PowerTable:
-    """The power of K + a J by the length of g's mean, the part of it along D, and a."""
+    """The power of K + a J, by the length of g's mean, the fraction of it along D, and a.
+
+    ``critical`` has the critical value of each of ``WEIGHTS``.
+    """
 
     critical: np.ndarray
     sure_length: float  # a mean this long along D is always rejected
     lengths: np.ndarray
-    power: np.ndarray  # (lengths, shares, weights)
+    power: np.ndarray  # (lengths, fractions, weights)
 
     def against(self, means: np.ndarray, spans: np.ndarray, m: int, blocks: int) -> np.ndarray:
-        """``average`` for rows of means of g, and draws of D as m orthonormal rows each."""
+        """The mean power against each row of ``means``, as (blocks, alternatives, weights).
+
+        ``spans`` holds the draws of D, each as m orthonormal rows.
+        """
         lengths, step, parts = norms(means), max(1, _BLOCK // len(spans)), []
         for start in range(0, len(means), step):
             inner = means[start : start + step].astype(spans.dtype) @ spans.T
@@ -90,7 +106,7 @@ class PowerTable:
 
 @lru_cache(maxsize=16)
 def power_table(k: int, m: int, alpha: float) -> PowerTable:
-    """Tabulate P(χ²(m; τ_K) + a χ²(k - m; τ_J) > c(a)). It depends on no data."""
+    """Tabulate the power of K + a J at level ``alpha``, for k moments and m parameters."""
     critical = combination_quantile(alpha, WEIGHTS, m, k - m)
     sure_length = min(float(np.sqrt(max(critical[-1] - k + m, 1))) + _CERTAIN, LONGEST / 2)
     lengths = np.concatenate(
@@ -124,7 +140,11 @@ def power_table(k: int, m: int, alpha: float) -> PowerTable:
 def _acceptance(
     a: float, c: float, m: int, nu: int, mix_k: np.ndarray, mix_j: np.ndarray
 ) -> np.ndarray:
-    """P(K + a J ≤ c) on the product of two grids of noncentralities."""
+    """P(K + a J ≤ c) for each pair of noncentralities of K and of J.
+
+    K has m degrees of freedom and J has ``nu``. Each row of ``mix_k`` and ``mix_j`` gives one
+    noncentrality by its Poisson weights.
+    """
     halves = m / 2 + np.arange(mix_k.shape[1])
     if a == 0:
         return np.outer(mix_k @ special.gammainc(halves, c / 2), np.ones(len(mix_j)))
@@ -166,9 +186,10 @@ _ZOOM = np.linspace(-1, 1, 129) * _FINE[1]
 
 
 def least_regret(power: np.ndarray, rough: bool = False) -> float:
-    """The largest weight that minimises the maximum regret over the rows of ``power``.
+    """The largest weight that minimises the maximum regret.
 
-    The root of a ``rough`` one is good to two decimals.
+    ``power`` has a row for each alternative and a column for each of ``WEIGHTS``. With ``rough``,
+    the square root of the answer is good to two decimals.
     """
     fine = power @ _TO_FINE
     envelope = np.minimum(fine.max(axis=1, keepdims=True), 1)

@@ -1,4 +1,4 @@
-"""A weight function that the user supplied: its name, its identity, and checked calls of it."""
+"""A weight function that the user gave to ``CIL`` or ``CLC``: its name, and checked calls of it."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from weakiv._storage.state import Stored
 Function = Callable[..., ArrayLike]
 
 _NAMES: WeakKeyDictionary[Function, str] = WeakKeyDictionary()
-#: By id, for callables that cannot be such keys. Holding each one keeps its id from being reused.
+#: Names by id, for callables that cannot be weak keys. Holding each keeps its id from being reused.
 _HELD_NAMES: dict[int, tuple[Function, str]] = {}
 _USES: Counter[str] = Counter()
 #: A function may round differently from one call to the next, but by no more than this.
@@ -42,10 +42,11 @@ def name_of(function: Function) -> str:
 
 @dataclass(frozen=True)
 class Supplied(Stored, tag="Supplied"):
-    """A function of ``variable``. Only a copy of this object is equal to it.
+    """The user's function, whose argument is called ``variable`` in error messages.
 
-    Sets are cached by their test. One function can stand for two weights, if it reads a variable
-    that changes in between, so the function itself is not a safe key.
+    Confidence sets are cached by their test. One function can stand for two weights, if it reads a
+    variable that changes in between, so the function itself is not a safe key. Each of these
+    objects has a random identity instead, and is equal only to its own copies.
     """
 
     function: Function = field(compare=False)
@@ -60,7 +61,7 @@ class Supplied(Stored, tag="Supplied"):
         return WeakIVError(f"The weight function {self.name!r} {problem}")
 
     def __call__(self, points: np.ndarray | np.float64) -> np.ndarray:
-        """The real value at each point. A constant stands for all of them."""
+        """The function's value at each point. If it returns one number, that serves them all."""
         given = f"an array of {self.variable}" if points.ndim else f"{self.variable} = {points:.6g}"
         try:
             with np.errstate(all="ignore"):

@@ -1,7 +1,8 @@
-"""The integrated likelihood test under the user's own weight on β (MSR, Proposition 2).
+"""The conditional integrated likelihood (CIL) test under the user's own weight on β.
 
-The null distribution is found as for CIL. What differs is the mesh, which must follow the weight as
-well as the likelihood, and the mass that each of its nodes carries.
+See Moreira, Sharifvaghefi and Ridder (2021), Proposition 2. The null distribution is found as in
+``cil``. What differs is the mesh over β, which must follow the weight as well as the likelihood,
+and the *mass* of each node, which is its part of the integral of the weight.
 """
 
 from __future__ import annotations
@@ -32,12 +33,13 @@ from weakiv._storage.state import State, Stored
 _TO_TAIL = np.linalg.inv(legendre.legvander(2 * NODES - 1, ORDER - 1))[-2:].T
 #: A panel is dropped if its share of the integral stays below e^-this, whatever is drawn.
 _NEGLIGIBLE = 20.0
-#: Standard deviations that a panel may span, for the statistic and for the draws.
+#: The largest variation of a panel, for the observed statistic and for the null draws.
 _VARIATION, _DRAWN_VARIATION = 3.0, 6.0
-#: How far the log likelihood may fall across the top panel; lower ones may fall by their depth too.
+#: How far the log likelihood may fall across the highest panel. A lower panel may fall by more:
+#: this, plus its own distance below the highest.
 _STEEPEST = 6.0
-#: The error that a rough stretch of the weight may leave, relative to the whole integral. Some null
-#: draw may give any panel the whole, so the second bounds the error relative to the panel's part.
+#: The error that a rough stretch of the weight may leave: relative to the whole integral, and
+#: relative to its own panel, since some null draw may put all the likelihood there.
 _ERROR, _PANEL_ERROR = 1e-8, 1e-2
 #: Where no draw can move the likelihood ratio by more than this beyond its linear term, single
 #: precision cannot tell the draws apart, and an expansion to second order is used.
@@ -46,7 +48,8 @@ _FAINT = 0.02
 _TRACE_DRAWS = 64
 #: Bounds the panels that are remembered.
 _MOST_PANELS = 100_000
-#: Quantiles of the weight at which a scan looks, since the test turns round as β0 passes them.
+#: Quantiles of the weight at which the search for a confidence set looks. As β0 passes them, the
+#: test changes the side that it has power against.
 _FRACTIONS = np.array([0.001, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.999])
 
 
@@ -54,34 +57,62 @@ _FRACTIONS = np.array([0.001, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.999])
 class CIL(Engine, Stored, tag="CIL"):
     """The conditional integrated likelihood test, under a weight on β of your choice.
 
-    The statistic is the log of ∫ exp((AR(β0) - AR(β))/2) weight(β) dβ, and its null distribution is
-    taken given T (Moreira, Sharifvaghefi and Ridder 2021, Proposition 2).
+    The test averages the likelihood ratio over alternative values β of the coefficient, so it has
+    most power where the weight is high. It is valid with weak instruments, under any covariance,
+    for one endogenous regressor. With AR the Anderson-Rubin statistic, its statistic is the log of
+    ∫ exp((AR(β0) - AR(β))/2) weight(β) dβ. The critical value is simulated given T, the statistic
+    that carries the strength of the instruments.
 
     Parameters
     ----------
     weight : callable, optional
         Takes a one-dimensional array of β, in the units of the data, and returns the weight of
-        each. It must be 0 or more everywhere, with a finite integral; its scale does not matter.
-        It may have jumps, but a spike narrower than 1% of its distance from 0 can be missed. It
-        replaces all of det Ω(β)^(-1/2) ``abs(β - β0)``^(k-2), which is the default and gives
-        ``method="CIL"``.
+        each. It must be 0 or more everywhere, with a finite integral; its scale does not matter. It
+        may have jumps, but a spike narrower than 1% of its distance from 0 can be missed. The
+        default is the weight of ``method="CIL"``, det Ω(β)^(-1/2) ``abs(β - β0)``^(k-2), where k
+        counts the instruments and Ω(β) is the covariance of their moments. A function replaces all
+        of that.
+
+    Raises
+    ------
+    TypeError
+        If ``weight`` is not a function.
+    WeakIVError
+        When the test is first used, if the weight is negative or undefined somewhere, or if its
+        integral is zero or diverges.
+
+    See Also
+    --------
+    POIS : A test aimed at a single alternative, under homoskedastic errors.
+    weakiv.power.simulate : Compare the power of tests.
 
     Notes
     -----
-    The test keeps its size for any weight that was chosen before seeing the data. It gains power
-    where the weight is high and can have none elsewhere, so its sets can be long or unbounded on
-    one side. Unlike the default, the weight stays put as β0 moves, and with one instrument the test
-    is not AR.
+    The test keeps its size for any weight that was chosen before seeing the data. It can have no
+    power where the weight is low, so its sets can be long or unbounded on one side. Unlike the
+    default, the weight stays put as β0 moves, and with one instrument the test is not AR.
 
     The test is labelled with the function's name, and numbered if another function had that name.
     It can be pickled if the function can.
 
+    References
+    ----------
+    Moreira, M. J., M. Sharifvaghefi and G. Ridder (2021). Optimal invariant tests in an
+    instrumental variables regression with heteroskedastic and autocorrelated errors. Working paper.
+    Proposition 2.
+
     Examples
     --------
+    Aim at returns to schooling within about 0.2 of zero.
+
+    >>> from linearmodels.datasets import card
+    >>> from weakiv import CIL, IVModel
+    >>> controls = "exper + expersq + black + smsa + south"
+    >>> res = IVModel("lwage", "educ", controls, "nearc2 + nearc4", card.load()).fit()
     >>> def bell(beta):
     ...     return 1 / (1 + (beta / 0.2) ** 2)
-    >>> CIL(bell).label
-    'CIL(bell)'
+    >>> round(res.test(0.1, CIL(bell)).pvalue, 2)
+    0.16
     """
 
     weight: Callable[[np.ndarray], ArrayLike] | None = field(default=None, hash=False)
@@ -128,7 +159,7 @@ class CIL(Engine, Stored, tag="CIL"):
 
 
 class WeightedCIL(cil.InvariantCIL):
-    """CIL's simulation, on a mesh that carries the user's weight."""
+    """The engine behind ``CIL(weight)``: that of ``cil``, on a mesh that carries the weight."""
 
     batched = False
 
@@ -174,7 +205,7 @@ class WeightedCIL(cil.InvariantCIL):
         return np.column_stack([log_mass, np.minimum(abs(total - 1) + tail**2, 1)])
 
     def _masses(self, form: ReducedForm, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-        """``_weigh`` for a cover. The same panels come up at every β0, so they are kept."""
+        """The results of ``_weigh`` for a mesh, cached, since the same panels recur at every β0."""
         if len(self._panels) > _MOST_PANELS:
             self._panels = {}
         known, units = self._panels, form.coordinates.matrix.tobytes()
@@ -187,7 +218,10 @@ class WeightedCIL(cil.InvariantCIL):
         return rows[:, :-1], rows[:, -1]
 
     def _tolerance(self, form: ReducedForm, radius: float) -> Callable[[Mesh], np.ndarray]:
-        """How far each panel may travel, when draws of S up to ``radius`` long are to be added."""
+        """The variation that each panel may have, for draws of S up to ``radius`` long.
+
+        A radius of zero is for the observed statistic.
+        """
 
         def tolerance(mesh: Mesh) -> np.ndarray:
             log_mass, roughness = self._masses(form, mesh)
@@ -212,6 +246,7 @@ class WeightedCIL(cil.InvariantCIL):
         return tolerance
 
     def _terms(self, form: ReducedForm, mesh: Mesh) -> np.ndarray:
+        """The log of each node's part of the integral."""
         return (self._masses(form, mesh)[0] - mesh.ar / 2).ravel()
 
     def _log_integral(self, form: ReducedForm) -> float:
@@ -252,7 +287,11 @@ class WeightedCIL(cil.InvariantCIL):
         return lambda directions: (low.repeat(len(directions)), high.repeat(len(directions)))
 
     def _faint_ends(self, null: ConditionalNull, level: PerNull, radius: float) -> LineEnds | None:
-        """The ends if the weight lies so close to β0 that IL is a quadratic in S, and else None."""
+        """The ends of lines if the weight lies very close to β0, and otherwise None.
+
+        The integrated likelihood then hardly moves with S, and single precision could not tell the
+        draws apart. So it is expanded to a quadratic in S, whose roots are the ends.
+        """
         difference, terms = self._ar_difference(null, radius)
         fractions = np.exp(terms - np.logaddexp.reduce(terms))
         k, reach = null.form.k, np.sqrt(difference.mesh.ar.ravel()) * radius

@@ -1,4 +1,8 @@
-"""Dummies among the controls, partialled out as absorbed effects are, but with coefficients."""
+"""Categorical controls with many levels, handled without forming their dense columns.
+
+They are partialled out much as absorbed fixed effects are. But the user wrote them among the
+controls, so they need coefficients and standard errors, and the redundant ones must be named.
+"""
 
 from __future__ import annotations
 
@@ -22,23 +26,25 @@ if TYPE_CHECKING:
 #: A dummy is redundant when those before it leave less than this share of its square. Normal
 #: equations resolve no less, and a 0/1 column that is not redundant keeps far more.
 _REDUNDANT = 1e-10
-#: What rounding can add to that share, times the sample's size over the dummy's.
+#: Rounding can add this to that share, times the rows of the sample over the rows of the dummy.
 _ROUNDING = 1e-14
-#: Numbers held at once in a strip of columns (32 MB).
+#: Numbers held at once in a chunk of columns (32 MB).
 _CHUNK_NUMBERS = 2**22
-#: Applies a covariance's weights between units to each of some columns.
+#: Multiplies scores by a covariance's kernel: its weights between rows, clusters or periods.
 ApplyKernel = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Dummies:
-    """Columns D that have full rank given the absorbed effects, weighted and well conditioned.
+    """The dummies D among the controls, weighted, and of full rank given the absorbed effects.
 
     Attributes
     ----------
     places : array
         The position of each among the controls, and -1 for the intercept, which comes first.
-    effects : tuple of Block
+    blocks : tuple of SparseDummies
+        D, with a block for each term. Slopes are centred, so that D'D is well conditioned.
+    effects : tuple of SparseDummies
         The absorbed effects, weighted.
     inverse : Inverse
         The inverse of D'D, with D net of the effects.
@@ -53,7 +59,7 @@ class Dummies:
     transform: csr_array
 
     def remove(self, columns: np.ndarray) -> np.ndarray:
-        """Partial D out of columns that are net of the effects, and return their coefficients."""
+        """Partial D out of columns that are net of the effects, in place; return coefficients."""
         starts = np.cumsum([block.width for block in self.blocks])[:-1]
         demeaner, total = Demeaner(self.effects) if self.effects else None, 0.0
         for _ in range(2):  # the second pass mends what the normal equations lost
@@ -69,7 +75,10 @@ class Dummies:
     def meat(
         self, dense: np.ndarray, scaled: csr_array, apply_kernel: ApplyKernel | None = None
     ) -> np.ndarray:
-        """``net_form`` for D and some dense columns beside it."""
+        """The middle of the sandwich covariance, for the coefficients on D and on ``dense``.
+
+        The other arguments are those of ``net_form``.
+        """
         units = scaled @ dense
         weighted = units if apply_kernel is None else apply_kernel(units)
         back = np.asfortranarray(scaled.T @ weighted)
@@ -83,6 +92,7 @@ class Dummies:
 
 
 def _products(blocks: Sequence[SparseDummies], columns: np.ndarray) -> np.ndarray:
+    """D'x for each column x."""
     found = np.empty((sum(block.width for block in blocks), columns.shape[1]))
     for j, column in enumerate(columns.T):
         found[:, j] = np.concatenate([block.sums(column) for block in blocks])
@@ -97,8 +107,10 @@ def net_form(
 ) -> np.ndarray:
     """(SD)' K (SD), for the dummies D net of the effects, without forming those dense columns.
 
-    ``scaled`` is S, a sparse matrix with a column for each row, and ``apply_kernel`` multiplies by
-    K. Each is the identity if not given.
+    ``scaled`` is S, a sparse matrix that multiplies each row by its residual and sums within
+    clusters. ``apply_kernel`` multiplies by the covariance's kernel K. With both, this is the
+    middle of a sandwich covariance. Each is the identity if not given, and with neither this is
+    D'D.
     """
     demeaner = Demeaner(effects) if effects else None
     whole = side_by_side([*(demeaner.blocks if demeaner else ()), *blocks], len(blocks[0].codes))
@@ -113,7 +125,7 @@ def net_form(
     after, before = (
         np.bincount(M.indices, M.data**2, M.shape[1])[split:] for M in (units.tocsr(), whole)
     )
-    squares = after**2 / np.maximum(before, TINY)  # about that of S'KS times each raw dummy
+    squares = after**2 / np.maximum(before, TINY)  # the size that rounding is judged against
     height = whole.shape[1] if apply_kernel is None else max(units.shape)
     for chunk in chunks(count, height, _CHUNK_NUMBERS):
         # Each dummy's residual is ``whole`` times these.
@@ -132,7 +144,10 @@ def net_form(
 def _condition(
     blocks: Sequence[SparseDummies], effects: Sequence[SparseDummies]
 ) -> tuple[tuple[SparseDummies, ...], csr_array]:
-    """Orthogonalise what can be so without fill, and give the map back for coefficients."""
+    """Centre each block on the earlier ones that are nested in it, which keeps it sparse.
+
+    Returns the new blocks, and the matrix that turns their coefficients into those of the old.
+    """
     from scipy import sparse
 
     starts = np.cumsum([0, *(block.width for block in blocks)])
@@ -159,9 +174,10 @@ def choose_dummies(
     dense_places: np.ndarray,
     weights: np.ndarray | None,
 ) -> Dummies | None:
-    """Keep the dummies that add to the controls written before them, if any does.
+    """Keep the dummies that add to the controls written before them. None if no dummy does.
 
     ``dense`` are the other controls, made orthonormal in their order, and net of the effects.
+    ``places`` and ``dense_places`` give the position of each column among all the controls.
     """
     conditioned, transform = _condition(blocks, effects)
     gram, beside = net_form(conditioned, effects), _products(conditioned, dense)
@@ -200,7 +216,7 @@ def choose_dummies(
 
 
 def _diagonal_part(blocks: Sequence[SparseDummies], effects: Sequence[SparseDummies]) -> slice:
-    """The most dummies that are sure to be orthogonal. Net of effects, none are."""
+    """The columns of the widest block, which are orthogonal; none if there are absorbed effects."""
     widths = [block.width for block in blocks]
     start = sum(widths[: np.argmax(widths)])
     return slice(0, 0) if effects else slice(start, start + max(widths))

@@ -1,4 +1,7 @@
-"""Gram matrices of dummies: which columns are redundant, and the inverse."""
+"""Least squares on thousands of dummies, from their Gram matrix D'D.
+
+This finds which dummies are redundant, and inverts the matrix of those that are not.
+"""
 
 from __future__ import annotations
 
@@ -14,16 +17,21 @@ _PANEL = 96
 
 @dataclass(frozen=True)
 class Inverse:
-    """The inverse of a matrix whose part ``wide`` is diagonal, kept as diagonal plus low rank.
+    """The inverse of a Gram matrix in which the block of the columns ``wide`` is diagonal.
 
-    For one categorical term, applying it then costs a pass over the operand and not a product.
+    Those are the dummies of the categorical term with the most levels. The inverse is held in
+    partitioned form, so that with one such term, applying it needs no matrix product.
 
     Attributes
     ----------
+    wide : slice
+        The positions of those columns.
+    diagonal : array
+        Their sums of squares.
     means : array
-        The regression of the other columns on the wide ones.
+        The coefficients from regressing the other columns on them.
     core : array
-        The inverse for the other columns, net of the wide ones.
+        The inverse of the Gram matrix of that regression's residuals.
     """
 
     wide: slice
@@ -41,7 +49,11 @@ class Inverse:
 
 
 def invert_leading(gram: np.ndarray, count: int, wide: slice, floors: np.ndarray) -> Inverse | None:
-    """Invert the first ``count`` columns, unless some pivot of the whole is under its floor."""
+    """Invert the Gram matrix of the first ``count`` columns, or return None if any is redundant.
+
+    Every column of ``gram`` is checked. One is redundant if its residual sum of squares, given
+    those factorised before it, is no more than its entry of ``floors``.
+    """
     from scipy.linalg import lapack
 
     rest, diagonal = np.delete(np.arange(len(gram)), wide), gram.diagonal()[wide].copy()
@@ -61,7 +73,10 @@ def invert_leading(gram: np.ndarray, count: int, wide: slice, floors: np.ndarray
 
 
 def independent_in_order(gram: np.ndarray, floors: np.ndarray) -> np.ndarray:
-    """Which columns add to those before them: Cholesky in place, skipping those that do not."""
+    """Which columns have a residual sum of squares above ``floors``, given those before them.
+
+    This is a Cholesky factorisation that skips the others. It overwrites ``gram``.
+    """
     kept = np.zeros(len(gram), bool)
     for start in range(0, len(gram), _PANEL):
         stop = start + _PANEL

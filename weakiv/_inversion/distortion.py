@@ -1,4 +1,9 @@
-"""The coverage that must be given up to report the Wald interval (I. Andrews 2018)."""
+"""The distortion cutoff of I. Andrews' (2018) two-step confidence sets.
+
+A researcher who would tolerate this much loss of coverage may report the usual Wald interval, and
+any other should report a robust set. It compares the Wald interval with sets from K + a AR, where K
+is the Lagrange multiplier statistic and AR the Anderson-Rubin statistic.
+"""
 
 from __future__ import annotations
 
@@ -32,9 +37,10 @@ def _score_and_ar(form: ReducedForm, angles: np.ndarray) -> tuple[np.ndarray, np
 
 
 def distortion_cutoff(form: ReducedForm, alpha: float) -> float:
-    """The least distortion at which the preliminary robust set lies within the Wald interval.
+    """The least loss of coverage at which the preliminary robust set is inside the Wald interval.
 
-    That set is where K + a AR is under χ²(1)'s critical value, and it shrinks as a grows.
+    That set is where K + a AR is under the critical value of χ²(1). As a grows the set shrinks, and
+    its coverage falls. So this finds the least a that excludes every β outside the interval.
     """
     critical = special.chdtri(1, alpha)
     table = two_stage_from(form)

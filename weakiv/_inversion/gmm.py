@@ -1,4 +1,9 @@
-"""Tests of a nonlinear model, their inversion within the bounds, and the CUE."""
+"""Tests of a nonlinear model (GMM or minimum distance), and their inversion within its bounds.
+
+S is Stock and Wright's (2000) statistic, which is the Anderson-Rubin statistic of a nonlinear
+model. The continuously updated estimator is where S is least, and the search for a confidence set
+looks closely around each local minimum of S.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +23,7 @@ from weakiv._numerics.linalg import norms
 from weakiv._reduced.gmm.conditions import Conditions
 from weakiv._reduced.nulls import Draws, Nulls
 
-#: Gives the local minima of S, best first.
+#: Gives the parameters at the local minima of S, as rows, with the lowest first.
 Minima = Callable[[], np.ndarray]
 #: Numerical derivatives leave this much noise, so closer roots would only chase it.
 _EFFORT = scan.Effort(rounds=12, flat=0.15, xtol=1e-9, ftol=1e-7)
@@ -26,7 +31,8 @@ _EFFORT = scan.Effort(rounds=12, flat=0.15, xtol=1e-9, ftol=1e-7)
 _BESIDE = 1e-6
 #: Keeps the ladder around a minimum finite where the conditions do not move.
 _NO_SLOPE = 1e-100
-#: Even points of a scan, under 1% of the bounds apart. Ladders find what is narrower.
+#: Evenly spaced points of a scan, under 1% of the bounds apart. A narrower set lies around a
+#: minimum of S, where ``scan.ladder`` adds points.
 _POINTS = 129
 #: Nulls whose derivatives are held at once.
 _BATCH = 64
@@ -35,7 +41,7 @@ _BATCH = 64
 def _within_bounds(
     conditions: Conditions, index: int, curve: scan.Curve, points: np.ndarray
 ) -> scan.Intervals:
-    """The positive runs of a curve; one that reaches the edge of the search ends at the bound."""
+    """The intervals where a curve is positive, extended to a bound if they reach its margin."""
     box = conditions.box
     runs = scan.positive_runs(curve, points, _EFFORT)
     for inner, limit in zip(box.inner[index], box.limits[index], strict=True):
@@ -62,6 +68,7 @@ class GMMTest(Procedure):
         self.conditions, self.engine, self.draws, self.minima = conditions, engine, draws, minima
 
     def _nulls(self, thetas: np.ndarray) -> Nulls:
+        """The hypotheses at ``thetas``, refused if the test needs derivatives that are all zero."""
         nulls, box = self.conditions.nulls(thetas, self.draws), self.conditions.box
         flat = norms(nulls.moments.D).min(axis=1) == 0
         if flat.any() and not isinstance(self.engine, AR):
@@ -111,6 +118,7 @@ class SubvectorS(Procedure):
         self.free = np.delete(np.arange(m), index)
 
     def _least(self, value: float) -> tuple[float, np.ndarray]:
+        """The least S with this parameter at ``value``, and the local minima over the others."""
         theta = self.conditions.box.low.copy()
         theta[self.index] = value
         self.conditions.box.check(theta)
@@ -141,6 +149,7 @@ class ProjectedGMMTest(SubvectorS):
         self.assumption = "projection of the joint region, valid however weak the other parameter"
 
     def _most_favourable(self, value: float, alpha: float, rough: bool) -> tuple[float, np.ndarray]:
+        """The largest joint p-value with this parameter at ``value``, and the θ that gives it."""
         minima, other = self._least(value)[1], int(self.free[0])
         start = minima[0]
 

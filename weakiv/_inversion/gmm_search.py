@@ -1,4 +1,8 @@
-"""Minimising S within the bounds."""
+"""Minimising the continuously updated GMM objective, Stock and Wright's S, within the bounds.
+
+S can have several local minima, in narrow valleys. So the search starts from a grid, slides some of
+its points downhill, and refines the lowest by nonlinear least squares.
+"""
 
 from __future__ import annotations
 
@@ -12,24 +16,29 @@ from weakiv._reduced.gmm.conditions import Conditions
 _SLIDES = 3
 #: Their difference step, as a share of the bounds: rough slopes will do, but not noisy ones.
 _STEP = 1e-5
-#: Starts, times the cube of the number of parameters; and basins polished, times that number.
+#: With d free parameters the grid has ``_STARTS`` d³ points, and ``_BASINS`` d are refined.
 _STARTS, _BASINS = 20, 3
 #: Starts that agree to this many decimals have slid to the same place.
 _DECIMALS = 3
 #: The polish stops at about the noise that numerical derivatives leave.
 _TOLERANCES = {"ftol": 1e-11, "xtol": 1e-12, "gtol": 1e-10}
-#: It stays this share of the bounds inside them, where the conditions are never evaluated.
+#: The refinement stays this share of the bounds' width inside them, since a model is often
+#: undefined on a bound.
 _MARGIN = 9e-8
 
 
 class _Slice:
-    """The free parameters, rescaled to [1, 2] so that relative steps are alike everywhere."""
+    """S as a function of the free parameters, with the others fixed at ``theta``.
+
+    Each free parameter is rescaled to [1, 2], so that relative steps are alike everywhere.
+    """
 
     def __init__(self, conditions: Conditions, theta: np.ndarray, free: np.ndarray) -> None:
         self.conditions, self.theta, self.free = conditions, theta, free
         self.low, self.width = conditions.box.low[free], conditions.box.width[free]
 
     def place(self, unit: np.ndarray) -> np.ndarray:
+        """The whole vector θ at these rescaled values of the free parameters."""
         point = self.theta.copy()
         inner = self.conditions.box.inner[self.free]
         point[self.free] = np.clip(self.low + self.width * (unit - 1), inner[:, 0], inner[:, 1])
@@ -39,10 +48,11 @@ class _Slice:
         return self.conditions.whitened(self.place(unit))
 
     def drop(self, unit: np.ndarray) -> np.ndarray:
-        """Slide to the floor of the nearest valley.
+        """Slide from a start to the floor of the nearest valley, by steepest descent.
 
         Away from the truth the covariance grows with the moments, so S levels off, and a narrow
-        valley leaves no trace on a grid. With the weights held fixed the walls lead down to it.
+        valley leaves no trace on a grid. With the weight matrix held fixed, the objective does
+        slope towards it.
         """
         mean, whitener = self.conditions.weighted(self.place(unit))
         for turn in range(_SLIDES):

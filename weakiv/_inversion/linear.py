@@ -1,4 +1,10 @@
-"""Tests of all the coefficients of a linear model, and their inversion over the whole line."""
+"""Tests of all the coefficients of a linear model, and their inversion over the whole line.
+
+With one regressor the search is over the angle of β (see ``_reduced/form.py``), so it includes
+β = ±∞. Besides a mesh, it visits every stationary point of the Anderson-Rubin statistic AR(β). The
+Lagrange multiplier (LM) statistic is zero at each, so a test that uses LM can accept an arbitrarily
+narrow interval there.
+"""
 
 from __future__ import annotations
 
@@ -21,20 +27,23 @@ from weakiv._reduced.mesh.circle import EDGES, Mesh
 from weakiv._reduced.moments import Moments
 from weakiv._reduced.nulls import Draws, NullSource, batches
 
-#: A piece of LM's set can be a few floats wide, so its zeros are found to the last digit.
+#: An interval of LM's set can be a few floats wide, so its zeros are found to the last digit.
 _ZEROS = scan.Effort(rounds=40, flat=0.0, xtol=1e-15, ftol=1e-6)
-#: A smaller root of LM is rounding error.
+#: A signed square root of LM that is smaller than this is rounding error.
 _NO_SCORE = 1e-9
-#: Sets end where AR is within this of its minimum, plus so many times √k, down to α of about 1e-9.
+#: For any α down to about 1e-9, a set ends where AR is within this of its minimum, plus so many
+#: times √k. The mesh is refined in that range.
 _NEAR, _NEAR_DEVIATIONS = 40.0, 4.0
-#: There a panel's travel puts its nodes under one standard deviation apart, for the data and for
-#: draws this far from them.
+#: In that range a panel's variation is at most ``_STEP``, so that the moment moves by less than one
+#: standard deviation between nodes. That holds for the data, and for null draws up to ``_SPREAD``
+#: away from them.
 _STEP, _SPREAD = 4.0, 3.0
 #: The nodes of a panel that a costly test visits: half of them, about evenly spaced.
 _SPARSE = [1, 3, 4, 6]
 #: How far to each side of a jump the scan looks: well beyond the error in its place.
 _BESIDE = 1e-10
-#: A zero within this share of its angle (or of the small angle) from a piece belongs to it.
+#: A stationary point belongs to an interval if it is within this share of its own angle of it.
+#: Angles near zero count as ``_SMALL_ANGLE``.
 _FEW_FLOATS, _SMALL_ANGLE = 1e-15, 1e-3
 #: Evenly spread directions, about two degrees apart, in which a region may reach infinity.
 _DIRECTIONS = 97
@@ -47,13 +56,17 @@ def _denoised_score(moments: Moments) -> np.ndarray:
 
 
 class InversionGrid:
-    """Angles close enough together that no piece of a set can hide between them."""
+    """The angles from which the search for a confidence set starts.
+
+    They are so close together that no interval of a set can hide between them. One grid serves
+    every test of a fit.
+    """
 
     def __init__(self, source: NullSource) -> None:
         self.source = source
 
     def curve(self, quantity: Callable[[Moments], np.ndarray]) -> scan.Curve:
-        """A quantity of g and D as a function of the angle."""
+        """Turn a function of the moments into a function of the angle of the null."""
         return lambda angles: np.hstack(
             [quantity(nulls.moments) for nulls in batches(self.source, on_circle(angles), Draws())]
         )
@@ -95,10 +108,14 @@ class InversionGrid:
 
     @property
     def stationary(self) -> np.ndarray:
-        """The stationary points of AR. A piece of a set there can be arbitrarily narrow."""
+        """The angles at which AR has a zero slope, and so LM is zero."""
         return self._zeros[0]
 
     def points(self, engine: Engine, sparse: bool) -> np.ndarray:
+        """The starting angles for one test, with a point on each side of any jump in its p-value.
+
+        A ``sparse`` grid has half the mesh's nodes, for a test whose p-values are costly.
+        """
         mesh = (self.mesh[:, _SPARSE] if sparse else self.mesh).ravel()
         points = np.concatenate([mesh, *self._zeros, EDGES])
         jumps = engine.breakpoints(self.source.form)
@@ -109,7 +126,11 @@ class InversionGrid:
 
 
 class JointTest(Procedure):
-    """An engine run on a source of (R, Σ)."""
+    """The test of all the coefficients at once, by an engine.
+
+    ``landmarks`` is the fit's ``InversionGrid``, whose source supplies the null hypotheses. The
+    attribute keeps that name because pickled confidence regions hold it.
+    """
 
     def __init__(self, engine: Engine, landmarks: InversionGrid, draws: Draws) -> None:
         self.engine, self.landmarks, self.draws = engine, landmarks, draws
@@ -154,10 +175,11 @@ class JointTest(Procedure):
         return scan.as_intervals(self.form.coordinates.beta_at(runs.ravel()))
 
     def _with_slivers(self, runs: np.ndarray, alpha: float) -> np.ndarray:
-        """Add the pieces that are too narrow to contain a float.
+        """Add the accepted intervals that are too narrow to contain a float.
 
-        Beside a pole AR can peak at 1e11, and LM then passes through zero between two adjacent
-        angles. The test at the stationary point itself is the test with the score set to zero.
+        Where the moment's covariance is nearly singular, AR can peak at 1e11, and LM then passes
+        through zero between two adjacent floats. The stationary point itself is tested by setting
+        the score to zero.
         """
         zeros = self.landmarks.stationary
         slack = _FEW_FLOATS * np.maximum(abs(zeros), _SMALL_ANGLE)[:, None]

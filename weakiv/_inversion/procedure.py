@@ -26,7 +26,10 @@ class Combination:
 
 
 class Procedure(ABC):
-    """Null values are rows with a column for each coefficient under test."""
+    """One test of one fitted model, which gives p-values and confidence sets.
+
+    Null values are rows, with a column for each coefficient under test.
+    """
 
     #: For one coefficient of several, what is assumed of the others.
     assumption: str | None = None
@@ -47,7 +50,7 @@ class Procedure(ABC):
 
     @abstractmethod
     def intervals(self, alpha: float) -> Intervals:
-        """The accepted values of a single coefficient."""
+        """The confidence set of a single coefficient, as (low, high) pairs in order."""
 
     def reaches_infinity(self, alpha: float) -> bool:
         """With two regressors, whether the test accepts infinitely far out in some direction."""
@@ -61,7 +64,12 @@ class Procedure(ABC):
 def subvector_reference(
     k: int, m: int, nuisance: str, homoskedastic: bool, denominator: float | None = None
 ) -> tuple[int, str]:
-    """The degrees of freedom for AR minimised over m - 1 coefficients, and what they assume."""
+    """The degrees of freedom of the subvector Anderson-Rubin test, and a note of what it assumes.
+
+    The statistic is minimised over m - 1 nuisance coefficients. That takes m - 1 from its k degrees
+    of freedom if the errors are homoskedastic or those coefficients are strongly identified.
+    Otherwise all k are kept, which is the projection method. ``denominator`` makes the reference F.
+    """
     df = k - m + 1 if homoskedastic or nuisance == "strong" else k
     law = f"chi2({df})" if denominator is None else f"F({df}, {round(denominator, 1):.10g})"
     if homoskedastic:

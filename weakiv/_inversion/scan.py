@@ -1,4 +1,10 @@
-"""Finding where a function of one variable is positive. This is all that inversion needs."""
+"""Finding where a function of one variable is positive. This is all that inversion needs.
+
+A *curve* is such a function, usually the ``margin`` by which a test accepts each null value. It is
+evaluated at starting points, and then wherever it might touch zero unseen. That is at a *dip*: a
+point where it is closer to zero than at both neighbours, with no change of sign. A root finder then
+refines each change of sign.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +22,8 @@ Intervals = tuple[tuple[float, float], ...]
 
 #: More dips than this are rounding noise, and splitting them all would never end.
 _MOST_DIPS = 64
-#: A convex dip cannot fall below the lines through its sides; this allows for one that is not.
+#: A convex dip cannot fall below the lines through its sides. It is searched if lines this many
+#: times as steep reach zero, which allows for one that is not convex.
 _REACH = 1.5
 #: A dip is a mere jump if, on one side, lines this many times as steep would not reach zero.
 _JUMP = 4.0
@@ -24,7 +31,7 @@ _JUMP = 4.0
 _NARROWEST = 1e-14
 #: Keeps the sign of a margin that has rounded to zero.
 _LEAST_MARGIN = 1e-17
-#: Once a margin is this close to zero, no rough value will settle the next one.
+#: Once a margin is this close to zero, a rough p-value near it would be wasted work.
 _CLOSE = 0.25
 #: A ladder stops at this share of the range, where the even points of any scan take over.
 _LADDER_REACH = 1 / 16
@@ -32,29 +39,36 @@ _LADDER_REACH = 1 / 16
 
 @dataclass(frozen=True)
 class Effort:
-    """How hard to look between the points, and how closely to find each crossing."""
+    """How hard to look between the points, and how closely to find each crossing.
+
+    ``rounds`` limits the bisections of a dip. ``xtol`` and ``ftol`` are those of ``find_roots``.
+    """
 
     rounds: int
     flat: float  # bisect once wherever the curve stays this close to zero
     xtol: float  # relative to the gap between two points
     ftol: float
-    #: Whether the curve passes between bounds and short runs of draws, and so has small jumps.
+    #: Whether the curve has small false jumps, where it passes between bounds and short
+    #: simulations.
     patched: bool = False
-    #: Whether a root may be the next step of the search, unevaluated, once that is within ftol.
+    #: Whether to skip the last evaluation at each root, as ``find_roots`` can.
     predict: bool = False
 
 
-#: Closed forms are followed almost to the last digit.
+#: For p-values with a closed form, whose roots are found almost to the last digit.
 EXACT = Effort(rounds=40, flat=0.0, xtol=1e-13, ftol=1e-11)
-#: Ends are a hundred times closer than the simulation error can place them.
+#: For smooth simulated p-values. The roots' error is a hundredth of what the simulation leaves.
 SIMULATED = Effort(rounds=7, flat=0.15, xtol=1e-8, ftol=1.5e-5, patched=True, predict=True)
-#: A p-value that counts draws is a step function, and its small wiggles are noise. An end is
-#: found to a small part of one step, which is exact when every sign pattern is drawn.
+#: For a p-value that counts bootstrap draws. It is a step function, and its small wiggles are
+#: noise. A root is found to a small part of one step, which is exact if every pattern is drawn.
 COUNTED = Effort(rounds=3, flat=0.15, xtol=2e-6, ftol=0.0, patched=True)
 
 
 def margin(pvalues: np.ndarray, alpha: float) -> np.ndarray:
-    """Positive where the test accepts; on the normal scale, where it is close to linear in β0."""
+    """How far each p-value is above α, on the normal scale, where it is nearly linear in β0.
+
+    The margin is positive exactly where the test accepts.
+    """
     distance = special.ndtri(np.clip(pvalues, TINY, 1) / 2) - special.ndtri(alpha / 2)
     return np.where(
         pvalues > alpha, np.maximum(distance, _LEAST_MARGIN), np.minimum(distance, -_LEAST_MARGIN)
@@ -62,7 +76,10 @@ def margin(pvalues: np.ndarray, alpha: float) -> np.ndarray:
 
 
 def explore(curve: Curve, points: np.ndarray, effort: Effort) -> tuple[np.ndarray, np.ndarray]:
-    """Evaluate the curve, adding points wherever it might touch zero between two of them."""
+    """Evaluate the curve, adding points wherever it might touch zero between two of them.
+
+    Returns the points in order, and the curve at each.
+    """
     x = np.unique(points)
     y = curve(x)
     for turn in range(effort.rounds):
@@ -92,9 +109,10 @@ def explore(curve: Curve, points: np.ndarray, effort: Effort) -> tuple[np.ndarra
 def crossings(
     curve: Curve, x: np.ndarray, y: np.ndarray, effort: Effort, exact: Curve | None = None
 ) -> np.ndarray:
-    """The root in each gap of ``explore`` over which the sign changes.
+    """The root in each gap over which the sign changes, given the x and y of ``explore``.
 
-    If ``curve`` is rough away from zero, ``exact`` is the same without that first attempt.
+    If ``curve`` first tries a cheap approximation, ``exact`` is the same curve without that
+    attempt. It is used near a root, where the attempt would fail.
     """
     at = np.flatnonzero((y[1:] > 0) != (y[:-1] > 0))
     xtol = effort.xtol * (x[at + 1] - x[at])
@@ -125,7 +143,10 @@ def roots(curve: Curve, points: np.ndarray, effort: Effort) -> tuple[np.ndarray,
 
 
 def ladder(centres: np.ndarray, scales: np.ndarray, low: float, high: float) -> np.ndarray:
-    """Points around each centre: even for a few of its scales, and then spreading out."""
+    """Points on both sides of each centre, for finding features of any width there.
+
+    They lie 1, 2, 3 and 4 of the centre's ``scales`` away, and then twice as far each time.
+    """
     steps = np.concatenate([np.arange(1.0, 5), 4 * 2 ** np.arange(1.0, 45)])
     steps = np.concatenate([-steps, [0], steps])
     offsets = np.outer(scales, steps)

@@ -1,4 +1,9 @@
-"""Tests of one regressor when Ω(β) is singular at some β; see docs/singular.md."""
+"""Tests of one regressor when the moment's covariance Ω(β) is singular at some β.
+
+Such a β is called a *pole*. It arises when the outcome or the treatment never varies in some cell
+of the instruments, as with one-sided compliance. An instrument whose moment is exactly zero there,
+with no variance, is *silent*. See docs/singular.md.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +18,8 @@ from weakiv._reduced.form import angle_of, on_circle
 from weakiv._reduced.mesh.circle import EDGES
 from weakiv._reduced.singular import FLOOR, Pole
 
-#: Closer than this angle to a pole, a statistic is the floor's and not the data's. The decision
-#: there is the one at this distance.
+#: Closer than this angle to a pole, a statistic reflects the tiny variance that was added to make Σ
+#: regular, and not the data. So a null there is moved to this distance.
 _KEEP_OFF = 300 * FLOOR
 #: Within this angle of a finite pole, a silent instrument's variance is under a quarter of what it
 #: is far off, because it is estimated from no events at all. It is not used there.
@@ -22,12 +27,15 @@ _UNRELIABLE = np.pi / 6
 
 
 def _offset(angles: np.ndarray, pole: Pole) -> np.ndarray:
-    """The signed distance on a circle whose two edges are one point."""
+    """The signed angle from a pole, on the circle where β = -∞ and +∞ are one point."""
     return np.arctan(np.tan(angles - pole.angle))
 
 
 class AroundPoles(JointTest):
-    """The test ``whole``, but for ``reduced`` where some instruments are unreliable."""
+    """The test ``whole``, except near a pole that has silent instruments.
+
+    There it is ``reduced``, the same test without those instruments.
+    """
 
     def __init__(self, whole: JointTest, reduced: JointTest, poles: list[Pole]) -> None:
         super().__init__(whole.engine, whole.landmarks, whole.draws)

@@ -1,4 +1,9 @@
-"""Tests built on the 2SLS t-ratio: Wald, for comparison, and tF."""
+"""Tests built on the t-ratio of two-stage least squares (2SLS).
+
+The Wald test is the usual one, given for comparison. The tF test of Lee, McCrary, Moreira and
+Porter (2022) makes it valid with one weak instrument, by a critical value that depends on the
+first-stage F.
+"""
 
 from __future__ import annotations
 
@@ -53,12 +58,20 @@ class WaldTest(Procedure):
 
 
 def _near_the_pole(F: np.ndarray | float, q: float) -> np.ndarray | float:
+    """The squared tF critical value for F just above q, the χ²(1) critical value.
+
+    It is infinite at F = q, and these are the first two terms of its expansion there.
+    """
     return q**3 / (F - q) - (3 * q - q**2 / 2 + q**3 / 6)
 
 
 @cache
 def _curve(alpha: float) -> tuple[np.ndarray, np.ndarray]:
-    """log(F - q) and log c along the tF curve, traced by the recursion of its authors."""
+    """log(F - q) and log c along the curve of squared tF critical values c.
+
+    It starts from ``_near_the_pole``, and follows the authors' recursion, in which each point of
+    the curve gives another at a larger F.
+    """
     q = float(special.chdtri(1, alpha))
     F = q + np.geomspace(0.001, 0.05, 3000)
     c = np.asarray(_near_the_pole(F, q))

@@ -1,4 +1,8 @@
-"""The distribution of χ²(m) + a χ²(ν), which CQLR, PI and the fixed combinations share."""
+"""The distribution of χ²(m) + a χ²(ν), a weighted sum of two independent chi-squared variables.
+
+It gives the p-values of the conditional quasi-likelihood ratio test and of all the linear
+combination tests.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,7 @@ from weakiv._numerics.roots import find_roots
 TINY = 1e-300
 #: A χ variable is farther than this from the root of its df with a chance below 1e-14.
 CHI_REACH = 8.0
-#: Levels and weights are kept within these, which change no probability that a float can hold.
+#: x and a are clipped to these limits, which changes no probability that a float can hold.
 _LEVELS, _LEAST_WEIGHT = (1e-200, 1e5), 1e-30
 #: Gauss-Legendre nodes that give the tail ten digits.
 _NODES = 64
@@ -24,7 +28,7 @@ _TAIL_TOLERANCE = 1e-13
 
 @cache
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, 1]."""
+    """The nodes and weights of Gauss-Legendre quadrature on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 
@@ -38,8 +42,8 @@ def chi_log_density(radius: np.ndarray, df: np.ndarray | float) -> np.ndarray:
 def combination_tail(x: ArrayLike, a: ArrayLike, m: int, nu: int) -> np.ndarray:
     """P(χ²(m) + a χ²(nu) > x) for a in [0, 1], with full relative accuracy in the tail.
 
-    The integral runs over the second variable, written as (x/a) sin²φ so that both ends are
-    smooth, and only over the stretch where its density, tilted by the tail, has any mass.
+    This is an integral over the second variable. Writing that as (x/a) sin²φ makes the integrand
+    smooth at both ends, and only the range where the integrand is not negligible gets nodes.
     """
     level = np.clip(np.asarray(x, dtype=float), *_LEVELS)[..., None]
     weight = np.clip(np.asarray(a, dtype=float), _LEAST_WEIGHT, 1.0)[..., None]

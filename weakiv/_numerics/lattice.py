@@ -1,8 +1,9 @@
-"""Randomised quasi-Monte Carlo points: shifted rank-1 lattices.
+"""Randomised quasi-Monte Carlo points, which simulate a mean more precisely than random draws.
 
-They do the work of scrambled Sobol points without ``scipy.stats``, whose import alone would
-take longer than a confidence set. Independent shifts give independent, unbiased estimates,
-and so an honest standard error.
+The points are rank-1 lattices, the multiples of one vector modulo 1, under random shifts.
+Independent shifts give independent, unbiased estimates, and so a valid standard error. They do the
+work of scrambled Sobol points without ``scipy.stats``, whose import alone would take longer than a
+confidence set.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from scipy import special
 from weakiv._errors import WeakIVError
 from weakiv._numerics.linalg import norms
 
+#: The number of independent shifts. The points of each make one block.
 SHIFTS = 8
 #: Past these dimensions a lattice of a few hundred points repeats its few coordinates so often
 #: that independent normals do better.
@@ -25,12 +27,13 @@ _MOST_NUMBERS = 2**27
 _SEARCH_ENTRIES, _LEAST_CANDIDATES = 2**21, 16
 #: Keeps the inverse of the normal distribution finite.
 _INSIDE = 1e-15
-#: The share of lines whose angle to the first axis is spread evenly.
+#: The share of lines whose angle to the first axis is uniform, and not drawn from its density.
 _EVEN_SHARE = 0.4
-#: In many dimensions that leaves few where tests decide, with a score between about these numbers
-#: of standard deviations, so this further share goes there.
+#: In many dimensions, few of those lines lie where a test's decision changes, which is where the
+#: first coordinate is between about these numbers of standard deviations. So this further share of
+#: the lines is put there.
 _DECISIVE, _DECISIVE_SHARE = (1.0, 4.5), 0.5
-#: Up to this dimension the length of a normal vector blurs those angles over most of the range.
+#: Up to this dimension those angles cover most of the range, and need no share of their own.
 _BLURRED = 20
 #: Cells in which the density of those angles is tabulated. It narrows as 1/√dimension.
 _CELLS, _FINE_CELLS = 2**12, 2**16
@@ -38,7 +41,7 @@ _CELLS, _FINE_CELLS = 2**12, 2**16
 
 @lru_cache(maxsize=32)
 def _generator(size: int, dimension: int) -> np.ndarray:
-    """Choose a generating vector, component by component (Sloan, Kuo and Joe 2002)."""
+    """The vector that generates a lattice, chosen by coordinates (Sloan, Kuo and Joe 2002)."""
     candidates = np.flatnonzero(np.gcd(np.arange(size // 2 + 1), size) == 1)
     most = max(_LEAST_CANDIDATES, _SEARCH_ENTRIES // size)
     if len(candidates) > most:
@@ -60,11 +63,13 @@ def uniforms(count: int, dimension: int, seed: int) -> np.ndarray:
     lattice = np.outer(np.arange(size), _generator(size, dimension)) % size / size
     shifts = np.random.default_rng(seed).random((SHIFTS, 1, dimension))
     points = ((lattice + shifts) % 1).reshape(-1, dimension)
-    # The tent map makes a smooth integrand periodic, which is what lattices reward.
+    # Folding the cube by the tent map makes a smooth integrand periodic, and lattices are most
+    # accurate for periodic ones.
     return np.clip(1 - abs(2 * points - 1), _INSIDE, 1 - _INSIDE)
 
 
 def _independent_normals(count: int, dimension: int, seed: int) -> np.ndarray:
+    """Ordinary pseudo-random normal vectors, for dimensions too high for a lattice."""
     if count * dimension > _MOST_NUMBERS:
         raise WeakIVError(
             f"{count:,} draws for so many instruments would not fit in memory. Pass "
@@ -75,7 +80,7 @@ def _independent_normals(count: int, dimension: int, seed: int) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def normals(count: int, dimension: int, seed: int) -> np.ndarray:
-    """Standard normal vectors."""
+    """About ``count`` standard normal vectors, as rows in ``SHIFTS`` independent blocks."""
     if dimension > _MOST_DIMENSIONS:
         return _independent_normals(-(-count // SHIFTS) * SHIFTS, dimension, seed)
     return special.ndtri(uniforms(count, dimension, seed))
@@ -85,11 +90,12 @@ def normals(count: int, dimension: int, seed: int) -> np.ndarray:
 def lines(
     count: int, dimension: int, seed: int, few: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Unit vectors and weights that average over the lines through the origin.
+    """Unit vectors and importance weights, for a mean over uniformly random lines through 0.
 
-    Some of the angles to the first axis are spread evenly instead of by their density, so that
-    the narrow cone around that axis, where small p-values come from, is never left empty. The
-    weights sum to one within each block. ``few`` lines must not miss the angles where tests decide.
+    The first axis is the direction of the score, and small p-values come from a narrow cone around
+    it. Uniform directions would often leave that cone empty, so it is oversampled. The weights are
+    (``SHIFTS``, lines in a block), and sum to one in each block. With ``few``, the angles where a
+    decision changes are oversampled too.
     """
     many = dimension > MOST_LINE_DIMENSIONS
     points = uniforms(count, 2 if many else max(dimension, 2), seed)

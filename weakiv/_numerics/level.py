@@ -1,7 +1,12 @@
 """Where the convex function f(r) = log Σ exp(a r²/2 + b r + offsets) is zero, on many lines.
 
+This is the inner loop of the conditional integrated likelihood test. There f is the statistic less
+its observed value, r is the signed length of a null draw along one line through the origin, and the
+sum is over the nodes of a mesh.
+
 ``a`` and ``b`` are (functions, lines, terms), and ``offsets`` is (functions, 1, terms), all in
-single precision. The results are (2, functions, lines): the low and high ends of f ≤ 0.
+single precision. The results are (2, functions, lines): the low and high ends of the interval where
+f ≤ 0.
 """
 
 from __future__ import annotations
@@ -19,7 +24,8 @@ _SETTLED_STEP = 1e-3
 _LEAST_RATIO, _MOST_RATIO = 1e-3, 4.0
 #: Stands in for a denominator that is zero.
 _SMALL = 1e-20
-#: A handful of steps is usual. These only end the rare line on which rounding keeps r moving.
+#: Limits on the steps of the two searches. A handful is usual, and these stop only the rare line on
+#: which rounding keeps r moving.
 _MOST_PARABOLAS, _MOST_TANGENTS = 30, 60
 _SIGNS = np.array([-1, 1], np.float32)
 
@@ -40,7 +46,7 @@ def row_maxima(values: np.ndarray) -> np.ndarray:
 def _height(
     a: np.ndarray, b: np.ndarray, offsets: np.ndarray, r: np.ndarray, guarded: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """f and its derivative. Unless ``guarded``, no term may be far above 0."""
+    """f and its slope at r. Unless ``guarded`` against overflow, no term may be far above 0."""
     terms = a * (r[..., None] / 2)
     terms += b
     terms *= r[..., None]
@@ -56,7 +62,7 @@ def _height(
 def _parabola_step(
     r: np.ndarray, height: np.ndarray, slope: np.ndarray, origin: np.ndarray
 ) -> np.ndarray:
-    """Solve the parabola through f(0) and the height and slope at r, on r's side of 0."""
+    """The root, on r's side of 0, of the parabola that matches f(0), and f and its slope at r."""
     rise = height - origin
     bend = np.maximum(slope * r - rise, 0)
     linear = rise - bend
@@ -70,11 +76,12 @@ def _parabola_step(
 def first_exits(
     a: np.ndarray, b: np.ndarray, offsets: np.ndarray, origin: np.ndarray, farthest: float, k: int
 ) -> np.ndarray:
-    """The ends when ``origin`` = f(0) < 0, for lines in k dimensions, up to ``farthest``.
+    """The roots of f on each side of 0, when ``origin`` = f(0) is negative.
 
-    Each step solves a parabola, which is exact when the instruments are strong.
+    The lines are in k dimensions, and a root beyond ``farthest`` is put there. Each step solves a
+    parabola, which is exact when the instruments are strong.
     """
-    # No single term may pass zero, which gives a start beyond the end.
+    # f is at least its largest term, so where the first term reaches zero is beyond the root.
     scale = -0.5 / offsets
     pull = b * scale
     root = a * scale
@@ -108,10 +115,10 @@ def first_exits(
 
 
 def far_ends(a: np.ndarray, b: np.ndarray, offsets: np.ndarray, start: float) -> np.ndarray:
-    """The ends within ``start`` of 0, whatever f(0) is; +inf and -inf if f stays above zero.
+    """The roots of f within ``start`` of 0, whatever f(0) is; +inf and -inf if it has none.
 
-    Newton's method from outside descends a convex function without overshooting, so a slope
-    that turns round above zero proves a miss.
+    Newton's method from outside descends a convex function without overshooting. So if the slope
+    changes sign while f is still positive, there is no root.
     """
     ends = np.full((2, *a.shape[:2]), start, np.float32)
     active = np.nonzero(np.ones(ends.shape, bool))

@@ -9,11 +9,11 @@ import numpy as np
 from weakiv._checks import check_array
 from weakiv._errors import WeakIVError
 
-#: An estimated covariance in standardised units has no direction with less relative variance.
+#: An eigenvalue of a standardised covariance counts as zero below this share of the largest.
 RANK_TOLERANCE = 1e-13
 #: The square of a shorter length underflows.
 _SHORTEST = 1e-150
-#: A direction this close (squared) to minus the first axis leaves only rounding to reflect in.
+#: Within this squared distance of minus the first axis, a reflection would be all rounding error.
 _OPPOSITE = 1e-24
 #: Relative to unit variances, more asymmetry than this is a mistake and not rounding.
 _ASYMMETRY = 1e-8
@@ -69,9 +69,10 @@ def upper_pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def reflect(rows: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """``rows`` times the symmetric orthogonal matrix whose first row is along ``direction``.
+    """Apply to ``rows`` the Householder reflection that swaps the first axis with ``direction``.
 
-    The matrix moves smoothly with the direction, and is never formed. Both may have batch axes.
+    Its sign is such that the first coordinate of the result lies along ``direction``. The matrix
+    moves smoothly with the direction, and is never formed. Both arguments may have batch axes.
     """
     v = direction / np.maximum(norms(direction), np.finfo(direction.dtype).tiny)[..., None]
     v[..., 0] += 1
@@ -92,8 +93,9 @@ def semidefinite_factor(cov: np.ndarray) -> np.ndarray:
 def definite_factor(name: str, matrix: object, size: int, why: str) -> np.ndarray:
     """Check a covariance that the user gave, and return F with F'F equal to it.
 
-    One step of refinement against an almost exact residual keeps the smallest directions
-    accurate even at a condition number of 1e14, where plain Cholesky leaves two digits.
+    ``name`` and ``why`` are for error messages: the argument's name, and the reason for its size.
+    One step of iterative refinement keeps the smallest directions accurate even at a condition
+    number of 1e14, where plain Cholesky leaves two digits.
     """
     cov = check_array(name, matrix)
     if cov.shape != (size, size):

@@ -14,7 +14,7 @@ import numpy as np
 _EPSILON, _SMALLEST = 2e-16, 1e-300
 #: The first step stays this share of the bracket from its ends, in case one value is huge.
 _FIRST_MARGIN = 0.05
-#: ``solve_decreasing`` stops within this share of its last stride, or at a value this small: its
+#: ``solve_decreasing`` stops within this share of its last step, or at a value this small. Its
 #: functions are logs of simulated p-values, whose own error is a hundred times larger.
 _STRIDE_TOLERANCE, _VALUE_TOLERANCE = 1e-10, 2e-6
 
@@ -29,10 +29,13 @@ def find_roots(
 ) -> np.ndarray:
     """Solve ``function(x, which) = 0`` in each bracket by Chandrupatla's (1997) method.
 
-    ``which`` indexes the brackets still open. A jump across zero counts as a root. With
-    ``predict``, an interpolated step is a root without being evaluated once the product of the
-    last two values, which is about its error if the function bends on a scale of 1, is below
-    ``ftol``.
+    ``points`` are the two ends of the brackets, and ``values`` the function there. ``which`` holds
+    the positions of the brackets that are not yet solved. A jump across zero counts as a root. The
+    search stops when a bracket is as narrow as ``xtol``, or the function is within ``ftol`` of
+    zero.
+
+    ``predict`` saves the last evaluation of a costly function. The error of an interpolated step is
+    about the product of the last two values, so the step is accepted once that is below ``ftol``.
     """
     a, b, fa, fb = (np.array(v, dtype=float) for v in (*points, *values))
     roots = np.empty_like(a)

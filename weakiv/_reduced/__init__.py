@@ -1,1 +1,6 @@
-"""The reduced form (R, Σ), its geometry, and sources of null draws. It sees no rows."""
+"""The reduced form (R, Σ): all that the tests need to know about a sample.
+
+R holds the coefficients of the outcome and of the endogenous regressors on k orthonormal
+instruments, and Σ is their covariance. ``form`` defines the notation, and docs/notation.md has the
+formulas.
+"""

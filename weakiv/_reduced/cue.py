@@ -1,6 +1,11 @@
-"""The global minimum of (Rc)' Var(Rc)⁻¹ (Rc) over all directions c, infinity included.
+"""The continuously updated estimator (CUE): the global minimum of the Anderson-Rubin statistic.
 
-This is the CUE, the profile of AR over nuisance coefficients, and CQLR's rank statistic.
+The function (Rc)' Var(Rc)⁻¹ (Rc) is minimised over all directions c, which include infinite
+coefficients. The same search gives the subvector Anderson-Rubin (AR) statistic, where c is held to
+a hyperplane, and the rank statistic of ``rank``.
+
+When Σ is a Kronecker product the answer is an eigenvalue, as for LIML. Otherwise there can be
+several local minima, so a grid of directions is screened and the best are refined by Newton steps.
 """
 
 from __future__ import annotations
@@ -16,13 +21,14 @@ from weakiv._reduced.form import ReducedForm, on_circle, standardise
 from weakiv._reduced.mesh.circle import FEW_INSTRUMENTS
 from weakiv._reduced.sigma import KRONECKER_CONDITION
 
-#: While Σ is this close to a Kronecker product, every basin is wider than the starts are apart.
+#: Σ is "mild" while ``Sigma.condition`` is below this. The valley around each local minimum is then
+#: wider than the gaps of a coarse grid.
 MILD_CONDITION = 30.0
-#: Starts on a circle, and for each further dimension of a sphere: under a mild Σ, and any other.
+#: Grid points for a mild Σ: on a circle, and for each further dimension of a sphere.
 _CIRCLE_STARTS, _SPHERE_STARTS = 24, 64
 #: The same when Σ is not mild.
 _DENSE_CIRCLE_STARTS, _DENSE_SPHERE_STARTS = 256, 1024
-#: The lowest basins that are polished for each dimension, in the same two cases.
+#: How many local minima of the grid are refined for each dimension, if Σ is mild and if not.
 _POLISHED, _DENSE_POLISHED = 3, 12
 #: Σ is whitened, so adding this only guards against an exactly singular variance.
 _RIDGE = 1e-14
@@ -30,7 +36,7 @@ _RIDGE = 1e-14
 _CHUNK = 2**22
 #: Newton's method needs about ten steps, and a quartered step is below rounding after thirty.
 _MOST_STEPS = 80
-#: The longest step, in radians: short enough not to jump over a basin.
+#: The longest step, in radians: short enough not to jump over a valley.
 _TRUST = 0.3
 #: A smaller curvature is rounding, and leaves the step to the trust radius.
 _FLAT = 1e-12
@@ -40,6 +46,7 @@ _CONVERGED = 1e-11
 
 @cache
 def _starts(dimension: int, dense: bool) -> np.ndarray:
+    """The grid of unit vectors from which the search starts."""
     if dimension == 2:
         count = _DENSE_CIRCLE_STARTS if dense else _CIRCLE_STARTS
         return on_circle(np.arange(count) * np.pi / count)
@@ -57,6 +64,7 @@ def _omega(c: np.ndarray, blocks: np.ndarray) -> np.ndarray:
 
 
 def _objective(c: np.ndarray, values: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """(Rc)' Var(Rc)⁻¹ (Rc) at each direction c."""
     most = max(1, _CHUNK // (len(c) * values.shape[2] ** 2))
     if c.shape[1] > most:
         parts = np.array_split(c, -(-c.shape[1] // most), axis=1)
@@ -66,7 +74,7 @@ def _objective(c: np.ndarray, values: np.ndarray, blocks: np.ndarray) -> np.ndar
 
 
 def _newton(c: np.ndarray, values: np.ndarray, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Descend from each start by Newton steps on the sphere, within a trust radius."""
+    """Descend from each start c by Newton steps on the sphere. Returns the values and places."""
     batch, d, _, k, _ = blocks.shape
     best, step = np.full(c.shape[:2], np.inf), np.zeros_like(c)
     for _ in range(_MOST_STEPS):
@@ -139,12 +147,13 @@ def minimise(
 
 @cache
 def _neighbours(dimension: int, dense: bool) -> np.ndarray:
+    """For each point of ``_starts``, the positions of those nearest to it."""
     grid = _starts(dimension, dense)
     return np.array([np.argsort(-abs(grid @ point))[1 : 2 * dimension - 1] for point in grid])
 
 
 def _on_mesh(values: np.ndarray, factor: np.ndarray) -> tuple[float, np.ndarray]:
-    """The exact minimum over a circle."""
+    """The minimum over a circle of directions, by the adaptive mesh, which misses no valley."""
     square = triangle_of(factor.reshape(len(factor), -1))
     form = standardise(values, square.reshape(-1, *values.shape))
     value, angle = form.minimum
@@ -153,7 +162,7 @@ def _on_mesh(values: np.ndarray, factor: np.ndarray) -> tuple[float, np.ndarray]
 
 
 def minimise_within(form: ReducedForm, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least AR over the b in the row space of each of ``spans``, and that b."""
+    """For each matrix in ``spans``, the least AR over the b in its row space, and that b."""
     between, across, condition = form.sigma.nearest_kronecker
     rows = np.linalg.qr((spans @ np.linalg.inv(between)).mT)[0].mT @ between
     factor = form.sigma.factor @ across

@@ -1,4 +1,10 @@
-"""Critical values that bound the bias of 2SLS, for the effective F and its generalisation."""
+"""Tests for weak instruments: the effective F statistic's critical values, and its generalisation.
+
+Montiel Olea and Pflueger (2013) call the instruments weak if the Nagar approximation to the bias of
+an estimator can exceed a share τ of a worst-case benchmark. Their effective F tests that for one
+endogenous regressor, under any covariance. Lewis and Mertens extend the test to several regressors,
+with the generalised F statistic g_min.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +23,11 @@ _ANGLES, _ZOOMS = 129, 6
 
 
 def _worst_bias(sigma: Sigma, liml: bool) -> float:
-    """B of Montiel Olea and Pflueger. The residuals have unit covariance in these coordinates."""
+    """The largest relative Nagar bias over all β, times the concentration parameter.
+
+    This is B in Montiel Olea and Pflueger, for LIML or else for 2SLS. The residuals have unit
+    covariance in the coordinates of ``sigma``.
+    """
     traces, regressor = sigma.variances.sum(axis=2), np.array([0.0, 1.0])
 
     def bias(b: np.ndarray) -> float:
@@ -35,7 +45,11 @@ def _worst_bias(sigma: Sigma, liml: bool) -> float:
 
 
 def effective_critical_value(sigma: Sigma, tau: float, estimator: str, alpha: float) -> float:
-    """Montiel Olea and Pflueger (2013), for one regressor."""
+    """The critical value of the effective F at level ``alpha``, for a relative bias ``tau``.
+
+    ``estimator`` is "LIML", "simplified" for the conservative bound B = 1, or otherwise 2SLS. The
+    distribution is Patnaik's approximation by one noncentral χ².
+    """
     x = (1.0 if estimator == "simplified" else _worst_bias(sigma, estimator == "LIML")) / tau
     roots = sigma.eigenvalues(np.diag([0.0, 1.0]))
     roots = roots / roots.sum()
@@ -44,12 +58,13 @@ def effective_critical_value(sigma: Sigma, tau: float, estimator: str, alpha: fl
 
 
 def _inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """The symmetric inverse square root of a positive definite matrix."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors / np.sqrt(values) @ vectors.T
 
 
 def generalised_f(form: ReducedForm) -> float:
-    """g_min of Lewis and Mertens. No choice of basis for the regressors changes it."""
+    """Lewis and Mertens' g_min: the effective F of the weakest combination of the regressors."""
     whitener = _inverse_root(form.sigma.variances.sum(axis=2)[1:, 1:])
     return float(np.linalg.svd(whitener @ form.R[1:], compute_uv=False)[-1] ** 2)
 
@@ -61,7 +76,11 @@ def _polar(matrices: np.ndarray) -> np.ndarray:
 
 
 def _sharp_bound(N: np.ndarray) -> float:
-    """The most that |B(U)| can be over k x m matrices U with orthonormal columns."""
+    """Lewis and Mertens' sharp bound on the bias, by gradient ascent from many starts.
+
+    The bias matrix B(U) is quadratic in the direction U of the first stage, a k x m matrix with
+    orthonormal columns, and ``N`` holds its coefficients. The bound is the largest norm of B(U).
+    """
     m, columns, k, _ = N.shape
     flat = N.reshape(-1, k)
 
@@ -100,7 +119,11 @@ def _sharp_bound(N: np.ndarray) -> float:
 
 
 def generalised_critical_value(form: ReducedForm, tau: float, sharp: bool, alpha: float) -> float:
-    """Lewis and Mertens' critical value for relative bias, by Imhof's three cumulants."""
+    """The critical value of g_min at level ``alpha``, for a relative bias ``tau`` of 2SLS.
+
+    The distribution is Imhof's approximation, a χ² that matches three cumulants. Without ``sharp``,
+    a simpler and more conservative bound on the bias is used.
+    """
     k, m, blocks = form.k, form.m, form.sigma.blocks
     traces = np.einsum("ikjk->ij", blocks)
     H, E = _inverse_root(traces[1:, 1:] / k), _inverse_root(traces)

@@ -1,4 +1,9 @@
-"""Point estimates that need only the reduced form."""
+"""Point estimates that need only the reduced form.
+
+They are two-stage least squares (2SLS), the continuously updated estimator (CUE), the
+inverse-variance weighted estimator (IVW) of Mendelian randomisation, and the k-class: OLS, limited
+information maximum likelihood (LIML) and Fuller's estimator.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +32,10 @@ class TwoStage(Stored, tag="TwoStage"):
 
 
 def two_stage_from(form: ReducedForm) -> TwoStage:
-    """2SLS by the delta method on (R, Σ), as in MSR (2.8) and (2.10)."""
+    """2SLS and its variance for one regressor, by the delta method on (R, Σ).
+
+    See Moreira, Sharifvaghefi and Ridder (2021), equations 2.8 and 2.10.
+    """
     unscaled = form.unscaled
     outcome, regressor = unscaled.R
     size = float(regressor @ regressor)
@@ -39,9 +47,10 @@ def two_stage_from(form: ReducedForm) -> TwoStage:
 
 
 def wald_statistic(form: ReducedForm, values: np.ndarray, c: np.ndarray) -> tuple[float, int]:
-    """v' Var(R c)⁻¹ v on the range of that variance, and its rank.
+    """The Wald statistic v' Var(R c)⁻¹ v for v = ``values``, and its degrees of freedom.
 
-    It is NaN if v is not in the range: some direction then has a mean, but no estimated variance.
+    A singular variance is inverted on its range. The statistic is NaN if v lies outside that range,
+    since some direction then has a mean but no estimated variance.
     """
     if form.sigma.independent:
         return float((values**2 / (c @ (c @ form.sigma.variances.swapaxes(0, 1)))).sum()), form.k
@@ -58,7 +67,7 @@ def wald_statistic(form: ReducedForm, values: np.ndarray, c: np.ndarray) -> tupl
 
 
 def continuously_updated(form: ReducedForm) -> np.ndarray:
-    """The coefficients at which AR is least."""
+    """The CUE: the coefficients at which the Anderson-Rubin statistic is least."""
     return form.coordinates.betas(global_minimum(form)[1][None])[0]
 
 
@@ -71,7 +80,7 @@ def cue_error(form: ReducedForm, beta: float) -> float:
 
 
 def inverse_variance_weighted(form: ReducedForm) -> tuple[float, float]:
-    """For independent instruments: IVW and its fixed-effect error, which ignores y2's noise."""
+    """IVW and its fixed-effect standard error, which ignores the noise in the first stage."""
     outcome, regressor = form.unscaled.R
     weights = regressor / form.unscaled.sigma.variances[0, 0]
     precision = float(weights @ regressor)
@@ -79,14 +88,18 @@ def inverse_variance_weighted(form: ReducedForm) -> tuple[float, float]:
 
 
 def k_class_excesses(fitted: np.ndarray, left: np.ndarray, df: int) -> dict[str, float]:
-    """κ - 1 of OLS, 2SLS, LIML and Fuller(1), from ``outcome_factors`` and the first stage's df."""
+    """κ - 1 for the k-class estimators OLS, 2SLS, LIML and Fuller(1).
+
+    With Y = [y1, y2], ``fitted`` and ``left`` are factors of Y'PY and Y'MY, the sums of squares
+    that the instruments explain and leave. ``df`` is the first stage's residual degrees of freedom.
+    """
     R = fitted @ invert_triangle(lower_factor(left).T).T
     liml = float(np.linalg.svd(R, compute_uv=False)[-1]) ** 2 if len(R) >= R.shape[1] else 0.0
     return {"OLS": -1.0, "2SLS": 0.0, "LIML": liml, "Fuller": liml - 1 / df}
 
 
 def k_class(fitted: np.ndarray, left: np.ndarray, df: int) -> dict[str, np.ndarray]:
-    """The estimates that go with ``k_class_excesses``."""
+    """The OLS, 2SLS, LIML and Fuller(1) estimates, from the arguments of ``k_class_excesses``."""
     matrix = lower_factor(left)
     R = fitted @ invert_triangle(matrix.T).T
     gram, coordinates = R.T @ R, Coordinates(matrix)

@@ -1,4 +1,15 @@
-"""The reduced form (R, Σ) in standardised coordinates."""
+"""The reduced form (R, Σ) of a linear IV model, in coordinates that are free of units.
+
+With k instruments Z, an outcome y1 and m endogenous regressors y2, all net of the controls, R is
+(Z'Z)^(-1/2) Z'[y1, y2], and Σ is the covariance of its entries. The code stores R transposed, with
+a row for each variable.
+
+A value β of the coefficients is held as a unit vector b proportional to (1, -β). Then R b is the
+sample moment of the instruments with y1 - y2 β, Ω(β) is its covariance, and the Anderson-Rubin (AR)
+statistic is (R b)' Ω(β)⁻¹ (R b). With one regressor, b = (cos t, -sin t) runs round half a circle
+as β runs along the line. So β = ±∞ is an ordinary point, and searches over β are searches over the
+angle t.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +29,8 @@ from weakiv._storage.state import Stored
 class Coordinates(Stored, tag="Coordinates"):
     """The map from β to unit vectors b, free of the units of y1 and y2.
 
-    ``matrix`` is lower triangular: y1 - y2 β is the standardised columns times matrix (1, -β).
+    ``matrix`` is lower triangular. The residual y1 - y2 β equals the standardised variables times
+    ``matrix`` @ (1, -β), and b is that vector scaled to length one.
     """
 
     matrix: np.ndarray
@@ -31,7 +43,7 @@ class Coordinates(Stored, tag="Coordinates"):
         return b / norms(b)[:, None]
 
     def betas(self, vectors: np.ndarray) -> np.ndarray:
-        """The inverse of ``vectors``."""
+        """The coefficients β for each row b of ``vectors``."""
         with np.errstate(divide="ignore", invalid="ignore"):
             slopes = vectors[:, 1:] / vectors[:, :1] * self.matrix[0, 0] - self.matrix[1:, 0]
         scale = np.diag(self.matrix)[1:]
@@ -44,17 +56,21 @@ class Coordinates(Stored, tag="Coordinates"):
 
 
 def on_circle(angles: np.ndarray) -> np.ndarray:
-    """b = (cos t, -sin t)."""
+    """The unit vector b = (cos t, -sin t) at each angle t."""
     return np.column_stack([np.cos(angles), -np.sin(angles)])
 
 
 def angle_of(b: np.ndarray) -> np.ndarray:
-    """The inverse of ``on_circle``."""
+    """The angle t of each unit vector b = (cos t, -sin t)."""
     return np.arctan2(-b[..., 1], b[..., 0])
 
 
 def rotations(b: np.ndarray) -> np.ndarray:
-    """Orthogonal matrices whose first row is b. The other rows span the alternatives."""
+    """For each b, an orthogonal matrix whose first row is b.
+
+    Multiplying R by it gives the moment at that null, and then minus its derivatives along the m
+    directions in which the null can be wrong.
+    """
     v = b.copy()
     v[:, 0] += 1
     turned = np.eye(b.shape[1]) - v[:, :, None] * v[:, None, :] / v[:, :1, None]
@@ -64,7 +80,10 @@ def rotations(b: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class ReducedForm(Stored, tag="ReducedForm"):
-    """R, as (1 + m, k), with its covariance."""
+    """The reduced-form coefficients R, as a (1 + m, k) array, with their covariance.
+
+    Both are standardised, and ``coordinates`` leads back to the units of the data.
+    """
 
     R: np.ndarray
     sigma: Sigma
@@ -72,14 +91,16 @@ class ReducedForm(Stored, tag="ReducedForm"):
 
     @property
     def k(self) -> int:
+        """The number of instruments."""
         return self.R.shape[1]
 
     @property
     def m(self) -> int:
+        """The number of endogenous regressors."""
         return self.R.shape[0] - 1
 
     def moments(self, b: np.ndarray) -> Moments:
-        """g and D at each row of b."""
+        """The whitened moment g and its orthogonalised Jacobian D at each null b."""
         return self.sigma.moments(self.R, rotations(b), lambda: self.x)
 
     @cached_property
@@ -96,22 +117,29 @@ class ReducedForm(Stored, tag="ReducedForm"):
 
     @cached_property
     def x(self) -> np.ndarray:
-        """vec R, whitened. Σ must be regular."""
+        """The entries of R as one vector, transformed to have the identity for its covariance.
+
+        Σ must have full rank. AR at any β is the squared length of a projection of this vector.
+        """
         return self.sigma.whitened(self.R)
 
     @cached_property
     def peaks(self) -> Mesh:
-        """A fine cover of all angles that matter to min AR, or to CIL's integral at any β0."""
+        """A fine mesh of the angles where the likelihood is high, or AR is near its minimum."""
         return self.sigma.circle.peaks(self.x)
 
     @cached_property
     def minimum(self) -> tuple[float, float]:
-        """The global minimum of AR over the circle, and its angle."""
+        """The global minimum of AR over all β, and its angle, for one regressor."""
         return self.sigma.circle.minimum(self.peaks, self.x)
 
 
 def standardise(values: np.ndarray, factor: np.ndarray, kind: type[Sigma] = Sigma) -> ReducedForm:
-    """Choose coordinates from Σ for an R and a factor of its covariance in any units."""
+    """Build a reduced form from R and a factor of its covariance, given in any units.
+
+    The variables are recombined so that their sampling errors have about unit variance and no
+    correlation, on average over the instruments.
+    """
     pooled = factor / norms(factor[:, -1].T)
     matrix = lower_factor(pooled.mT.reshape(-1, len(values))) / values.shape[1] ** 0.5
     scale = np.diag(matrix)

@@ -1,4 +1,10 @@
-"""The whitened moment g and its purged Jacobian D: all that AR, K, J, CQLR and CLC need."""
+"""The moment g and its Jacobian D at a null value, from which most statistics follow.
+
+The notation is that of I. Andrews (2016), "Conditional Linear Combination Tests for Weakly
+Identified Models", section 3. It serves linear IV and GMM alike. The Anderson-Rubin statistic is
+AR = g'g. It splits into K, Kleibergen's Lagrange multiplier (LM) statistic, which is the part of g
+along D, and J, the rest, which tests the overidentifying restrictions.
+"""
 
 from __future__ import annotations
 
@@ -15,20 +21,23 @@ from weakiv._numerics.linalg import norms, positive_qr, positive_triangle
 
 @dataclass(frozen=True)
 class Moments:
-    """A batch of null hypotheses, each with k moments and m parameters (CLC, section 3).
+    """g and D for a batch of null hypotheses, each with k moments and m parameters.
 
     Attributes
     ----------
     g : (batch, k)
-        N(0, I) under the null. This is S in MSR.
+        The sample moment, whitened so that it is N(0, I) under the null. The literature on linear
+        IV calls it S.
     D : (batch, m, k)
-        Minus the Jacobian, purged of g.
+        Minus the Jacobian of the moment, whitened in the same way, less its regression on g. Under
+        the null it is independent of g, and it measures how strongly the parameters are identified.
+        Standardised, it is what that literature calls T.
     C : (batch, m, k, k)
-        Covariance of each column of the unpurged Jacobian with g.
+        The coefficients of that regression: the covariance of each column of the Jacobian with g.
     noise : (batch, rank, m, k)
-        A factor of the covariance of D.
+        A factor F of the covariance of D, which is F'F summed over ``rank``.
     whitener : (batch, k, k)
-        W, which turns the raw moment into g.
+        The matrix that turns the raw moment into g.
     """
 
     g: np.ndarray
@@ -39,7 +48,7 @@ class Moments:
 
     @cached_property
     def ar(self) -> np.ndarray:
-        """AR = g'g."""
+        """The Anderson-Rubin statistic, g'g."""
         return np.einsum("bk,bk->b", self.g, self.g)
 
     @cached_property
@@ -56,12 +65,12 @@ class Moments:
 
     @cached_property
     def K(self) -> np.ndarray:
-        """K = g' P_D g."""
+        """The Lagrange multiplier statistic: the squared length of g's projection on D."""
         return norms(self.score) ** 2
 
     @cached_property
     def J(self) -> np.ndarray:
-        """J = AR - K, without the cancellation."""
+        """The overidentification statistic AR - K, from a residual so that nothing cancels."""
         return norms(self.g - np.einsum("bkm,bm->bk", self.span, self.score)) ** 2
 
     @cached_property
@@ -71,29 +80,34 @@ class Moments:
 
     @cached_property
     def jacobian_wald(self) -> np.ndarray:
-        """T'T = vec(D)' Σ_D⁻¹ vec(D); Σ_D must be regular."""
+        """T'T = vec(D)' Var(D)⁻¹ vec(D), the Wald statistic for D having mean zero.
+
+        It is large when the instruments are strong. With one parameter it is the rank statistic on
+        which the conditional tests condition. Var(D) must have full rank.
+        """
         flat = self.D.reshape(len(self.D), -1, 1)
         return norms(np.linalg.solve(self.triangle.mT, flat)[..., 0]) ** 2
 
     def jacobian_cov(self, i: int) -> np.ndarray:
-        """C of one hypothesis; for independent instruments, only its diagonal."""
+        """``C`` of hypothesis i; for independent instruments, only its diagonal."""
         return self.C[i]
 
     def d_factor(self, i: int) -> np.ndarray:
-        """``triangle`` of one hypothesis; for independent instruments, only its diagonal."""
+        """``triangle`` of hypothesis i; for independent instruments, only its diagonal."""
         return self.triangle[i]
 
     def scoreless(self) -> Moments:
-        """These moments with the part of g along D taken out."""
+        """A copy in which the part of g along D is removed, so that K is exactly zero."""
         other, rest = copy.copy(self), self.g - np.einsum("bkm,bm->bk", self.span, self.score)
         vars(other).update(g=rest, score=0 * self.score, K=0 * self.K, J=self.J, ar=self.J)
         return other
 
 
 class LeanMoments(Moments):
-    """Moments for many instruments, whose k x k parts are found only if someone asks.
+    """Moments for many instruments, whose k x k matrices are computed only on demand.
 
-    ``full`` gives some of the hypotheses as plain ``Moments``, and ``jacobian_wald`` gives T'T.
+    ``full`` computes a slice of the hypotheses as plain ``Moments``, and ``jacobian_wald`` computes
+    T'T for them all.
     """
 
     _full: Callable[[slice], Moments]
@@ -120,6 +134,7 @@ class LeanMoments(Moments):
         return self._jacobian_wald()
 
     def _only(self, i: int) -> Moments:
+        """Hypothesis i as plain ``Moments``. The latest one is kept."""
         place, one = vars(self)["_latest"]
         if place != i:
             one = self._full(slice(i, i + 1))
@@ -134,11 +149,11 @@ class LeanMoments(Moments):
 
 
 def whiten(values: np.ndarray, factor: np.ndarray) -> Moments:
-    """Whiten a raw moment and purge its Jacobian.
+    """Compute g and D from a raw moment, its derivatives and their covariance.
 
-    ``values`` is (batch, 1 + m, k): the moment, then minus its derivatives. ``factor`` is
-    (batch or 1, rank, 1 + m, k), and its Gram matrix over ``rank`` is their covariance. Working
-    on the factor never squares the condition number.
+    ``values`` is (batch, 1 + m, k): the moment, then minus its derivatives. ``factor`` is an array
+    F of shape (batch or 1, rank, 1 + m, k), and F'F summed over ``rank`` is their covariance.
+    Working on the factor keeps twice as many digits as inverting the covariance would.
     """
     batch, columns, k = values.shape
     shared, rank = factor.shape[:2]

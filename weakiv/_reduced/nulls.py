@@ -1,4 +1,9 @@
-"""What an engine is given: a batch of null hypotheses and a source of null draws."""
+"""What a test is given: a batch of null hypotheses, the kind of model, and how to draw the null.
+
+A ``NullSource`` makes these batches. ``FixedSigma`` is the usual one, with one covariance Σ for
+every null value β0 and normal draws. Other kinds of inference estimate Σ afresh at each β0, or
+replace the normal draws by the sign flips of a wild bootstrap.
+"""
 
 from __future__ import annotations
 
@@ -47,7 +52,11 @@ def read_draws(draws: object, rng: object) -> Draws:
 
 @dataclass(frozen=True)
 class Setting:
-    """What decides which tests apply to a model."""
+    """The facts about a model that decide which tests apply, and their reference distributions.
+
+    It has k instruments or moments, and m endogenous regressors or parameters. AR is the
+    Anderson-Rubin statistic, and LM the Lagrange multiplier statistic.
+    """
 
     k: int
     m: int
@@ -55,14 +64,17 @@ class Setting:
     regular: bool = True  # Σ has full rank
     kronecker: bool = False
     df: float | None = None  # denominator degrees of freedom, when AR is referred to F
-    scale: float = 1.0  # what AR is multiplied by first, as in Hotelling's F
-    wishart: bool = False  # Σ is Wishart, with df + k - 1 degrees of freedom, so LM has an F too
-    scarce: bool = False  # Σ comes from too few clusters for AR to have a minimum worth the name
+    scale: float = 1.0  # multiplies AR before that, as in Hotelling's F
+    wishart: bool = False  # Σ is Wishart on df + k - 1, so that LM is referred to F too
+    scarce: bool = False  # too few clusters for the minimum of AR over β to mean anything
 
 
 @dataclass(frozen=True)
 class Flips:
-    """Sign-flip draws of g, the observed pattern left out."""
+    """Wild bootstrap draws of the moment g, one row for each pattern of signs but the observed.
+
+    ``exhaustive`` says whether every pattern is there, so that the p-value has no simulation error.
+    """
 
     g: np.ndarray
     exhaustive: bool
@@ -109,20 +121,22 @@ class Nulls:
 
 
 class NullSource(Protocol):
-    """Supplies Σ and the null draws at each β0. The ``inference`` option chooses one."""
+    """Supplies Σ and the null draws at each null value. The ``inference`` option chooses one."""
 
     @property
     def form(self) -> ReducedForm:
-        """A reduced form whose AR(β) is this source's."""
+        """A reduced form that gives the same Anderson-Rubin statistic as this source at every β."""
 
     @property
-    def setting(self) -> Setting: ...
+    def setting(self) -> Setting:
+        """The kind of model, and its reference distributions."""
 
     @property
     def structural(self) -> bool:
-        """Whether a singular Σ can be taken at its word, and is not merely a short estimate."""
+        """Whether Σ is singular in the population, and not just for want of clusters."""
 
-    def nulls(self, b: np.ndarray, draws: Draws) -> Nulls: ...
+    def nulls(self, b: np.ndarray, draws: Draws) -> Nulls:
+        """The hypotheses at each row of b."""
 
     def within(self, basis: np.ndarray) -> Self:
         """The source for some orthonormal combinations of the instruments."""
@@ -131,10 +145,10 @@ class NullSource(Protocol):
         """The source without some combinations of the instruments that have no first stage."""
 
     def as_structural(self) -> Self:
-        """The same, with its singular Σ taken at its word."""
+        """The same source, with its Σ treated as singular in the population."""
 
     def regularised(self) -> Self:
-        """The same, with a Σ that is singular by design made regular for the engines."""
+        """The same source, with such a Σ given a tiny variance where it has none, for the tests."""
 
     def describe(self, draws: Draws) -> str:
         """What a summary adds to the name of the inference, if anything."""
@@ -142,7 +156,10 @@ class NullSource(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class FixedSigma(Stored, tag="FixedSigma"):
-    """One Σ for every β0, with normal draws."""
+    """Asymptotic inference: one Σ for every null value, with normal draws.
+
+    The fields after ``form`` are those of ``Setting`` and ``NullSource``.
+    """
 
     form: ReducedForm
     df: float | None = None
@@ -160,7 +177,11 @@ class FixedSigma(Stored, tag="FixedSigma"):
         return Setting(form.k, form.m, True, is_regular, sigma.kronecker, *reference)
 
     def on(self, form: ReducedForm) -> FixedSigma:
-        """The same for fewer instruments. Hotelling's η stays, and so its F gains what k loses."""
+        """The same source for a reduced form with fewer instruments.
+
+        Σ keeps its own degrees of freedom, so the denominator of Hotelling's F gains one for each
+        instrument that is dropped.
+        """
         if self.df is None or (self.scale == 1 and not self.wishart):
             return replace(self, form=form)
         df = self.df + self.form.k - form.k
@@ -194,7 +215,7 @@ AnySource = TypeVar("AnySource", bound=NullSource)
 
 
 def regularised_form(source: NullSource) -> ReducedForm:
-    """The source's reduced form. A Σ that is singular by design is made regular, for searches."""
+    """The source's reduced form, made regular if Σ is singular in the population, for searches."""
     return regular(source.form) if source.structural else source.form
 
 

@@ -1,4 +1,8 @@
-"""How far D is from losing rank: r(D) = min over c of (Dc)' Var(Dc)⁻¹ (Dc)."""
+"""The rank statistic, on which the conditional quasi-likelihood ratio (CQLR) test conditions.
+
+It measures how far the Jacobian D is from losing rank, that is, how strong the most weakly
+identified combination of the parameters is: r(D) = min over c of (Dc)' Var(Dc)⁻¹ (Dc).
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ _NO_SIZE = 1e-100
 
 
 def rank_statistic(nulls: Nulls, which: slice) -> np.ndarray:
-    """r(D) for some of the hypotheses; with one regressor it is T'T."""
+    """r(D) for the hypotheses ``which``. With one regressor it is T'T, and needs no search."""
     moments, setting = nulls.moments, nulls.setting
     if setting.linear and setting.m == 1:
         return moments.jacobian_wald[which]

@@ -1,4 +1,10 @@
-"""The covariance of the reduced form, in general and for independent instruments."""
+"""Σ, the covariance of the reduced-form coefficients, in general and for independent instruments.
+
+Σ is a Kronecker product when the errors are homoskedastic: a covariance between the variables times
+one between the instruments. Many statistics then have closed forms, and how far Σ is from such a
+product says how hard a search over β must be. Independent instruments come from summary data, as in
+Mendelian randomisation.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +31,7 @@ from weakiv._storage.state import State, Stored
 #: Σ counts as a Kronecker product when whitening by one leaves a condition number below this.
 #: Rounding leaves about 1e-14, and treating so small a gap as none moves AR by as little.
 KRONECKER_CONDITION = 1 + 1e-9
-#: Whiteners of a singular Σ need only be sensible, and a ridge of this relative size gives some.
+#: A singular Σ cannot be whitened. A ridge of this relative size gives scales that serve a search.
 _RIDGE = 1e-6
 
 
@@ -36,7 +42,10 @@ def _whitener(columns: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Sigma(Stored, tag="Sigma"):
-    """The covariance of vec R, as a (rank, 1 + m, k) factor whose Gram matrix it is."""
+    """The covariance of the entries of R, held as a factor F with Σ = F'F.
+
+    ``factor`` is (rank, 1 + m, k). Nothing inverts Σ itself, which would lose twice the digits.
+    """
 
     factor: np.ndarray
     #: Whether the blocks are known to be diagonal, as for ``IndependentSigma``.
@@ -49,17 +58,18 @@ class Sigma(Stored, tag="Sigma"):
 
     @property
     def size(self) -> int:
-        """How many numbers it takes to turn Σ to one null."""
+        """The numbers that computing the moments at one null takes, for sizing batches."""
         return self.entries.size
 
     @property
     def regular(self) -> bool:
+        """Whether Σ has full rank. With too few clusters it does not."""
         rank, columns, k = self.factor.shape
         return rank >= columns * k
 
     @cached_property
     def blocks(self) -> np.ndarray:
-        """Σ indexed as (column, instrument, column, instrument)."""
+        """Σ itself, indexed as (variable, instrument, variable, instrument)."""
         return np.tensordot(self.factor, self.factor, axes=(0, 0))
 
     @cached_property
@@ -68,7 +78,10 @@ class Sigma(Stored, tag="Sigma"):
         return np.einsum("rik,rjk->ijk", self.entries, self.entries)
 
     def eigenvalues(self, weights: np.ndarray) -> np.ndarray:
-        """The eigenvalues, ascending, of the symmetric part of Σ_ij weights[i, j] (block i, j)."""
+        """The ascending eigenvalues of a weighted sum of Σ's k x k blocks, made symmetric.
+
+        ``weights[i, j]`` multiplies the block of variables i and j.
+        """
         total = np.einsum("ij,ikjl->kl", weights, self.blocks)
         return np.linalg.eigvalsh(total + total.T) / 2
 
@@ -81,13 +94,14 @@ class Sigma(Stored, tag="Sigma"):
         return type(self)(matrix @ self.entries)
 
     def whitened(self, R: np.ndarray) -> np.ndarray:
-        """x = F⁻ᵀ vec R. Σ must be regular."""
+        """The vector x with F'x = vec R, whose covariance is the identity. Σ must be regular."""
         factor = self.factor.reshape(len(self.factor), -1)
         scale = norms(factor.T)
         return np.linalg.solve((factor / scale).T, R.ravel() / scale)
 
     @cached_property
     def _balanced_blocks(self) -> OmegaBlocks | None:
+        """Σ prepared for the Cholesky shortcut, which needs one regressor and many instruments."""
         _, columns, k = self.factor.shape
         if columns > 2 or k <= FEW_INSTRUMENTS:
             return None
@@ -95,16 +109,21 @@ class Sigma(Stored, tag="Sigma"):
 
     @cached_property
     def circle(self) -> MeshBuilder:
+        """The builder of meshes over β for this Σ: the quickest kind that is accurate."""
         if self._balanced_blocks is not None:
             with suppress(TooRough):
                 return CholeskyMeshBuilder(self._balanced_blocks)
         return FrameMeshBuilder(self.factor)
 
     def _full(self, R: np.ndarray, turn: np.ndarray) -> Callable[[slice], Moments]:
+        """A function that computes the moments of a slice of the nulls by the general method."""
         return lambda some: whiten(turn[some] @ R, turn[some, None] @ self.factor)
 
     def moments(self, R: np.ndarray, turn: np.ndarray, x: Callable[[], np.ndarray]) -> Moments:
-        """g and D at each of the rotations ``turn``. ``x`` gives R whitened, if it is needed."""
+        """g and D at each null. ``turn`` comes from ``form.rotations``.
+
+        ``x`` computes R whitened, and is called only if T'T is needed.
+        """
         full = self._full(R, turn)
         if self._balanced_blocks is not None:
             with suppress(TooRough):
@@ -114,7 +133,11 @@ class Sigma(Stored, tag="Sigma"):
 
     @cached_property
     def nearest_kronecker(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """Whiteners of the columns and of the instruments, and the condition number left."""
+        """The two matrices that would whiten a Kronecker Σ, and how well they whiten this one.
+
+        The first recombines the variables, and the second the instruments. The number is the
+        condition number of Σ after both, which is 1 for a Kronecker product.
+        """
         _, columns, k = self.factor.shape
         factor = self.factor
         if not self.regular:
@@ -131,7 +154,7 @@ class Sigma(Stored, tag="Sigma"):
 
     @property
     def between(self) -> np.ndarray:
-        """The whitener of the columns."""
+        """The matrix of ``nearest_kronecker`` that recombines the variables."""
         return self.nearest_kronecker[0]
 
     @property
@@ -141,17 +164,19 @@ class Sigma(Stored, tag="Sigma"):
 
     @property
     def kronecker(self) -> bool:
+        """Whether Σ is a Kronecker product, as under homoskedastic errors."""
         return self.regular and self.condition < KRONECKER_CONDITION
 
     def balanced(self, values: np.ndarray) -> np.ndarray:
-        """An R in the coordinates where Σ is closest to the identity."""
+        """Transform an array shaped like R to the coordinates where Σ is nearest the identity."""
         return self.between @ values @ self.nearest_kronecker[1]
 
 
 class IndependentSigma(Sigma, tag="IndependentSigma"):
-    """Σ with diagonal blocks, for one regressor, from each instrument's own 2 x 2 factor.
+    """Σ for one regressor when the instruments' estimates are independent of each other.
 
-    Time and memory are linear in k, but for ``factor`` and what is made from it.
+    ``roots`` is (2, 2, k), and holds a factor of each instrument's own 2 x 2 covariance. Time and
+    memory are linear in k, except for ``factor`` and what is made from it.
     """
 
     independent = True
@@ -181,7 +206,7 @@ class IndependentSigma(Sigma, tag="IndependentSigma"):
 
     @property
     def size(self) -> int:
-        return 4 * self.roots.size  # the moments made from it are no smaller here
+        return 4 * self.roots.size  # the moments take several times the room of the factor
 
     @property
     def regular(self) -> bool:

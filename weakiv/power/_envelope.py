@@ -31,27 +31,62 @@ def envelope(
 ) -> pd.Series:
     """Simulate the most power that an invariant similar test can have at each β.
 
-    This is the power of ``weakiv.POIS`` when it is aimed at that β and at the design's strength.
+    A test is similar if it has size α however weak the instruments are, and invariant if rotating
+    the instruments does not change it. The envelope at β is the power of the point-optimal test,
+    ``weakiv.POIS``, when that is aimed at the true β and the true strength. A test whose power is
+    close to the envelope everywhere leaves little to gain.
 
     Parameters
     ----------
     design : Design
-        Its Σ must be a Kronecker product.
+        Its covariance must be a Kronecker product, as in ``homoskedastic``.
     betas : array_like
-        The true values of β.
-    sides : {2, 1}
-        The two-sided POIS2 envelope, or the one-sided one.
-    locally_unbiased : bool
-        If true, the two-sided envelope of the larger class of tests whose power is flat at the
-        null (Andrews, Moreira and Stock 2006, equation 4.13).
-    beta0, alpha, reps, rng
-        As in ``simulate``. The same ``rng`` gives the same replications, so differences from
-        the tests' power are far more precise than either.
+        The true values of the coefficient β.
+    sides : {2, 1}, default 2
+        Whether the envelope is that of two-sided tests, or the higher one of one-sided tests.
+    locally_unbiased : bool, default False
+        If true, the two-sided envelope of the larger class of tests whose power curve is flat at
+        the null (equation 4.13 of the paper).
+    beta0 : float, default 0
+        The value of β under the null hypothesis.
+    alpha : float, default 0.05
+        The significance level.
+    reps : int, default 1000
+        The number of replications.
+    rng : int or numpy Generator, optional
+        The seed; the default is fixed. With the same seed ``simulate`` uses the same replications,
+        so the gap between a test and the envelope is far more precise than either.
 
     Returns
     -------
     Series
         Power, indexed by β.
+
+    Raises
+    ------
+    WeakIVError
+        If the design's covariance is not a Kronecker product, or if ``locally_unbiased`` is
+        combined with ``sides=1``.
+
+    See Also
+    --------
+    simulate : The power of feasible tests.
+    weakiv.POIS : The point-optimal test.
+
+    References
+    ----------
+    Andrews, D. W. K., M. J. Moreira and J. H. Stock (2006). Optimal two-sided invariant similar
+    tests for instrumental variables regression. Econometrica 74, 715-752.
+
+    Examples
+    --------
+    The conditional likelihood ratio test is close to the envelope:
+
+    >>> from weakiv import power
+    >>> design = power.homoskedastic(k=5, strength=20, rho=0.5)
+    >>> table = power.simulate(design, [0.5], ["AR", "CLR"], reps=200)
+    >>> table.join(power.envelope(design, [0.5], reps=200)).loc[0.5].to_dict()
+    {'AR': 0.345, 'CLR': 0.52, 'envelope': 0.53}
     """
     mu, values = check_design(design).mu, check_vector("betas", betas)
     sides, reps = check_count("sides", sides, 1, 2), check_count("reps", reps, 1)

@@ -28,7 +28,10 @@ class _EstimatedPower(pd.DataFrame):
 def estimated_power(
     form: ReducedForm, betas: ArrayLike, methods: Any, keywords: dict[str, Any]
 ) -> pd.DataFrame:
-    """Simulate with this Σ, and with this first stage shrunk to an unbiased strength."""
+    """Simulate power with a fit's own covariance and first stage.
+
+    The estimated first stage is longer than the true one on average, so it is shrunk first.
+    """
     if form.m > 1:
         raise WeakIVError("power is defined for one endogenous regressor only.")
     if not form.sigma.regular:

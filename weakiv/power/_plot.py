@@ -20,17 +20,38 @@ _ENVELOPES = {
 
 
 def plot(table: pd.DataFrame | pd.Series, ax: Axes | None = None) -> Axes:
-    """Plot rejection rates against β.
+    """Plot rejection rates against the true coefficient, with a curve for each test.
+
+    Envelopes are drawn in grey, and a horizontal line marks the significance level. This needs
+    matplotlib.
 
     Parameters
     ----------
     table : DataFrame or Series
-        From ``simulate``, ``envelope`` or ``IVResults.power``, or those joined.
+        The result of ``simulate``, ``envelope`` or ``IVResults.power``, or several of them joined.
     ax : matplotlib Axes, optional
+        Where to draw. By default, a new figure.
 
     Returns
     -------
     matplotlib Axes
+
+    Raises
+    ------
+    TypeError
+        If ``table`` is not a DataFrame or a Series.
+
+    See Also
+    --------
+    simulate, envelope : Compute the rates.
+
+    Examples
+    --------
+    >>> from weakiv import power
+    >>> design = power.homoskedastic(k=3, strength=10, rho=0.5)
+    >>> ax = power.plot(power.simulate(design, [-1, -0.5, 0, 0.5, 1], ["AR", "LM"], reps=100))
+    >>> ax.get_ylabel()
+    'Rejection rate'
     """
     if not isinstance(table, pd.DataFrame | pd.Series):
         raise TypeError(f"table must be the result of simulate, not {type(table).__name__}.")

@@ -36,7 +36,10 @@ _ROUND = 4
 
 @dataclass(frozen=True)
 class _KnownMean(PI):
-    """PI that is told μ_D, which makes it the infeasible MMRU test."""
+    """The minimax regret unconditional (MMRU) test of I. Andrews (2016).
+
+    It is the plug-in test, PI, given the true mean of the Jacobian D in place of an estimate.
+    """
 
     mean: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
@@ -63,6 +66,7 @@ def _nulls(truth: ReducedForm, noise: np.ndarray, beta0: float, draws: Draws) ->
 def _rejections(
     method: Engine | str, truth: ReducedForm, nulls: Nulls, beta0: float, alpha: float
 ) -> int:
+    """How many of the replications in ``nulls`` a method rejects."""
     if method == "MMRU":
         known = _KnownMean(mean=truth.moments(nulls.b[:1]).D[0])
         method = CLC(known.evaluate(nulls, 0, alpha).weight or 0.0) if truth.k > 1 else CLC(1.0)
@@ -83,6 +87,8 @@ def _rejections(
 
 @dataclass(frozen=True)
 class _Study:
+    """The checked arguments of ``simulate``, which are sent to each worker."""
+
     design: Design
     betas: np.ndarray
     methods: list[Engine | str]
@@ -148,31 +154,64 @@ def simulate(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Simulate how often each test rejects ``beta0``.
+    """Simulate how often each test rejects the null hypothesis β = ``beta0``.
+
+    Where the true β is ``beta0`` the rate is the test's size, and elsewhere it is its power. The
+    covariance is treated as known, so the rates are those of a large sample.
 
     Parameters
     ----------
     design : Design
+        The first stage and the covariance of the reduced form.
     betas : array_like
-        The true values of β. All use the same random numbers.
+        The true values of the coefficient β. All use the same random numbers, as do all the
+        methods, so differences between rates are more precise than the rates.
     methods : str, method object, or a list of them
-        Any that ``test`` takes, and the infeasible "MMRU", which knows the mean of D.
-    beta0, alpha : float
-        The null value and the level.
-    reps : int
-        The number of replications.
+        The tests. The names include "AR" (Anderson-Rubin), "LM" (Lagrange multiplier), "CLR"
+        (conditional likelihood ratio), "CQLR" (its quasi-likelihood version), "CIL" (conditional
+        integrated likelihood), "PI" (plug-in minimax regret), "Wald", and "tF" for one instrument.
+        "MMRU" is the infeasible version of PI that knows the true strength of the instruments.
+        Objects such as ``weakiv.CLC(0.5)`` serve too.
+    beta0 : float, default 0
+        The value of β under the null hypothesis.
+    alpha : float, default 0.05
+        The significance level.
+    reps : int, default 1000
+        The number of replications. The standard error of a rate is at most 0.5/√reps.
     rng : int or numpy Generator, optional
         The seed; the default is fixed. The table does not depend on ``n_jobs``.
     n_jobs : int, optional
-        The number of joblib workers, or -1 for all. ``joblib.parallel_config`` sets the default
-        and the backend.
+        The number of joblib workers, or -1 for all cores. ``joblib.parallel_config`` sets the
+        default and the backend.
     progress : bool, optional
-        By default a bar appears after two seconds, on a terminal or in a notebook.
+        Whether to show a progress bar. By default one appears after two seconds, on a terminal or
+        in a notebook.
 
     Returns
     -------
     DataFrame
-        Rejection rates: a row per β and a column per method.
+        Rejection rates, with a row for each β and a column for each method.
+
+    Raises
+    ------
+    WeakIVError
+        If a method is unknown, or is not defined for the design.
+
+    See Also
+    --------
+    envelope : The most power that a test can have.
+    plot : Draw the table.
+    weakiv.IVResults.power : The same, in the design estimated from your own data.
+
+    Examples
+    --------
+    With weak instruments, the Wald test rejects a true null far more than 5% of the time:
+
+    >>> from weakiv import power
+    >>> design = power.homoskedastic(k=5, strength=5, rho=0.9)
+    >>> table = power.simulate(design, [0.0], ["Wald", "AR", "CLR"], reps=4000)
+    >>> table.loc[0.0].round(2).to_dict()
+    {'Wald': 0.5, 'AR': 0.04, 'CLR': 0.05}
     """
     listed = registry.as_list(cast("Sequence[MethodName | Engine]", methods))  # or "MMRU"
     found = [registry.look_up(method, ("Wald", "tF", "MMRU")) for method in listed]

@@ -1,8 +1,11 @@
-"""The most powerful locally unbiased invariant test (AMS 4.13), for its power envelope.
+"""The most powerful locally unbiased invariant test, for its power envelope.
 
-In the notation of the point-optimal tests, it rejects where the one-sided likelihood ratio lies
-above a line in z. The ratio is convex, so that line is its chord between two points with r = 0.
-Those two points stand in for the paper's κ1 and κ2, and stay of order one where these overflow.
+A test is locally unbiased if its power curve is flat at the null. See D. Andrews, Moreira and Stock
+(2006), equation 4.13, and ``_engines/pois.py`` for the notation z, r, c and d.
+
+The test rejects where the one-sided likelihood ratio lies above a straight line in z. The ratio is
+convex, so that line is its *chord* between two points with r = 0. Those two points replace the
+paper's multipliers κ1 and κ2, and stay of order one where these would overflow.
 """
 
 from __future__ import annotations
@@ -19,7 +22,7 @@ from weakiv._engines.pois import POIS, LikelihoodRatio, Selection, first_crossin
 from weakiv._numerics.chisq import TINY, gauss_legendre
 from weakiv._reduced.nulls import Nulls
 
-#: No normal variable, nor the length of a normal vector, strays farther in a simulation.
+#: In a simulation, no normal variable or length of a normal vector strays farther from its mean.
 _REACH = 6.0
 #: Values of |T| at which the chord is solved for, and nodes in z. Twice as many of each move the
 #: test's size by less than 1e-4.
@@ -55,7 +58,7 @@ def _accepted(
 
 
 def solve_chords(ratio: LikelihoodRatio, alpha: float) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of the chords that meet both conditions of (4.12)."""
+    """The ends of the chords that give size α and a flat power curve (their equation 4.12)."""
     farthest = ratio.k**0.5 + _REACH
 
     def half_width(some: LikelihoodRatio, centre: np.ndarray) -> np.ndarray:
@@ -86,7 +89,10 @@ def _ends(k: int, c: float, d: float, alpha: float) -> list[Chebyshev]:
 
 @dataclass(frozen=True)
 class LocallyUnbiased(POIS):
-    """The test for data drawn from its own alternative. It decides at α, so p is 0 or 1."""
+    """The test, for data drawn from the alternative at which it is aimed.
+
+    It is solved for one α, and gives only a decision, so its p-value is 0 or 1.
+    """
 
     def pvalues(self, nulls: Nulls, alpha: float, rough: bool = False) -> np.ndarray:
         both, z, r = self.observe(nulls)

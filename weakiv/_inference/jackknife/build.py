@@ -68,6 +68,7 @@ def obstacle(
 
 
 def _ignored(covariance: Covariance, use_t: bool) -> str:
+    """The options that the jackknife would ignore, as text for a message; empty if none."""
     options = [f"cov_type={covariance.name!r}"] if covariance.name in REPLACED else []
     return " and ".join([*options, "use_t"] if use_t else options)
 
@@ -128,7 +129,10 @@ def fit_jackknife(inputs: FitInputs, choice: Choice | None) -> tuple[JackknifeEs
 
 
 def count_instruments(inputs: FitInputs) -> int:
-    """How many instruments are not redundant, where that can matter to "auto" and can be found."""
+    """The number of instruments that are not redundant, for "auto" to choose by.
+
+    Where the jackknife cannot serve the model, this is the number of columns, redundant or not.
+    """
     prepared, covariance = inputs.prepared, inputs.covariance
     hopeless = prepared.instruments > 2 * MAX_INSTRUMENTS  # the others refuse these unseen
     if not hopeless and not obstacle(prepared, covariance, auto=True):
@@ -138,6 +142,7 @@ def count_instruments(inputs: FitInputs) -> int:
 
 
 def _design(inputs: FitInputs) -> JackknifeDesign:
+    """The weighted and factorised columns of the sample."""
     sample, columns = inputs.prepared.sample, inputs.prepared.columns
     clusters = inputs.covariance.units
     _check_units(columns.ordered)
@@ -151,12 +156,14 @@ def _design(inputs: FitInputs) -> JackknifeDesign:
 
 
 def _describe(covariance: Covariance) -> str:
+    """What the summary says of the covariance."""
     if covariance.units is None:
         return "robust to heteroskedasticity"
     return covariance.description.removeprefix(f"{covariance.name}, ")
 
 
 def _check_units(groups: Sequence[ColumnGroup]) -> None:
+    """Refuse a column whose squares would overflow or underflow."""
     for group in groups:
         values = group.data.entries() if isinstance(group.data, SparseDummies) else group.data
         if size := max(values.max(), -values.min()):
@@ -174,6 +181,7 @@ def _absorbed(sample: Sample) -> list[SparseDummies]:
 def _terms(
     sample: Sample, groups: Sequence[ColumnGroup], absorbed: Sequence[SparseDummies] = ()
 ) -> Terms:
+    """Sort columns into categorical terms, with the ``absorbed`` ones first, and the dense rest."""
     blocks, dense = [*absorbed, *design_matrix.blocks_of(groups)], design_matrix.dense_of(groups)
     return Terms(
         tuple(blocks),
@@ -183,7 +191,11 @@ def _terms(
 
 
 def _kept(groups: Sequence[ColumnGroup], ranks: np.ndarray, start: int) -> list[int]:
-    """Positions for as many columns of each piece as it adds. ``ranks`` has the dummies first."""
+    """Positions, counted from ``start``, that stand for the columns which are not redundant.
+
+    ``ranks`` says how many columns each group adds, with the categorical groups first. Only that
+    number is known, so a group's first columns stand for them.
+    """
     starts = start + np.cumsum([0, *(group.width for group in groups)])
     order = sorted(range(len(groups)), key=lambda j: not isinstance(groups[j].data, SparseDummies))
     pairs = sorted(zip(order, ranks, strict=True))

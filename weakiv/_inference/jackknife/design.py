@@ -41,7 +41,7 @@ NO_INFORMATION = (
 
 @dataclass(frozen=True)
 class Terms:
-    """Unweighted columns: a sparse matrix for each categorical term, and the dense rest."""
+    """Unweighted columns: a block of dummies for each categorical term, and the dense rest."""
 
     blocks: tuple[SparseDummies, ...]
     dense: np.ndarray
@@ -54,30 +54,34 @@ class Terms:
 
 @dataclass(frozen=True)
 class JackknifeRows:
-    """A sample. ``W`` holds every control, the intercept and the absorbed effects included."""
+    """The columns of a sample. ``W`` holds the controls, the intercept and the absorbed effects."""
 
     outcomes: Terms  # y and x
     W: Terms
     Z: Terms
     weights: np.ndarray | None = None
     clusters: np.ndarray | None = None
-    #: How many independent rows each stands for; ``weights`` must already include it.
+    #: Frequency weights: how many independent rows each stands for. ``weights`` includes them.
     copies: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class JackknifeDesign:
-    """Weighted rows, with y and x in the columns of ``outcomes``."""
+    """The weighted rows, with y and x in ``outcomes``, and the factorised W and Z in ``span``."""
 
     span: InstrumentSpan
     controls: WeightedColumns
     outcomes: np.ndarray
-    noise: Noise  # of y and x
+    noise: Noise  # the rounding error in y and x
     clusters: np.ndarray | None
     copies: np.ndarray
 
     def bases(self) -> tuple[Basis, Basis]:
-        """The spans of W and of [W, Z], in the six coordinates that x and then y need."""
+        """Small stand-ins for the spans of W and of [W, Z], for the checks of collinearity.
+
+        Those checks ask only how much of x and of y each span explains. So two coordinates each,
+        for the parts in W, in MZ and in neither, are enough.
+        """
         outcomes = self.outcomes[:, ::-1]
         partial = self.span.controls.residual(outcomes)
         left = self.span.residual(partial)

@@ -1,7 +1,11 @@
-"""The block-diagonal B that solves blockdiag(M B M) = blockdiag(P).
+"""The block-diagonal B for which A = P - M B M has zeros in each cluster's own block.
 
-Clusters of like size are stacked in batches, each holding only the columns where its clusters are
-not zero. Independent rows are clusters of one row.
+P projects on the instruments net of the controls W, and M gives the residual on W. So B solves
+blockdiag(M B M) = blockdiag(P), where blockdiag keeps the entries between rows of one cluster.
+Independent rows are clusters of one row.
+
+Clusters of like size are stacked in batches, so that numpy can work on many at once. Each cluster
+holds only the sparse columns in which it is not zero.
 """
 
 from __future__ import annotations
@@ -25,7 +29,8 @@ EXACT_FIT = 1e-8
 _CONVERGED = 1e-11
 #: Rounding can stall them short of that. A residual this small still moves no printed digit.
 _GOOD_ENOUGH = 1e-7
-#: They have stalled after this many steps without a smaller residual. Most designs need under 20.
+#: They have stalled after so many steps without a smaller residual, and stop after so many in all.
+#: Most designs need under 20.
 _PATIENCE, _MOST_STEPS = 30, 2000
 
 TOO_COLLINEAR = (
@@ -37,9 +42,11 @@ TOO_COLLINEAR = (
 
 @dataclass(frozen=True)
 class Stack:
-    """Rows of a ``SparseDense`` matrix, by cluster on the first axis and by row on the second.
+    """The rows X_g of a ``SparseDense`` matrix for a batch of clusters g, as 3-dimensional arrays.
 
-    Short clusters are padded with zeros, which change nothing.
+    ``sparse_part`` is (clusters, rows, columns touched), and ``dense`` is (clusters, rows, dense
+    columns), whose positions in X are ``at``. Short clusters are padded with zeros, which change
+    nothing.
     """
 
     columns: np.ndarray  # for each cluster, the sparse columns that it touches
@@ -48,7 +55,7 @@ class Stack:
     dense: np.ndarray
 
     def blocks(self, matrix: np.ndarray) -> np.ndarray:
-        """Each cluster's X_g K X_g', for a symmetric K."""
+        """X_g ``matrix`` X_g' for each cluster g. The matrix must be symmetric."""
         columns, at = self.columns, self.at
         own = matrix.take(columns[:, :, None] * len(matrix) + columns[:, None])
         blocks = _product(_product(self.sparse_part, own), self.sparse_part.mT)
@@ -59,7 +66,7 @@ class Stack:
         return (blocks + blocks.mT) / 2  # exactly symmetric, or conjugate gradients diverge
 
     def add_gram(self, blocks: np.ndarray, total: np.ndarray) -> None:
-        """Add Σ X_g' B_g X_g to ``total``."""
+        """Add Σ X_g' B_g X_g to ``total``, where B_g is each cluster's entry of ``blocks``."""
         flat, size, at = total.reshape(-1), len(total), self.at
         places = self.columns[:, :, None] * size + self.columns[:, None]
         own = _product(self.sparse_part.mT, _product(blocks, self.sparse_part))
@@ -72,7 +79,7 @@ class Stack:
             total[at[:, None], at] += self.dense.reshape(-1, len(at)).T @ weighted
 
     def sums(self, vector: np.ndarray, width: int) -> SparseDense:
-        """Each cluster's v_g' X_g, as a row."""
+        """The rows of each cluster, weighted by ``vector`` and summed into one row, v_g' X_g."""
         sparse_part, dense = (
             _product(vector[:, None], part) for part in (self.sparse_part, self.dense)
         )
@@ -93,7 +100,11 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Batch:
-    """Clusters whose rows are rotated so that each block of M is diagonal."""
+    """Clusters of like size, with their rows rotated so that each one's block of M is diagonal.
+
+    ``residual_leverage`` is that diagonal, which for a single row is one less its leverage on the
+    controls. ``everything`` holds [W, Z], ``controls`` holds W alone, and ``outcomes`` y and x.
+    """
 
     clusters: np.ndarray
     everything: Stack
@@ -103,16 +114,19 @@ class Batch:
     copies: np.ndarray  # the identical clusters that each stands for; its rows hold √copies
 
     def blocks(self, stack: Stack, matrix: np.ndarray) -> np.ndarray:
-        """The diagonal block of X K X' that belongs to one copy of each cluster."""
+        """The diagonal block of X ``matrix`` X' that belongs to one copy of each cluster."""
         return stack.blocks(matrix) / self.copies[:, None, None]
 
     def inverse_residual_leverage(self) -> np.ndarray:
-        """The diagonal of blockdiag(M)⁺."""
+        """One over ``residual_leverage``, or zero for a row that the controls fit exactly."""
         diagonal = self.residual_leverage
         return np.where(diagonal > EXACT_FIT, 1 / np.maximum(diagonal, EXACT_FIT), 0.0)
 
     def leading(self) -> Batch:
-        """The rows where the controls are not zero. The rotation puts them first."""
+        """The same batch with only the *leading* rows, those where the controls are not zero.
+
+        The rotation puts them first.
+        """
         own = self.controls
         rows = np.s_[:, : own.sparse_part.shape[2] + own.dense.shape[2]]
         own = replace(own, sparse_part=own.sparse_part[rows], dense=own.dense[rows])
@@ -126,7 +140,7 @@ def membership(clusters: np.ndarray) -> sparse.csr_array:
 
 
 def leverage(columns: SparseDense, middle: np.ndarray) -> np.ndarray:
-    """The diagonal of X K X'."""
+    """The diagonal of X ``middle`` X', which is each row's leverage if ``middle`` is (X'X)⁻¹."""
     touched, diagonal = np.diff(columns.sparse_part.indptr), np.empty(len(columns.dense))
     for rows in _alike(np.ones_like(touched), touched, len(columns.at)):
         packed = _pack(columns.sparse_part[rows], (np.arange(len(rows)), np.zeros_like(rows)))
@@ -175,7 +189,10 @@ def build_batches(
 
 
 def _alike(sizes: np.ndarray, touched: np.ndarray, dense: int) -> Iterator[np.ndarray]:
-    """Lots of clusters within a factor of two of each other in rows and in sparse columns."""
+    """Group clusters that are within a factor of two in rows, and in sparse columns touched.
+
+    Each group is small enough to be held as one batch.
+    """
     octaves = np.frexp([sizes - 1, touched])[1]
     order = np.lexsort([sizes, *octaves])
     edges = np.flatnonzero(np.diff(octaves[:, order]).any(axis=0)) + 1
@@ -187,14 +204,17 @@ def _alike(sizes: np.ndarray, touched: np.ndarray, dense: int) -> Iterator[np.nd
 
 
 def _positions(counts: np.ndarray) -> np.ndarray:
-    """0, 1, ... within each of several runs."""
+    """0, 1, ... within each of several consecutive runs of these lengths."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
 def _pack(
     matrix: sparse.csr_array, place: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The columns that each cluster touches, and its rows in those columns alone."""
+    """The columns that each cluster touches, and its rows in those columns alone.
+
+    ``place`` gives each row's cluster, and its position in that cluster.
+    """
     count, width = place[0][-1] + 1, max(matrix.shape[1], 1)
     cluster, row = (np.repeat(part, np.diff(matrix.indptr)) for part in place)
     pairs, pair = np.unique(cluster * width + matrix.indices, return_inverse=True)
@@ -208,7 +228,10 @@ def _pack(
 
 
 def sandwich(controls: Controls, batches: list[Batch], blocks: list[np.ndarray]) -> np.ndarray:
-    """The C for which H B H = W C W'."""
+    """C = (W'W)⁻¹ W'BW (W'W)⁻¹, for the B with these ``blocks``.
+
+    With H = I - M the projection on the controls, H B H is then W C W'.
+    """
     total = np.zeros((controls.columns.width,) * 2)
     for batch, block in zip(batches, blocks, strict=True):
         batch.controls.add_gram(block, total)
@@ -218,10 +241,12 @@ def sandwich(controls: Controls, batches: list[Batch], blocks: list[np.ndarray])
 def solve_blocks(
     controls: Controls, batches: list[Batch], targets: list[np.ndarray]
 ) -> list[np.ndarray]:
-    """The blocks of B, given those of P.
+    """The diagonal blocks of B, given those of P as ``targets``.
 
-    Entry (i, j) of a block of M B M is (slack_i + slack_j - 1) B_ij + w_i' C w_j. Where w_i or w_j
-    is zero that is slack_i slack_j B_ij, so only the entries between leading rows need iterating.
+    Let m_i be the residual leverage of row i, w_i its controls, and C as in ``sandwich``. Entry (i,
+    j) of a block of M B M is (m_i + m_j - 1) B_ij + w_i' C w_j. Where w_i or w_j is zero that is
+    m_i m_j B_ij, which gives B_ij at once. So only the entries between leading rows need an
+    iteration, and the same formula serves as its preconditioner.
     """
     guesses = [
         (s := batch.inverse_residual_leverage())[:, :, None] * s[:, None] for batch in batches
@@ -255,22 +280,26 @@ class _System:
         )
 
     def gather(self, blocks: list[np.ndarray]) -> np.ndarray:
+        """The leading corner of every block, as one vector."""
         pairs = zip(blocks, self.shapes, strict=True)
         return np.concatenate([block[:, :rows, :rows].ravel() for block, (_, rows, _) in pairs])
 
     def scatter(self, vector: np.ndarray) -> list[np.ndarray]:
+        """The inverse of ``gather``."""
         parts = np.split(vector, np.cumsum(np.prod(self.shapes, axis=1))[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
+        """The blocks of M B M for the B in this vector."""
         inner = sandwich(self.controls, self.batches, self.scatter(vector))
         coupled = [batch.blocks(batch.controls, inner) for batch in self.batches]
         return self.diagonal * vector + self.gather(coupled)
 
     def solve(self, residual: np.ndarray, guess: np.ndarray, size: float) -> np.ndarray:
-        """Conjugate gradients, preconditioned by ``guess``.
+        """Solve for the right-hand side ``residual``, by conjugate gradients.
 
-        The system can be singular, but is consistent, and all its solutions give the same M B M.
+        ``guess`` is the diagonal preconditioner, and ``size`` sets the scale of the tolerance. The
+        system can be singular, but is consistent, and all its solutions give the same M B M.
         """
         best = np.zeros_like(residual)
         solver = ConjugateGradients(

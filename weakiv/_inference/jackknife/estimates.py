@@ -1,4 +1,8 @@
-"""Many instruments: the jackknife's forms, and the estimators to compare with it."""
+"""The jackknife estimate from a factorised design, and the estimators to compare with it.
+
+Those are OLS, two-stage least squares (2SLS), and Kolesár's unbiased jackknife IV estimator
+(UJIVE). The package's docstring defines the matrices A, B and P.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +24,7 @@ from weakiv._inference.jackknife.quadratic_forms import compute_forms
 from weakiv._inference.jackknife.spans import span_controls
 from weakiv._numerics.linalg import norms
 
-#: With less than this share of the instruments left as effective ones, A is rounding error.
+#: If the effective number of instruments is below this share of k, A is nothing but rounding.
 _NOTHING_LEFT = 1e-6
 #: The trace of P is k. It misses by this much only when a Gram matrix has lost most of its digits.
 _TRACE_ERROR = 1e-5
@@ -28,7 +32,7 @@ _TRACE_ERROR = 1e-5
 
 @dataclass(frozen=True)
 class JackknifeEstimates:
-    """The forms, and other estimators by name, each with its standard error."""
+    """The jackknife's sums, and the other estimators by name, as (estimate, standard error)."""
 
     forms: JackknifeForms
     others: dict[str, tuple[float, float]]
@@ -36,7 +40,7 @@ class JackknifeEstimates:
 
 
 def jackknife(design: JackknifeDesign) -> JackknifeEstimates:
-    """Compute everything that needs the rows. This uses the design up."""
+    """Compute everything that needs the rows. This overwrites parts of ``design``."""
     span, n = design.span, len(design.outcomes)
     residuals = span.controls.residual(design.outcomes)
     y, x = residuals.T
@@ -96,10 +100,11 @@ def _ratio(
 def _ujive(
     design: JackknifeDesign, left: np.ndarray, own: np.ndarray, whole: np.ndarray
 ) -> tuple[tuple[float, float], int]:
-    """Kolesár's UJIVE as in his ManyIV package, and the number of rows that it leaves out.
+    """UJIVE and its standard error, as in Kolesár's ManyIV, and the number of rows left out.
 
-    ``left`` is the first stage's residual and ``whole`` its leverage; ``own`` is that of the
-    controls. Leaving out the rows that the first stage fits exactly changes only the last.
+    ``left`` is the first stage's residual. ``whole`` is each row's leverage in the first stage, and
+    ``own`` is its leverage on the controls alone. Rows that the first stage fits exactly are left
+    out, which changes only ``own``.
     """
     controls, keep = design.span.controls, whole <= 1 - EXACT_FIT
     copies, outcomes, whole = design.copies[keep], design.outcomes[keep], whole[keep]

@@ -1,4 +1,8 @@
-"""The jackknife's tests. Each is a ratio of polynomials in β, so its set is exact."""
+"""The jackknife's Lagrange multiplier (LM) and Anderson-Rubin (AR) tests.
+
+Each statistic is a polynomial in the null value over the square root of another. So the ends of a
+confidence set are roots of polynomials, and need no search. ``polynomials`` has the notation.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +21,9 @@ from weakiv._numerics.chisq import TINY
 
 
 class _RatioTest(Procedure):
-    """A test of z = N(t) / √V(t), where V is the largest of some variances.
+    """A test of z = N(t) / √V(t), for a polynomial N and the largest V of some polynomials.
 
-    Where V is not positive there is no evidence against β, and the p-value is 1.
+    Where the variance V is not positive there is no evidence against β, and the p-value is 1.
     """
 
     def __init__(
@@ -28,15 +32,19 @@ class _RatioTest(Procedure):
         self.forms, self.numerator, self.variances = forms, numerator, variances
 
     @abstractmethod
-    def _statistic(self, z: np.ndarray) -> np.ndarray: ...
+    def _statistic(self, z: np.ndarray) -> np.ndarray:
+        """The statistic that is reported for this z."""
 
     @abstractmethod
-    def _tail(self, z: np.ndarray) -> np.ndarray: ...
+    def _tail(self, z: np.ndarray) -> np.ndarray:
+        """The p-value of z."""
 
     @abstractmethod
-    def _critical_z(self, alpha: float) -> float: ...
+    def _critical_z(self, alpha: float) -> float:
+        """The z whose p-value is α."""
 
     def _evaluate(self, betas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """z and its p-value at each null value."""
         # The ratio is homogeneous in (1, t), so a unit vector serves, and nothing overflows.
         offsets, scale = betas - self.forms.centre, self.forms.scale
         length = np.hypot(scale, offsets)[:, None]
@@ -74,7 +82,10 @@ class _RatioTest(Procedure):
 
 
 class JackknifeLM(_RatioTest):
-    """The score test e'Ax, on the χ² scale."""
+    """The score test that e'Ax has mean zero, on the χ² scale.
+
+    With ``heterogeneous``, it uses the larger of the variances for equal and for unequal effects.
+    """
 
     def __init__(self, forms: JackknifeForms, heterogeneous: bool = False) -> None:
         variances = [forms.score_variance()]
@@ -93,7 +104,11 @@ class JackknifeLM(_RatioTest):
 
 
 class JackknifeAR(_RatioTest):
-    """The one-sided test of e'Ae, referred to a standardised χ² on the effective instruments."""
+    """The test that e'Ae has mean zero, which rejects for large values only.
+
+    Its reference is a χ², standardised, with the effective number of instruments for its degrees of
+    freedom. That tends to the usual normal as the instruments grow in number.
+    """
 
     def __init__(self, forms: JackknifeForms) -> None:
         super().__init__(forms, polynomial(forms.Q, "ee"), [2 * polynomial(forms.T, "eeee")])

@@ -1,7 +1,11 @@
-"""The forms Q, L and T of A = P - M B M, with no matrix as large as the rows.
+"""The sums Q, L and T of ``JackknifeForms``, computed with no matrix as large as the rows.
 
-A = U K U' - B, where U = [W, Z, BW] is sparse. K is the kernel of P less C in its (W, W) block,
-with (W'W)⁻¹ in its (W, BW) and (BW, W) blocks.
+The jackknife's matrix A = P - M B M can be written U K U' - B, where U = [W, Z, BW] is sparse and
+the middle matrix K has a row for each of its columns. K is the middle matrix of P, less the C of
+``diagonal_blocks.sandwich`` in its (W, W) block, with (W'W)⁻¹ in its (W, BW) and (BW, W) blocks.
+
+The *scores* S_a have a row for each cluster: its rows of U, weighted by a* and summed. Here a* is
+the residual of y or of x on the controls, rescaled for leverage.
 """
 
 from __future__ import annotations
@@ -29,7 +33,7 @@ _OVERHEAD = 10
 
 @dataclass(frozen=True)
 class _MiddleMatrix:
-    """K, of which only the corner that belongs to [W, Z] is stored."""
+    """The middle matrix K. Only its corner for [W, Z] is stored, and the rest is (W'W)⁻¹."""
 
     corner: np.ndarray
     controls: Controls
@@ -47,12 +51,12 @@ class _MiddleMatrix:
 def compute_forms(
     span: InstrumentSpan, batches: list[Batch], blocks: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Q, L and T, from the blocks of B. The kernel of ``span`` is overwritten."""
+    """Q, L and T, from the diagonal blocks of B. This overwrites ``span.middle``."""
     p, size = span.controls.columns.width, len(span.middle)
     span.middle[:p, :p] -= sandwich(span.controls, batches, blocks)
     middle = _MiddleMatrix(span.middle, span.controls)
 
-    # Sums over copies are squared, so the starred vectors carry 1/√copies.
+    # Each copy of a row adds a square to L and T, so a* is divided by √copies.
     totals, own = np.zeros((2, size + p)), []
     parts: tuple[list[SparseDense], list[SparseDense]] = ([], [])
     for batch, block in zip(batches, blocks, strict=True):
@@ -77,13 +81,17 @@ def compute_forms(
 
 
 def _stacked(parts: list[SparseDense]) -> SparseDense:
+    """The rows of all the batches, one above another."""
     sparse_part = sparse.vstack([part.sparse_part for part in parts], format="csr")
     sparse_part.eliminate_zeros()  # the padding
     return SparseDense(sparse_part, np.vstack([part.dense for part in parts]), parts[0].at)
 
 
 def _all_pairs(middle: _MiddleMatrix, scores: list[SparseDense]) -> np.ndarray:
-    """Σ_gh (S_a K S_b')_gh (S_c K S_d')_gh, by clusters or by columns, whichever is less work."""
+    """The sum over all pairs of clusters g, h of (S_a K S_b')_gh (S_c K S_d')_gh.
+
+    It runs over clusters or over columns, whichever is less work.
+    """
     count, width = scores[0].sparse_part.shape
     touched = np.diff(scores[0].sparse_part.indptr).astype(float)
     by_clusters = (touched.sum() + count * (len(scores[0].at) + _OVERHEAD)) * (count + width)
@@ -95,6 +103,7 @@ def _all_pairs(middle: _MiddleMatrix, scores: list[SparseDense]) -> np.ndarray:
 
 
 def _by_clusters(middle: _MiddleMatrix, scores: list[SparseDense]) -> np.ndarray:
+    """The sum of ``_all_pairs``, from a chunk of the rows of S_a K S_b' at a time."""
     count, width = scores[0].sparse_part.shape
     total = np.zeros((4, 4))
     for chunk in chunks(count, max(count, width)):
@@ -105,7 +114,7 @@ def _by_clusters(middle: _MiddleMatrix, scores: list[SparseDense]) -> np.ndarray
 
 
 def _by_columns(middle: _MiddleMatrix, grams: list[sparse.csr_array]) -> np.ndarray:
-    """The same sum as tr(K G_bd K G_ca), given G_ab = S_a'S_b for yy, yx and xx."""
+    """The same sum as tr(K G_bd K G_ca), given G_ab = S_a'S_b for ab = yy, yx and xx."""
     width = grams[0].shape[0]
     grams = [fastest_format(gram) for gram in (*grams[:2], grams[1].T, grams[2])]
     identity, total = sparse.eye_array(width, format="csr"), np.zeros((4, 4))

@@ -5,9 +5,9 @@ from __future__ import annotations
 from weakiv._estimation.covariances.base import Covariance
 from weakiv._inference.inputs import FitInputs
 
-#: These say only which rows are independent, which is all that the jackknife needs to know.
+#: Covariances that say only which rows are independent, which is all that the jackknife needs.
 NATIVE = ("HC0", "HC1", "cluster")
-#: These have the same independent units, but ask for a formula that the jackknife would not use.
+#: Covariances with the same independent units, but a formula that the jackknife would not use.
 REPLACED = ("HC2", "HC3", "CR2", "CR3", "nonrobust")
 
 

@@ -1,7 +1,8 @@
-"""Projections on thousands of sparse controls and instruments, from their Gram matrices.
+"""Projections on thousands of sparse controls W and instruments Z, from their Gram matrices.
 
-A Gram matrix squares the condition number, which dummies can afford and continuous columns cannot.
-So dense columns are first made orthonormal to everything before them.
+M gives the residual on W, and P projects on MZ. A Gram matrix such as W'W squares the condition
+number, which dummies can afford and continuous columns cannot. So dense columns are first made
+orthonormal to everything before them.
 """
 
 from __future__ import annotations
@@ -38,7 +39,10 @@ def as_dense(matrix: np.ndarray | sparse.csr_array) -> np.ndarray:
 
 @dataclass(frozen=True)
 class SparseDense:
-    """A sparse matrix whose columns ``at`` are empty, and are held in ``dense`` instead."""
+    """A matrix X with mostly sparse columns, and a few dense ones.
+
+    ``sparse_part`` has the full width, but its columns ``at`` are empty, and are held in ``dense``.
+    """
 
     sparse_part: sparse.csr_array
     dense: np.ndarray
@@ -46,6 +50,7 @@ class SparseDense:
 
     @classmethod
     def side_by_side(cls, sparse_part: sparse.csr_array, dense: np.ndarray) -> SparseDense:
+        """The sparse columns followed by the dense ones."""
         (n, width), count = sparse_part.shape, dense.shape[1]
         wider = sparse.csr_array(
             (sparse_part.data, sparse_part.indices, sparse_part.indptr), (n, width + count)
@@ -57,6 +62,7 @@ class SparseDense:
         return int(self.sparse_part.shape[1])
 
     def beside(self, other: SparseDense) -> SparseDense:
+        """The columns of this matrix followed by those of another."""
         return SparseDense(
             sparse.hstack([self.sparse_part, other.sparse_part], format="csr"),
             np.hstack([self.dense, other.dense]),
@@ -64,24 +70,25 @@ class SparseDense:
         )
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
-        """X b."""
+        """The product X b, for coefficients b."""
         product = self.sparse_part @ coefficients
         if len(self.at):
             product += self.dense @ coefficients[self.at]
         return product
 
     def rmatvec(self, vectors: np.ndarray) -> np.ndarray:
-        """X'v."""
+        """The product X'v with the transpose, for one or more columns v."""
         products = self.sparse_part.T @ vectors
         products[self.at] = self.dense.T @ vectors
         return products
 
     def cross(self, other: SparseDense) -> sparse.csr_array:
-        """X'Y."""
+        """The matrix X'Y of cross-products with the columns Y of ``other``."""
         product = self.sparse_part.T @ other.sparse_part + other._spread(self.rmatvec(other.dense))
         return sparse.csr_array(product + self._spread(other.sparse_part.T @ self.dense).T)
 
     def rows(self, which: slice) -> sparse.csr_array:
+        """Some rows, as an ordinary sparse matrix."""
         return self.sparse_part[which] + self._spread(self.dense[which])
 
     def _spread(self, values: np.ndarray) -> sparse.csr_array:
@@ -97,7 +104,7 @@ class WeightedColumns:
 
     terms: tuple[sparse.csr_array, ...]
     dense: np.ndarray
-    noise: Noise  # of the dense columns
+    noise: Noise  # the rounding error in the dense columns
 
     def on_rows(self, keep: np.ndarray) -> WeightedColumns:
         return WeightedColumns(
@@ -107,10 +114,11 @@ class WeightedColumns:
 
 @dataclass(frozen=True)
 class Controls:
-    """Independent columns W that span the controls, with (W'W)⁻¹ = diag(``plain``) + F F'.
+    """Linearly independent columns W that span the controls, and the inverse of W'W.
 
-    The widest set of dummies is orthonormal as it stands, so F has a column only for each of the
-    other sparse columns.
+    That inverse is diag(``plain``) + F F', where F is ``factor``. The widest set of dummies and the
+    dense columns are orthonormal as they stand, so F has a column only for each of the other sparse
+    columns.
     """
 
     columns: SparseDense
@@ -126,13 +134,13 @@ class Controls:
         return solved
 
     def residual(self, vectors: np.ndarray) -> np.ndarray:
-        """M v."""
+        """The residuals M v from regressing each column v on the controls."""
         for _ in range(2):  # the second pass removes the rounding error of the first
             vectors = vectors - self.columns.times(self.solve(self.columns.rmatvec(vectors)))
         return vectors
 
     def inverse(self) -> np.ndarray:
-        """(W'W)⁻¹."""
+        """(W'W)⁻¹ as a dense matrix."""
         inverse = self.factor @ self.factor.T
         inverse[np.diag_indices_from(inverse)] += self.plain
         return inverse
@@ -152,7 +160,7 @@ class Controls:
 
 @dataclass(frozen=True)
 class InstrumentSpan:
-    """X = [W, Z], and the matrix ``middle`` for which P = X ``middle`` X'."""
+    """The columns X = [W, Z], and the matrix ``middle`` for which P = X ``middle`` X'."""
 
     controls: Controls
     columns: SparseDense
@@ -160,7 +168,7 @@ class InstrumentSpan:
     ranks: np.ndarray  # what each term of Z, then each dense column, adds to the span
 
     def residual(self, vectors: np.ndarray) -> np.ndarray:
-        """(M - P) v."""
+        """The residuals (M - P) v from regressing each column v on controls and instruments."""
         for _ in range(2):
             vectors = self.controls.residual(vectors)
             vectors = vectors - self.columns.times(self.middle @ self.columns.rmatvec(vectors))
@@ -168,7 +176,7 @@ class InstrumentSpan:
 
 
 def span_controls(weighted: WeightedColumns) -> Controls:
-    """Choose and factorise the controls."""
+    """Drop the redundant controls, and factorise the rest."""
     n, terms = len(weighted.dense), weighted.terms
     disjoint = [term.shape[1] if np.diff(term.indptr).max() <= 1 else 0 for term in terms]
     first = [int(np.argmax(disjoint))] if any(disjoint) else []
@@ -199,7 +207,7 @@ def span_controls(weighted: WeightedColumns) -> Controls:
 
 
 def span_instruments(controls: Controls, weighted: WeightedColumns) -> InstrumentSpan:
-    """Choose and factorise the instruments, given the controls."""
+    """Drop the instruments that are redundant given the controls, and factorise the rest."""
     n, p = len(weighted.dense), controls.columns.width
     sparse_part = unit_columns(weighted.terms, n)
     overlap = controls.columns.cross(SparseDense.side_by_side(sparse_part, np.empty((n, 0))))
@@ -213,7 +221,7 @@ def span_instruments(controls: Controls, weighted: WeightedColumns) -> Instrumen
         p + len(kept),
     )
 
-    # With S the Gram matrix of MZ and Γ = (W'W)⁻¹W'Z, the kernel is [-Γ; I] S⁻¹ [-Γ', I].
+    # With S = Z'MZ and Γ = (W'W)⁻¹W'Z, the middle matrix is [-Γ; I] S⁻¹ [-Γ', I].
     middle = np.zeros((end + weighted.dense.shape[1],) * 2)
     if len(kept):
         inverse = linalg.lapack.dpotri(lower, lower=True, overwrite_c=True)[0]
@@ -246,7 +254,10 @@ def _gram_given(
     overlap: sparse.csr_array,
     solve: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """Z'MZ, from Z, W'Z and a way to multiply by (W'W)⁻¹."""
+    """The Gram matrix Z'MZ of ``columns`` Z net of the controls.
+
+    ``overlap`` is W'Z, and ``solve`` multiplies by (W'W)⁻¹.
+    """
     gram = (columns.T @ columns).toarray(order="F")
     across = fastest_format(overlap.T.tocsr())
     for chunk in chunks(len(gram), max(across.shape)):

@@ -1,4 +1,10 @@
-"""One coefficient of several: its null hypotheses, and AR minimised over the others."""
+"""The subvector Anderson-Rubin (AR) test, and the geometry that all subvector tests share.
+
+With m regressors, the coefficients β are held as a direction b, proportional to (1, -β). A
+hypothesis on one coefficient, or on one linear combination, confines b to a hyperplane. The other
+coefficients are nuisance parameters, which move b within it and may be infinite. The subvector AR
+statistic is the least AR on that hyperplane.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +29,8 @@ from weakiv._reduced.nulls import Draws, FixedSigma, batches
 _EFFORT = scan.Effort(rounds=20, flat=0.0, xtol=1e-11, ftol=1e-8)
 #: Even angles to start a scan from, for a Σ near a Kronecker product and for one far from it.
 _MILD_POINTS, _HARD_POINTS = 25, 129
-#: A stationary point only has to be a start of the scan, but the piece around it can be narrow.
+#: For stationary points of the least AR. They are only starts of the scan, but the accepted
+#: interval around one can be narrow.
 _STATIONARY = scan.Effort(rounds=6, flat=0.0, xtol=1e-9, ftol=0.0)
 
 #: The position of a coefficient, or the weights of a linear combination of them.
@@ -31,10 +38,11 @@ Weights: TypeAlias = int | Sequence[float] | np.ndarray
 
 
 class SubvectorNulls:
-    """The hypotheses on one coefficient, as hyperplanes of b that turn with an angle.
+    """The hypotheses on one coefficient, as a family of hyperplanes indexed by an angle.
 
-    The coefficient is ``centre`` + ``scale`` tan(angle), and the hyperplane's normal is
-    (cos, sin) times ``axes``, in coordinates where Σ is closest to the identity.
+    The coefficient is ``centre`` + ``scale`` tan(angle), so the angles ±π/2 stand for ±∞. The
+    hyperplane's normal is (cos, sin) times ``axes``. That and ``values``, which is the reduced form
+    R, are in the coordinates where Σ is closest to the identity.
     """
 
     def __init__(self, form: ReducedForm, weights: Weights) -> None:
@@ -50,19 +58,25 @@ class SubvectorNulls:
         self.axes = np.array([rest / norms(rest), outcome / length])
 
     def angles(self, betas: np.ndarray) -> np.ndarray:
+        """The angle of each value of the coefficient."""
         return np.arctan2(betas - self.centre, self.scale)
 
     def betas(self, angles: np.ndarray) -> np.ndarray:
+        """The value of the coefficient at each angle."""
         finite = self.centre + self.scale * np.tan(angles)
         return np.where(abs(angles) >= np.pi / 2, np.copysign(np.inf, angles), finite)
 
     def through(self, c: np.ndarray) -> float:
-        """The angle of the hyperplane that contains c."""
+        """The angle of the hyperplane that contains the direction c."""
         first, second = self.axes @ c
         return float(np.arctan(-first / (second or TINY)))
 
     def frames(self, angles: np.ndarray) -> np.ndarray:
-        """Orthonormal rows: the one that turns, the rest of the hyperplane, and its normal."""
+        """An orthonormal basis at each angle, as (angles, m + 1, m + 1).
+
+        The first m rows span the hyperplane, and of these only the first changes with the angle.
+        The last row is the hyperplane's normal.
+        """
         common = np.linalg.svd(self.axes)[2][2:]
         cos, sin = np.cos(angles), np.sin(angles)
         turning, normal = (np.column_stack(pair) @ self.axes for pair in ((-sin, cos), (cos, sin)))
@@ -74,10 +88,11 @@ class SubvectorNulls:
         return self.frames(angles)[:, :-1] @ self.between
 
     def kronecker_intervals(self, critical: float) -> scan.Intervals:
-        """The AR set in closed form.
+        """The AR set in closed form, for a Σ that is a Kronecker product.
 
-        AR ≤ c is a cone b'Ab ≤ 0. If A has one negative eigenvalue, a hyperplane with normal n
-        meets the cone exactly when n'A⁻¹n ≥ 0, which is a quadratic inequality.
+        The b with AR ≤ ``critical`` form a cone b'Ab ≤ 0. If A has one negative eigenvalue, a
+        hyperplane with normal n meets the cone exactly when n'A⁻¹n ≥ 0, which is a quadratic
+        inequality in the coefficient.
         """
         columns, k = self.values.shape
         vectors, singular, _ = np.linalg.svd(self.values, full_matrices=columns > k)
@@ -103,7 +118,7 @@ class SubvectorNulls:
 
 
 class SubvectorTest(Procedure):
-    """A test of one coefficient that is a function of its hyperplane."""
+    """A test of one coefficient. A subclass gives its p-value at each hyperplane's angle."""
 
     def __init__(self, source: FixedSigma, weights: Weights) -> None:
         self.source, self.form, self.setting = source, source.form, source.setting
@@ -140,7 +155,7 @@ class SubvectorTest(Procedure):
         return np.vecdot(gradient, across) * turning
 
     def _with_stationary(self, points: np.ndarray) -> np.ndarray:
-        """Add the stationary points of the least AR. A score is zero there, however briefly."""
+        """Add the stationary points of the least AR, where a score test accepts however briefly."""
         return np.concatenate(scan.roots(self._slopes, points, _STATIONARY))
 
     def intervals(self, alpha: float) -> scan.Intervals:
@@ -150,6 +165,7 @@ class SubvectorTest(Procedure):
         return self._accepted(curve)
 
     def _accepted(self, curve: scan.Curve) -> scan.Intervals:
+        """The values of the coefficient at whose angles ``curve`` is positive."""
         runs = scan.positive_runs(curve, self._points(), _EFFORT)
         return scan.as_intervals(self.hypotheses.betas(runs))
 

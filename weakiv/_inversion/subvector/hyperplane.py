@@ -1,8 +1,12 @@
-"""The least K_x + AR over a hyperplane of b, infinity included.
+"""The search behind the subvector LC test: the least K_x + AR over the nuisance coefficients.
 
-K_x is the square of the score for the coefficient under test, net of the scores for the others.
-Where D nearly loses rank that score turns abruptly, so the sum has narrow valleys along its zeros.
-A grid shows them only as changes of sign, and the search starts from those as well as from dips.
+AR is the Anderson-Rubin statistic. K_x is the Lagrange multiplier statistic for the coefficient
+under test: the square of its score, net of the scores for the others. The nuisance coefficients
+range over a hyperplane of directions, which includes infinite values (see ``ar``).
+
+Where the Jacobian D nearly loses rank, that score turns abruptly, so the sum has narrow valleys
+along its zeros. A grid shows them only as changes of sign. So Newton's method starts from those, as
+well as from the grid's local minima, which are called dips.
 """
 
 from __future__ import annotations
@@ -20,7 +24,8 @@ from weakiv._progress import tick
 from weakiv._reduced.cue import MILD_CONDITION
 from weakiv._reduced.form import ReducedForm, on_circle, rotations
 
-#: Grid points for a mild Σ, by the number of regressors. The search was checked for these.
+#: Grid points by the number of regressors, for a Σ near a Kronecker product. The search was checked
+#: for these.
 GRID_SIZES = {2: 64, 3: 512, 4: 2048}
 #: How many times as many points a Σ far from a Kronecker product gets.
 _DENSER = 4
@@ -51,7 +56,11 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Hyperplanes:
-    """R as (batch, m + 1, k), and Σ as (batch, m + 1, m, k, k): m rows within, and one across."""
+    """The reduced form R and its covariance Σ, in a basis for each of a batch of hyperplanes.
+
+    The first m basis vectors span the hyperplane, and the last is normal to it. ``values`` is R, as
+    (batch, m + 1, k). ``blocks`` is Σ, as (batch, m + 1, m, k, k).
+    """
 
     values: np.ndarray
     blocks: np.ndarray
@@ -74,20 +83,20 @@ class Hyperplanes:
         purged = cross.reshape(batch, -1, rows * k, k) @ (whitener @ g.mT)
         D = (self.values[:, None] - purged.reshape(batch, -1, rows, k)) @ whitener
         columns = np.concatenate([_tangents(c) @ D[:, :, :m], D[:, :, m:]], axis=2)
-        for _ in range(m - 1):  # Gram and Schmidt, until only the last is left
+        for _ in range(m - 1):  # Gram-Schmidt: net the nuisance scores out of the last
             first = _unit(columns[:, :, :1])
             columns = columns[:, :, 1:] - (columns[:, :, 1:] @ first.mT) * first
         return np.vecdot(g, g)[..., 0], np.vecdot(_unit(columns), g)[..., 0]
 
     def heights(self, c: np.ndarray) -> np.ndarray:
-        """K_x + AR."""
+        """The objective K_x + AR at the unit vectors c."""
         ar, score = self.parts(c)
         return ar + score**2
 
 
 @cache
 def _grid(m: int, dense: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Directions, and the positions of the nearest others to each."""
+    """A grid of directions in a hyperplane, and the positions of each one's nearest neighbours."""
     count = GRID_SIZES[m] * (_DENSER if dense else 1)
     if m == 2:
         points = on_circle(np.arange(count) * np.pi / count)
@@ -116,7 +125,10 @@ def _zeros(planes: Hyperplanes, low: np.ndarray, high: np.ndarray, sign: np.ndar
 
 
 def _starts(planes: Hyperplanes, best: np.ndarray, dense: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Where to descend from, and the hyperplane of each start. ``best`` is a known height."""
+    """Directions to descend from, and the position of the hyperplane that each belongs to.
+
+    ``best`` is the lowest value of the objective so far on each hyperplane.
+    """
     batch, _, m = planes.blocks.shape[:3]
     (grid, near), count = _grid(m, dense), _STARTS * (m - 1)
     ar, score = planes.parts(np.broadcast_to(grid, (batch, *grid.shape)))
@@ -140,7 +152,7 @@ def _starts(planes: Hyperplanes, best: np.ndarray, dense: bool) -> tuple[np.ndar
 
 @cache
 def _stencil(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Offsets, and the matrix that turns heights there into a gradient and a flat Hessian."""
+    """Offsets for finite differences, and the map from values there to a gradient and Hessian."""
     axes = np.eye(size)
     half = np.array([*axes, *(a + b for a, b in combinations(axes, 2))])
     offsets = np.vstack([np.zeros(size), half, -half])
@@ -149,7 +161,7 @@ def _stencil(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _descend(planes: Hyperplanes, c: np.ndarray) -> np.ndarray:
-    """The height that Newton's method reaches from each c, within a trust radius."""
+    """The least objective that Newton's method, with a trust radius, reaches from each c."""
     size = c.shape[1] - 1
     offsets, differences = _stencil(size)
     best, step = np.full(len(c), np.inf), np.zeros_like(c)

@@ -1,4 +1,9 @@
-"""Tests of one coefficient that beat the projection of AR, however weak the other coefficients."""
+"""Two subvector tests that have more power than projecting the Anderson-Rubin (AR) set.
+
+Both stay valid however weakly the other coefficients are identified. LC is the linear combination
+test of I. Andrews (2018), for any covariance. GKM is the conditional test of Guggenberger,
+Kleibergen and Mavroeidis (2019), for homoskedastic errors.
+"""
 
 from __future__ import annotations
 
@@ -18,14 +23,15 @@ from weakiv._reduced.nulls import FixedSigma
 
 #: LC's search is over a sphere, and past this many regressors no affordable grid covers it.
 MOST_REGRESSORS = max(GRID_SIZES)
-#: A χ variable has no mass to speak of further than this from its mode, or past a tail's start.
+#: A χ variable has negligible mass farther than this from its mode, or from the start of a tail.
 _REACH = 9.0
 
 
 class LCTest(SubvectorTest):
-    """The refined projection of I. Andrews (2018): the least K_x + AR over the other coefficients.
+    """The least K_x + AR over the other coefficients, where K_x is the score test of this one.
 
-    At their true values the sum is 2 χ²(1) + χ²(k - 1), whatever their strength and whatever Σ.
+    At their true values the sum is 2 χ²(1) + χ²(k - 1), whatever their strength and whatever Σ is.
+    The minimum is no larger, so that distribution gives a valid test.
     """
 
     assumption = "refined projection, valid however weak the other coefficients"
@@ -55,7 +61,10 @@ class LCTest(SubvectorTest):
 
 
 def gkm_tail(x: np.ndarray, root: np.ndarray, df: int) -> np.ndarray:
-    """P(X > x), where X has χ²(df)'s density times √(root - x), on [0, root]."""
+    """The GKM p-value of the statistic x, given the largest eigenvalue ``root``.
+
+    This is P(X > x), where X lies in [0, root] and has the density of χ²(df) times √(root - X).
+    """
     top = np.sqrt(np.maximum(root, 1e-200))[:, None]
     nodes, weights = gauss_legendre(96)
 
@@ -73,16 +82,16 @@ def gkm_tail(x: np.ndarray, root: np.ndarray, df: int) -> np.ndarray:
 
 
 class GKMTest(SubvectorTest):
-    """The least AR, against a critical value that falls with the strength of the others.
+    """The subvector AR statistic, with a lower critical value when the others are weak.
 
-    Guggenberger, Kleibergen and Mavroeidis (2019). Σ must be a Kronecker product, and the statistic
-    and the strength are then the least and the greatest root of one eigenproblem.
+    Σ must be a Kronecker product. The statistic is then the smallest eigenvalue of a matrix, whose
+    largest eigenvalue measures how strongly the other coefficients are identified.
     """
 
     assumption = "homoskedastic errors, valid however weak the other coefficients"
 
     def _roots(self, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-        """The least and the greatest root, and the degrees of freedom."""
+        """The smallest and the largest eigenvalue at each angle, and the degrees of freedom."""
         within = self.hypotheses.frames(angles)[:, :-1] @ self.hypotheses.values
         roots = np.linalg.svd(within, compute_uv=False) ** 2
         return roots[:, -1], roots[:, 0], self.setting.k - self.setting.m + 1

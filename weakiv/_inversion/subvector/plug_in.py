@@ -1,6 +1,8 @@
-"""LM and CQLR for one coefficient, with the others at their restricted CUE (Kleibergen 2005).
+"""Subvector tests that plug in estimates of the other coefficients (Kleibergen 2005).
 
-The others' scores are zero there, so K has one degree of freedom. They must be strongly identified.
+They are the Lagrange multiplier (LM, or K) and conditional quasi-likelihood ratio (CQLR) tests. The
+other coefficients are set to their continuously updated estimates under the null. Their scores are
+zero there, so K has one degree of freedom. They must be strongly identified.
 """
 
 from __future__ import annotations
@@ -25,6 +27,7 @@ class _PlugIn(SubvectorTest):
     assumption = "the other coefficients are strongly identified"
 
     def _nulls(self, angles: np.ndarray) -> list[Nulls]:
+        """The joint hypotheses, with the other coefficients at their estimates under each null."""
         b = minimise_within(self.form, self.hypotheses.spans(angles))[1]
         return list(batches(self.source, b, Draws()))
 
@@ -33,7 +36,7 @@ class _PlugIn(SubvectorTest):
 
 
 class PlugInLM(_PlugIn):
-    """K against χ²(1)."""
+    """The Lagrange multiplier statistic, referred to χ²(1)."""
 
     def _one_parameter(self, angles: np.ndarray) -> list[Nulls]:
         return [replace(n, setting=replace(self.setting, m=1)) for n in self._nulls(angles)]
@@ -47,7 +50,7 @@ class PlugInLM(_PlugIn):
 
 
 class PlugInCQLR(_PlugIn):
-    """QLR, given the rank statistic of all of D."""
+    """The quasi-likelihood ratio, given the rank statistic of all the coefficients together."""
 
     def _statistics(self, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         parts = self._nulls(angles)

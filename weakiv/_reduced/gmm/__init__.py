@@ -1,1 +1,1 @@
-"""The moment conditions and bounds of nonlinear models."""
+"""The moment conditions and bounds of nonlinear models: GMM and minimum distance."""

@@ -12,7 +12,7 @@ from weakiv._numerics import lattice
 
 
 class Box:
-    """The parameters' names and bounds."""
+    """The names of the parameters θ, and the lower and upper bound of each."""
 
     def __init__(self, bounds: object) -> None:
         if not isinstance(bounds, Mapping) or not bounds:
@@ -29,17 +29,19 @@ class Box:
         self.inner = self.limits + 1e-7 * np.outer(self.width, [1, -1])
 
     def describe(self, theta: np.ndarray) -> str:
+        """θ with its names, for a message."""
         return ", ".join(
             f"{name}={value:.8g}" for name, value in zip(self.names, theta, strict=True)
         )
 
     def check(self, theta: np.ndarray) -> None:
+        """Refuse a θ that is outside the bounds."""
         if (theta < self.low).any() or (theta > self.high).any():
             bounds = dict(zip(self.names, map(tuple, self.limits.tolist()), strict=True))
             raise WeakIVError(f"{self.describe(theta)} is outside the bounds {bounds}. Widen them.")
 
     def spread(self, count: int, which: np.ndarray) -> np.ndarray:
-        """About ``count`` points that fill the box of the chosen parameters."""
+        """About ``count`` evenly spread values of the parameters ``which``, as rows."""
         low, high = self.inner[which].T
         if len(low) > 2:
             return low + (high - low) * lattice.uniforms(count, len(low), 0)
@@ -49,7 +51,10 @@ class Box:
     def differentiate(
         self, function: Callable[[np.ndarray], np.ndarray], theta: np.ndarray
     ) -> np.ndarray:
-        """Second-order differences that never step outside the bounds; parameters come last."""
+        """The Jacobian by second-order finite differences, with the parameters on the last axis.
+
+        The differences are one-sided near a bound, so that the function is never called outside it.
+        """
         slopes = []
         sizes = np.minimum(1e-5 * np.maximum(abs(theta), 0.01 * self.width), self.width / 8)
         for j, size in enumerate(sizes):

@@ -1,4 +1,8 @@
-"""Moment conditions at a parameter value: their mean, their derivatives and their covariance."""
+"""The conditions of a nonlinear model at a parameter θ: their values, derivatives and covariance.
+
+The generalised method of moments (GMM) and minimum distance both end in the whitened moment g and
+the Jacobian D of ``Moments``, so the tests of a linear model serve them too.
+"""
 
 from __future__ import annotations
 
@@ -17,11 +21,16 @@ from weakiv._reduced.gmm.bounds import Box, UserFunction
 from weakiv._reduced.moments import Moments, whiten
 from weakiv._reduced.nulls import Draws, Nulls, Setting
 
+#: The memory that the conditions on the grid of alternatives may take.
 _STORED_BYTES = 2**28
 
 
 class Conditions(ABC):
-    """A model seen as k conditions whose estimation error is a sum over independent sources."""
+    """A model as k conditions that have mean zero at the true θ.
+
+    Their sampling error is a sum of *scores*, a row for each source of error: an observation or
+    cluster in GMM, and a direction of the first-step estimate in minimum distance.
+    """
 
     def __init__(
         self, box: Box, k: int, function: UserFunction, jacobian: UserFunction | None
@@ -31,22 +40,26 @@ class Conditions(ABC):
 
     @abstractmethod
     def linearise(self, values: Callable[[object], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The estimate of a function of the data, flattened, and its errors by source."""
+        """The sample value of a function of the data, flattened, and its scores."""
 
     def smooth(self, scores: np.ndarray) -> np.ndarray:
-        """K U, for a covariance U'K U."""
+        """Weight the scores U by the covariance's kernel K, such as Newey and West's.
+
+        The covariance is U'K U, and this returns K U. For independent scores K is the identity.
+        """
         return scores
 
     def covariance(self, scores: np.ndarray) -> np.ndarray:
+        """The covariance of the sum of the scores."""
         return scores.T @ scores
 
     def level(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The conditions alone."""
+        """The value of the conditions at θ and their scores, without derivatives."""
         tick()
         return self.linearise(lambda argument: self.function(theta, argument))
 
     def _factor(self, scores: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """A square factor of the covariance, whose first k columns must have full rank."""
+        """A square F with F'F the covariance. That of the k conditions must have full rank."""
         cov, k = self.covariance(scores), self.setting.k
         scale = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))
         cov = cov / scale / scale[:, None]
@@ -60,7 +73,7 @@ class Conditions(ABC):
 
     @abstractmethod
     def mean(self, theta: np.ndarray) -> np.ndarray:
-        """The conditions without their errors."""
+        """The value of the conditions at θ, without scores or derivatives."""
 
     def weighted(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The conditions, and the matrix that whitens them."""
@@ -68,12 +81,12 @@ class Conditions(ABC):
         return mean, np.linalg.inv(positive_triangle(self._factor(scores, theta))).T
 
     def whitened(self, theta: np.ndarray) -> np.ndarray:
-        """g alone, which spares the derivatives."""
+        """The whitened moment g at θ. Its squared length is Stock and Wright's S statistic."""
         mean, whitener = self.weighted(theta)
         return whitener @ mean
 
     def moments(self, thetas: np.ndarray) -> Moments:
-        """g and D at each row."""
+        """g and D at each row of ``thetas``."""
         k, means, factors = self.setting.k, [], []
         for theta in thetas:
 
@@ -92,6 +105,7 @@ class Conditions(ABC):
         return whiten(np.array(means), np.array(factors))
 
     def nulls(self, thetas: np.ndarray, draws: Draws) -> Nulls:
+        """Each row of ``thetas`` as a null hypothesis."""
         moments = self.moments(thetas)
         return Nulls(
             self.setting,
@@ -109,11 +123,12 @@ class Conditions(ABC):
         return thetas, [self.level(theta) for theta in thetas[:room]]
 
     def _alternatives(self, theta: np.ndarray, moments: Moments, i: int) -> np.ndarray:
-        """The means that g has under each alternative, given the part of the data free of g.
+        """The means of g under alternatives to null i, over which the PI test minimises regret.
 
-        If θ is true, f(θ) has mean 0, so its part f(θ) - V g that is independent of g has mean
-        -V m, with V = Cov(f(θ), g). Hence m = g - V⁻¹ f(θ), which is CLC's (E.2) without its closed
-        form. Near the null, where the grid is too coarse, the same formula is linear in D.
+        Let f(θ) be the conditions at an alternative θ, and V = Cov(f(θ), g). If θ is true, f(θ) has
+        mean 0, so its part f(θ) - V g that is independent of g has mean -V μ, where μ is the mean
+        of g. Hence μ is estimated by g - V⁻¹ f(θ). This is equation E.2 of I. Andrews (2016),
+        without its closed form. Near the null, where the grid is too coarse, f is linearised by D.
         """
         k, m = self.setting.k, self.setting.m
         thetas, stored = self._grid
@@ -138,13 +153,13 @@ class Conditions(ABC):
 
 
 def _solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Solve each system. A singular one gives a huge answer, which PI leaves out."""
+    """Solve each linear system. A singular one gives a huge mean, which the PI test leaves out."""
     nudged = matrices + 1e-13 * np.eye(vectors.shape[1])
     return np.linalg.solve(nudged, vectors[..., None])[..., 0]
 
 
 class DistanceConditions(Conditions):
-    """Minimum distance: a function of an estimate, whose errors come by the delta method."""
+    """Minimum distance: a function of a first-step estimate, with scores by the delta method."""
 
     #: The step of the central differences, in standard errors of the estimate.
     _STEP = 5e-3

@@ -1,6 +1,14 @@
-"""How a null draw changes AR around the circle, with T held fixed.
+"""The difference AR(β0) - AR(β) of Anderson-Rubin statistics, as a function of a null draw.
 
-A draw S has AR(β0) - AR(t) = S'H(t)S + 2 h(t)'S - AR_T(t), with H positive semidefinite.
+At a null β0 the data split into S, which is N(0, I) under the null, and T, which is independent of
+S and carries the strength of the instruments. A conditional test redraws S and holds T fixed. At
+the angle t of any other β, the difference is then a quadratic in S:
+
+    AR(β0) - AR(t) = S'H(t)S + 2 h(t)'S - AR_T(t).
+
+H is positive semidefinite, and AR_T is the statistic that the data would have with S = 0. The
+conditional likelihood ratio is the maximum of this over t, and the integrated likelihood is a
+weighted integral of the exponential of half of it.
 """
 
 from __future__ import annotations
@@ -19,14 +27,14 @@ _LEAST_DRAWS = 32
 
 
 def in_blocks(draws: np.ndarray, nodes: int) -> Iterator[np.ndarray]:
-    """Rows of ``draws`` in single precision, as many at a time as suit so many nodes."""
+    """The rows of ``draws`` in single precision, in blocks that suit so many ``nodes``."""
     size = max(_LEAST_DRAWS, _BLOCK // nodes)
     for start in range(0, len(draws), size):
         yield draws[start : start + size].astype(np.float32, copy=False)
 
 
 class ARDifference(ABC):
-    """H and h at each node of a cover of the part of the data that T fixes."""
+    """H and h at each node of a mesh. The mesh's own ``ar`` is AR_T."""
 
     mesh: Mesh
 
@@ -36,10 +44,10 @@ class ARDifference(ABC):
 
     @abstractmethod
     def divided_by(self, divisors: np.ndarray) -> ARDifference:
-        """The gains with H and h divided by a number for each node."""
+        """The same, with H and h at each node divided by that node's divisor."""
 
     def totals(self, draws: np.ndarray, offsets: np.ndarray) -> Iterator[np.ndarray]:
-        """S'HS/2 + h'S + ``offsets``, in the same blocks."""
+        """S'HS/2 + h'S + ``offsets``, for one block of draws after another."""
         for a, b in self.blocks(draws):
             yield a / 2 + b + offsets
 
@@ -50,10 +58,13 @@ class ARDifference(ABC):
 
 
 class STDecomposition(ABC):
-    """x at one null, as the part that T fixes and a space in which S is drawn."""
+    """The whitened reduced form at one null, split into S and T.
+
+    ``fixed`` is the part that T determines: the whitened reduced form with S set to zero.
+    """
 
     fixed: np.ndarray
 
     @abstractmethod
     def ar_difference(self, mesh: Mesh) -> ARDifference:
-        """H and h on a cover of ``fixed``."""
+        """H and h at the nodes of a mesh that was built for ``fixed``."""

@@ -1,4 +1,11 @@
-"""Doc."""
+"""Building a mesh over β by bisection, and finding the minimum of the Anderson-Rubin statistic.
+
+``circle`` defines the terms. A builder starts from base panels, which depend on the covariance Σ
+alone. It then halves those on which the statistic AR(t) varies too much for the job at hand, and
+drops those that cannot matter. The factorisations of a panel serve every null value, test and null
+draw. The mesh is for the conditional likelihood ratio (CLR) and conditional integrated likelihood
+(CIL) tests.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +20,8 @@ from weakiv._reduced.mesh.circle import FINE, ORDER, TO_FINE, Arc, Mesh, flat, h
 
 #: The nodes of a narrower panel would be only a few floats apart.
 _NARROWEST = 1e-13
-#: A panel's polynomial is good to well within this, so no other panel can hold the minimum of AR.
+#: A panel's polynomial is accurate to well within this. So only panels whose lowest point is this
+#: close to the lowest of all can hold the minimum of AR.
 _CONTENDER = 0.01
 #: More minima than this within that margin mean that AR is flat, and any of them will do.
 _MOST_CONTENDERS = 8
@@ -24,47 +32,56 @@ _PARABOLA_STEP = 1e-3
 _FLAT = 1e-12
 #: A stretch where the integrand stays below e^-this of its peak adds under 1e-9 to the integral.
 _NEGLIGIBLE = 22.0
-#: With √k, this stands for CIL's weight, which varies as fast as a vector that long would move.
+#: CIL's weight on β varies too. The mesh allows for that by following every vector within this
+#: distance, plus √k, of the data.
 _PEAK_SPREAD = 3.0
 
 
 class MeshBuilder(ABC):
-    """The panels of one covariance."""
+    """Builds meshes for one Σ, of k instruments and with a factor of ``rank`` rows."""
 
     k: int
     rank: int
-    #: How many times a panel may be halved in one pass: spare panels against more passes.
+    #: How many times a panel may be halved in one pass. More saves passes, and wastes panels.
     leap = 3
-    #: The travel over which a panel still integrates the likelihood to about seven digits.
+    #: The variation up to which a panel integrates the likelihood to about seven digits.
     fine_variation = 3.0
 
     @property
     @abstractmethod
     def base(self) -> list[Arc]:
-        """Panels on which Q(t) is smooth."""
+        """The coarsest panels: those that have no pole near them, whatever the data are."""
 
     @abstractmethod
     def ar(self, x: np.ndarray, angles: np.ndarray) -> np.ndarray:
-        """|Q(t)'x|² at any angles."""
+        """AR at any angles, for the whitened reduced form x."""
 
     @abstractmethod
     def measure(self, arcs: list[Arc], x: np.ndarray, spread: float) -> Mesh:
-        """Follow x, and any vector within ``spread`` of it, across the panels."""
+        """Evaluate AR on these arcs.
+
+        The variation that is reported covers any vector within the distance ``spread`` of x, so
+        that the same mesh can serve null draws.
+        """
 
     @abstractmethod
     def decompose(self, x: np.ndarray, b: np.ndarray, lead: np.ndarray) -> STDecomposition:
-        """Separate S from T at the null b. Draws of S have their first axis along ``lead``."""
+        """Split x at the null b into S, which null draws replace, and T, which they hold fixed.
+
+        Draws of S are given in axes of which the first points along ``lead``.
+        """
 
     @cached_property
     def without_data(self) -> Mesh:
-        """The base panels with x = 0, for integrals of the weight alone."""
+        """The base panels with x = 0, for integrating CIL's weight without the likelihood."""
         return self.measure(self.base, np.zeros(self.rank), 0.0)
 
     def refine(self, x: np.ndarray, spread: float, tolerance: Callable[[Mesh], np.ndarray]) -> Mesh:
-        """Refine the base panels until none travels farther than ``tolerance`` permits.
+        """Halve the base panels until the variation of each is within its tolerance.
 
-        An infinite allowance marks a panel as irrelevant, and it is dropped. A batch of vectors
-        shares one cover, as fine as each of them needs.
+        ``tolerance`` gives a limit for each panel of a mesh. An infinite limit marks a panel as
+        irrelevant, and it is dropped. A batch of vectors x shares one mesh, which is as fine as any
+        of them needs.
         """
         mesh = self.measure(self.base, x, spread)
         while True:
@@ -90,7 +107,7 @@ class MeshBuilder(ABC):
         return mesh.take(~inside).join(self.measure([(low, angle), (angle, high)], x, 0.0))
 
     def peaks(self, x: np.ndarray) -> Mesh:
-        """A fine cover of all angles that matter to min AR, or to CIL's integral at any β0."""
+        """A fine mesh of all angles that matter to min AR, or to CIL's integral at any null."""
 
         def tolerance(mesh: Mesh) -> np.ndarray:
             height, widths = flat(mesh.log_weight - mesh.ar / 2), mesh.widths
@@ -98,7 +115,8 @@ class MeshBuilder(ABC):
             variation = np.take_along_axis(mesh.variation, top // ORDER, -1)
             scale = widths[top // ORDER] / (2 + 2 * variation)
             distance = abs(np.sin(mesh.arcs.mean(axis=1) - mesh.angles.ravel()[top])) + widths
-            # |sin(t - t0)|^(k-2) favours a panel over the peak by at most this, whatever t0 is.
+            # CIL's weight |sin(t - t0)|^(k-2) favours a panel over the peak by at most this,
+            # whatever the null t0 is.
             favour = (self.k - 1) * np.log1p(distance / scale)
             most = mesh.log_weight.max(axis=1) - mesh.floor**2 / 2 + favour
             matters = most > height.max(axis=-1, keepdims=True) - _NEGLIGIBLE
@@ -108,7 +126,7 @@ class MeshBuilder(ABC):
         return self.refine(x, _PEAK_SPREAD + self.k**0.5, tolerance)
 
     def minimum(self, mesh: Mesh, x: np.ndarray) -> tuple[float, float]:
-        """The least value of |Q(t)'x|² on a fine cover, and its angle."""
+        """The global minimum of AR and its angle, from a mesh that ``peaks`` made."""
         curves = mesh.ar @ TO_FINE
         lowest = curves.min(axis=1)
         near = np.flatnonzero(lowest <= lowest.min() + _CONTENDER)
@@ -116,7 +134,8 @@ class MeshBuilder(ABC):
         # The panel's polynomial locates each minimum; a parabola through exact values finishes it.
         step = _PARABOLA_STEP * mesh.widths[near]
         angles = mesh.arcs[near, 0] + mesh.widths[near] * FINE[curves[near].argmin(axis=1)]
-        # The first move may cross a gap of FINE; the last is short, as it gives the value.
+        # The first move may have to cross a gap of FINE. The second is short, since the value is
+        # read off its parabola.
         for reach in (30, 2):
             left, middle, right = self.ar(x, angles + np.outer([-1, 0, 1], step))
             slope, bend = (right - left) / 2, left - 2 * middle + right

@@ -1,7 +1,7 @@
-"""Many instruments with a well-conditioned Ω(t), where Cholesky factors can replace QR.
+"""A shortcut for many instruments: Cholesky factors of Ω(t), the covariance of the moment.
 
-They are twenty times cheaper, but square the condition number. So every factor is checked, and the
-caller falls back on QR if one fails.
+They are twenty times cheaper than the QR factors of ``frames``, but square the condition number. So
+every factor is checked, and ``TooRough`` sends the caller back to QR if one fails.
 """
 
 from __future__ import annotations
@@ -18,9 +18,10 @@ _CONDITION = 3e5
 
 
 class OmegaBlocks:
-    """Σ for one regressor, with the instruments balanced by the upper triangular ``across``.
+    """The four k x k blocks of Σ for one regressor, from which Ω is a weighted sum.
 
-    Being triangular, it changes neither g nor D.
+    The instruments are first put on comparable scales by the matrix ``across``. Since it is upper
+    triangular, it changes neither the whitened moment g nor its Jacobian D.
     """
 
     def __init__(self, factor: np.ndarray, across: np.ndarray) -> None:
@@ -49,7 +50,10 @@ class OmegaBlocks:
         return [lower for lower, _ in found]
 
     def whiten(self, R: np.ndarray, turn: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """g, D and the projection of x, at each of the rotations ``turn``."""
+        """g and D at each null, and the part of the whitened reduced form that g accounts for.
+
+        ``turn`` comes from ``form.rotations``.
+        """
         from scipy.linalg.blas import dtrsv
         from scipy.linalg.lapack import dpocon
 
@@ -70,7 +74,7 @@ class OmegaBlocks:
 
 
 class CholeskyMeshBuilder(SmoothMeshBuilder):
-    """The grid holds W(t), the inverse of Ω(t)'s Cholesky factor."""
+    """Stores W(t), the inverse of the Cholesky factor of Ω(t), at each point of the grid."""
 
     def __init__(self, blocks: OmegaBlocks) -> None:
         self.blocks = blocks
@@ -83,7 +87,7 @@ class CholeskyMeshBuilder(SmoothMeshBuilder):
         return self.blocks.lower(np.column_stack([np.cos(angles), -np.sin(angles)]))
 
     def _log_parts(self, angles: np.ndarray) -> np.ndarray:
-        # The parts are the leading minors: a pivot, being a ratio of two, can hide a pole.
+        # Use the leading minors. A single pivot is a ratio of two, in which a pole can cancel.
         return np.log([lower.diagonal() for lower in self._lower(angles)]).cumsum(axis=1)
 
     def _keep(self, angles: np.ndarray) -> np.ndarray:
@@ -112,10 +116,12 @@ class CholeskyMeshBuilder(SmoothMeshBuilder):
 
 
 class _CholeskyDecomposition(SmoothDecomposition):
-    """Write F and F⊥ for the factor along b(t) and across it, and a draw as F(t0) y.
+    """S and T at the null t0, with H and h found from the inverse Cholesky factors W.
 
-    Then h'S/sin = -d'Ω⁻¹F'F(t0) y, where d is the part of R that T fixes, and S'HS/sin² is
-    |F⊥ y|² - |W F'F⊥ y|².
+    Write F for the factor of Σ along b(t), F⊥ for the one at right angles to it, and a draw of S as
+    F(t0) y. With sin for sin(t - t0), and d for the part of R that T determines,
+
+        h'S/sin = -d'Ω⁻¹F'F(t0) y,    S'HS/sin² = |F⊥ y|² - |W F'F⊥ y|².
     """
 
     def __init__(

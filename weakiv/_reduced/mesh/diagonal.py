@@ -1,7 +1,9 @@
-"""Independent instruments: Σ's blocks are diagonal, so every quantity is a sum over instruments.
+"""The moments and the mesh for independent instruments, as in Mendelian randomisation.
 
-Σ is given by ``roots``, of shape (2, 2, k): ``roots[..., j]`` is a factor of instrument j's own
-2 x 2 covariance. It is the factor of Σ with its zeros left out, and x has the same order.
+The blocks of Σ are then diagonal, and every statistic is a sum over the instruments. Σ is given by
+``roots``, of shape (2, 2, k), where ``roots[..., j]`` is a factor of instrument j's own 2 x 2
+covariance. That is the factor of Σ with its zeros left out, and the whitened reduced form x has the
+same order.
 """
 
 from __future__ import annotations
@@ -27,7 +29,7 @@ def determinants(roots: np.ndarray) -> np.ndarray:
 
 
 class DiagonalMoments(LeanMoments):
-    """g and D at each of the rotations ``turn``, with the diagonals of C and of D's factor."""
+    """g and D at each null, in time linear in k. C and the factor of Var(D) are diagonal."""
 
     def __init__(
         self, R: np.ndarray, roots: np.ndarray, turn: np.ndarray, full: Callable[[slice], Moments]
@@ -48,7 +50,7 @@ class DiagonalMoments(LeanMoments):
 
 
 class DiagonalMeshBuilder(SmoothMeshBuilder):
-    """The grid holds each instrument's precision, 1/Ω_jj(t)."""
+    """Stores each instrument's precision, 1/Ω_jj(t), at each point of the grid."""
 
     def __init__(self, roots: np.ndarray) -> None:
         k = roots.shape[-1]
@@ -80,7 +82,10 @@ class DiagonalMeshBuilder(SmoothMeshBuilder):
 
 
 class _DiagonalDecomposition(SmoothDecomposition):
-    """H(t) is diagonal: the squared sine of the angle through which each instrument has turned."""
+    """S and T at one null, where H(t) is diagonal.
+
+    Its entry j is the squared sine of the angle between instrument j's factor at t and at the null.
+    """
 
     def __init__(
         self, owner: DiagonalMeshBuilder, x: np.ndarray, b: np.ndarray, lead: np.ndarray

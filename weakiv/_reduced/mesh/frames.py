@@ -1,4 +1,9 @@
-"""The circle for any Σ, however close to singular: an orthonormal frame Q(t) at every node."""
+"""The general mesh, for any covariance Σ, however close to singular.
+
+At every node it keeps the *frame* Q(t), the orthonormal basis for which the Anderson-Rubin
+statistic is |Q(t)'x|² (see ``circle``). Frames come from QR factorisations, which are slow for many
+instruments, but lose no accuracy near a pole.
+"""
 
 from __future__ import annotations
 
@@ -17,22 +22,23 @@ from weakiv._reduced.mesh.ar_difference import ARDifference, STDecomposition, in
 from weakiv._reduced.mesh.builder import MeshBuilder
 from weakiv._reduced.mesh.circle import EDGES, FEW_INSTRUMENTS, ORDER, Arc, Mesh
 
-#: The frames that a circle keeps, and those that are factorised or stacked at once, in bytes.
+#: Limits in bytes on the frames that are cached, factorised at once, and stacked at once.
 _CACHE_BYTES, _FACTOR_BYTES, _STACK_BYTES = 2**28, 2**23, 2**25
 #: Entries of H that are formed at once.
 _H_ENTRIES = 2**19
-#: Up to this many instruments, spare panels are cheaper than more passes.
+#: Up to this many instruments, making panels that prove needless costs less than more passes.
 _CHEAP_PANELS = 12
 #: The angle through which Q may rotate on a base panel, well short of turning back on itself.
 _LARGEST_TURN = 0.9
-#: No point of a panel is farther from a node than half the largest gap; this leaves a margin.
+#: No point of a panel is farther from a node than half the largest gap. This is that half, with a
+#: margin.
 _BETWEEN_NODES = 0.6
 #: Draws that are multiplied by each H in turn, when k is too large for a product over pairs.
 _DRAWS_PER_PASS = 512
 
 
 class Panel(NamedTuple):
-    """What Σ fixes on one stretch of the circle."""
+    """The part of a panel that depends on Σ alone, and so can be cached."""
 
     frames: np.ndarray  # Q at each node
     log_weight: np.ndarray  # -log det Ω / 2 at each node
@@ -40,7 +46,7 @@ class Panel(NamedTuple):
 
 
 class FrameMeshBuilder(MeshBuilder):
-    """The panels of a covariance that is given as a (rank, 2, k) factor."""
+    """Builds meshes for a Σ that is given as a (rank, 2, k) factor."""
 
     def __init__(self, factor: np.ndarray) -> None:
         self.factor = factor
@@ -49,7 +55,7 @@ class FrameMeshBuilder(MeshBuilder):
         self._panel_bytes = factor.nbytes * ORDER // 2
         if self.k > _CHEAP_PANELS:
             self.leap = 1
-        if self.k > FEW_INSTRUMENTS:  # the travel then far overstates how the integrand moves
+        if self.k > FEW_INSTRUMENTS:  # the variation then overstates how the likelihood moves
             self.fine_variation *= 2
 
     def frames(self, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +115,7 @@ class FrameMeshBuilder(MeshBuilder):
 
 
 class FrameDecomposition(STDecomposition):
-    """One null, or a batch of them on a leading axis."""
+    """S and T at one null, or at a batch of nulls on a leading axis."""
 
     def __init__(
         self, owner: FrameMeshBuilder, x: np.ndarray, b: np.ndarray, lead: np.ndarray
@@ -144,7 +150,7 @@ class FrameARDifference(ARDifference):
 
     @cached_property
     def _packed(self) -> np.ndarray:
-        """H as (..., pairs, nodes), so that S'HS is one product for every node."""
+        """The upper triangle of each H, as (..., pairs, nodes), so that S'HS is one product."""
         rows, columns = upper_pairs(self.h.shape[-1])
         double = np.where(rows == columns, 1, 2).astype(np.float32)
         return (self.H[..., rows, columns] * double).mT

@@ -1,8 +1,12 @@
-"""The circle for many instruments: Ω(t)⁻¹ at a few angles, and polynomials in between.
+"""The mesh for many instruments, which factorises at a few angles and interpolates in between.
 
-The likelihood narrows as k grows, so the mesh needs ever more nodes. But AR(t), H(t) and h(t) are
-only as rough as Ω(t)⁻¹, which depends on neither k nor the data. So all that costs time in k is
-done on one small Chebyshev grid, and a node of the mesh costs one row of interpolation.
+The likelihood of β narrows as the number k of instruments grows, so the mesh needs ever more nodes.
+But the Anderson-Rubin statistic AR(t), and H(t) and h(t) of ``ar_difference``, are only as rough as
+the inverse covariance Ω(t)⁻¹, which does not depend on the data.
+
+So the circle is cut into a few *segments*, with ``POINTS`` Chebyshev points on each. Together these
+are the *grid*. All the work that grows with k is done on the grid, and a node of the mesh then
+costs one polynomial interpolation.
 """
 
 from __future__ import annotations
@@ -23,32 +27,34 @@ from weakiv._reduced.mesh.ar_difference import ARDifference, STDecomposition, in
 from weakiv._reduced.mesh.builder import MeshBuilder
 from weakiv._reduced.mesh.circle import EDGES, TO_FINE, TO_LEGENDRE, Arc, Mesh
 
-#: Chebyshev points on a piece of the grid, ends included. Every other one makes a coarse grid.
+#: Chebyshev points on a segment, ends included. Every other one makes a coarse grid.
 POINTS = 33
 _FRACTIONS = (chebyshev.chebpts2(POINTS) + 1) / 2
 _COARSE = _FRACTIONS[::2]
-#: A piece is tried on the coarse grid. If the last two coefficients of log Ω are below this there,
-#: the coarse grid has about five digits, and the full one ten.
+#: A segment is tried on the coarse grid. If the last two Chebyshev coefficients of log det Ω are
+#: below this there, the coarse grid has about five digits, and the full one ten.
 _TRIAL_TAIL = 1e-6
 _TO_TAIL = np.linalg.inv(chebyshev.chebvander(2 * _COARSE - 1, len(_COARSE) - 1))[-2:]
 #: Up to this many draws use the coarse grid, since their own error is far larger than its.
 _FEW_DRAWS = 512
 #: The most that the grid of one Σ may take, in bytes.
 _GRID_BYTES = 2**28
-#: A parabola κ²t² has the Legendre coefficient (κ width)²/6. Higher terms bend more for their size.
+#: Weights that turn a panel's Legendre coefficients into a measure of its curvature. A parabola
+#: κ²t² has the coefficient (κ width)²/6, and higher terms curve more for their size.
 _BENDS = np.array([n * (n + 1.0) if n > 1 else 0.0 for n in range(circle.ORDER)])
-#: Between the points of FINE a polynomial dips by 2e-4 of its bend; this covers its own error too.
+#: Between the points of FINE a polynomial can dip by 2e-4 of its curvature. This larger share also
+#: covers the error of the polynomial.
 _DIP = 0.01
 #: Draws x instruments that are carried to the grid at once, and the least draws that keep those
 #: products efficient.
 _DRAW_ENTRIES, _LEAST_DRAWS = 2**17, 128
 
-#: Maps rows of S to S'HS/sin² and h'S/sin, as (draws, points).
+#: Maps draws S, as rows, to S'HS/sin²(t - t0) and h'S/sin(t - t0), each as (draws, grid points).
 OnGrid = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class TooRough(Exception):
-    """Ω(t) comes too close to singular, in too many places, for a grid."""
+    """Ω(t) is too close to singular for a shortcut. The caller falls back on ``frames``."""
 
 
 def _bend(values: np.ndarray) -> np.ndarray:
@@ -57,7 +63,10 @@ def _bend(values: np.ndarray) -> np.ndarray:
 
 
 class SmoothMeshBuilder(MeshBuilder):
-    """What does not depend on how Ω(t) is kept. Building one may raise ``TooRough``."""
+    """A builder that interpolates from the grid. Subclasses say how Ω(t)⁻¹ is stored there.
+
+    Constructing one raises ``TooRough`` if the grid would not fit in memory.
+    """
 
     def __init__(self, k: int, rank: int, bytes_per_angle: int) -> None:
         self.k, self.rank = k, rank
@@ -78,19 +87,19 @@ class SmoothMeshBuilder(MeshBuilder):
 
     @abstractmethod
     def _log_parts(self, angles: np.ndarray) -> np.ndarray:
-        """Half the log determinants of parts of Ω(t), which between them show every pole."""
+        """Half the log determinants of submatrices of Ω(t). Each pole shows in at least one."""
 
     @abstractmethod
     def _keep(self, angles: np.ndarray) -> np.ndarray:
-        """Store what the next piece of the grid needs, and return -log det Ω / 2 there."""
+        """Store Ω⁻¹ at the angles of the next segment, and return -log det Ω / 2 there."""
 
     @abstractmethod
     def coefficients(self, x: np.ndarray) -> np.ndarray:
-        """The R that x stands for, with the instruments in comparable units."""
+        """The reduced form R of which x is the whitened version, in comparable units."""
 
     @abstractmethod
     def _forms(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        """u'Ω⁻¹u, u'Ω⁻¹v and v'Ω⁻¹v on the grid, as (3, pieces, POINTS)."""
+        """u'Ω⁻¹u, u'Ω⁻¹v and v'Ω⁻¹v on the grid, as (3, segments, POINTS)."""
 
     def _has_a_pole_near(self, arc: Arc) -> bool:
         tick()
@@ -99,7 +108,10 @@ class SmoothMeshBuilder(MeshBuilder):
         return bool(abs(tails).sum(axis=0).max() > _TRIAL_TAIL)
 
     def locate(self, angles: np.ndarray, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """The piece that holds each angle, and the barycentric weights of its points there."""
+        """The segment that holds each angle, and the weights that interpolate from its points.
+
+        A ``stride`` of 2 uses the coarse grid. The weights are those of the barycentric formula.
+        """
         angles = np.where(abs(angles) > np.pi / 2, angles - np.copysign(np.pi, angles), angles)
         segment = np.searchsorted(self.segments[1:, 0], angles)
         gaps = angles[..., None] - self.grid[segment, ::stride]
@@ -114,9 +126,11 @@ class SmoothMeshBuilder(MeshBuilder):
     def _ar_at(
         self, x: np.ndarray, angles: np.ndarray, segment: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
+        """AR at located angles. The quadratic forms of the latest x are kept."""
         latest = self._latest
         if latest is None or latest[0] != x.tobytes():
-            # Measured from where R b is shortest, AR keeps its digits however strong R is.
+            # Expanding around the angle where R b is shortest avoids cancellation, however strong
+            # the instruments are.
             R = self.coefficients(x)
             least = np.linalg.eigh(R @ R.T)[1][:, 0]
             forms = self._forms(least @ R, least[1] * R[0] - least[0] * R[1])
@@ -145,13 +159,17 @@ class SmoothMeshBuilder(MeshBuilder):
         ar, log_weight = self._ar_at(x, angles, *places), self._log_weight_at(*places)
         bend = _bend(ar)
         floor = np.sqrt(np.maximum((ar @ TO_FINE).min(axis=1) - _DIP * bend, 0))
-        # A peak of the likelihood is as narrow as its log is bent.
+        # The width of a peak of the likelihood is one over the root of the curvature of its log.
         variation = np.sqrt(bend + 2 * _bend(log_weight)) + spread * (ends[:, 1] - ends[:, 0])
         return Mesh(ends, log_weight, ar, floor, variation)
 
 
 class SmoothDecomposition(STDecomposition):
-    """One null. H/sin² and h/sin are smooth through t0, so those are what is interpolated."""
+    """S and T at one null, whose angle is t0.
+
+    H and h vanish at t0, like sin²(t - t0) and sin(t - t0). Those factors are divided out before
+    interpolating, so that both keep their relative accuracy near the null.
+    """
 
     def __init__(self, owner: SmoothMeshBuilder, b: np.ndarray, lead: np.ndarray) -> None:
         self.angle, self.lead = float(np.arctan2(-b[1], b[0])), lead
@@ -162,7 +180,7 @@ class SmoothDecomposition(STDecomposition):
 
     @abstractmethod
     def on_grid(self, segments: np.ndarray, stride: int) -> OnGrid:
-        """How to evaluate draws at every ``stride``-th point of some pieces of the grid."""
+        """A function that evaluates draws at every ``stride``-th point of some segments."""
 
     def ar_difference(self, mesh: Mesh) -> ARDifference:
         return SmoothARDifference(mesh, self, np.ones(mesh.ar.size))

@@ -1,4 +1,8 @@
-"""Projecting fixed effects out of the columns."""
+"""The within transformation: removing absorbed fixed effects from the columns of the data.
+
+An effect is a *block* of dummies, held as one code for each row. B stands for all the blocks side
+by side. This file also counts the parameters that the effects use up.
+"""
 
 from __future__ import annotations
 
@@ -16,27 +20,34 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
     from scipy.sparse.linalg import SuperLU
 
-#: Well-connected effects take tens of iterations, so hundreds call for a factorisation.
+#: Well-connected effects take tens of iterations. After the first limit, the equations are
+#: factorised instead, and after the second they have failed.
 _PLAIN_ITERATIONS, _MAX_ITERATIONS = 300, 20_000
-#: The share of a column that may be left in the span: a few hundred times its rounding.
+#: The iteration stops when the effects could explain only this share of a column's length, which is
+#: a few hundred times its rounding error.
 _TOLERANCE = 1e-13
-#: The square of the share of the fitted effects that is rounding, which no iteration removes.
+#: Rounding also leaves an error in proportion to the fitted effects, which no iteration removes.
+#: This is the square of that proportion.
 _FITTED_ROUNDING = 1e-29
-#: Effects whose square is this many times the column's have run away, and cancel only by rounding.
+#: Fitted effects whose sum of squares is this many times the column's have diverged.
 _RUNAWAY = 1e20
-#: Group means that leave less than this share of a column's square leave mostly their rounding
-#: below the tolerance, and that lies in no span.
+#: If group means leave less than this share of a column's sum of squares, their rounding error is
+#: large beside what is left. The column is demeaned again, and its tolerance is not lowered
+#: further, since no effects can fit that error.
 _MOSTLY_MEANS = 1e-4
-#: Makes the singular normal equations regular for the factorisation. Refinement undoes it.
+#: The normal equations are singular, so the factorisation adds this ridge. So many rounds of
+#: iterative refinement then remove its bias.
 _RIDGE, _REFINEMENTS = 1e-12, 8
-#: Below this mean square of neighbours per level, the reduced system is cheaper formed than not.
+#: The reduced equations are formed as a matrix if it is sparse enough: if the levels of the widest
+#: effect each meet so few other levels that the mean square of that count is below this.
 _FEW_NEIGHBOURS = 16
-#: A table of the pairs of two effects, a byte each, may have this many cells to a row.
+#: A table of all pairs of levels of two effects is used if it has at most this many cells for each
+#: row of data.
 _FEW_CELLS = 8
 
 
 def degrees_of_freedom(effects: Sequence[np.ndarray]) -> int:
-    """The rank of the dummies: exact for two effects, and never too small for more."""
+    """The rank of all the effects' dummies: exact for two effects, and never too small for more."""
     total = sum(int(codes.max()) + 1 for codes in effects)
     for j in range(1, len(effects)):
         total -= max(int(components(effects[j], other).max()) + 1 for other in effects[:j])
@@ -44,7 +55,11 @@ def degrees_of_freedom(effects: Sequence[np.ndarray]) -> int:
 
 
 def components(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """For each level of one effect, its connected set in the graph that it forms with another."""
+    """Label each level of the first effect by its connected set.
+
+    Two levels are connected if they share a level of the second effect, as workers do through
+    firms. Each connected set makes one dummy redundant.
+    """
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
@@ -73,10 +88,10 @@ def singletons(effects: Sequence[np.ndarray], frequencies: np.ndarray | None = N
 
 
 class Demeaner:
-    """Least squares on some blocks, which need not have full rank.
+    """Least squares on some blocks of dummies, which need not have full rank.
 
-    The widest block is removed exactly, by group means. The normal equations of the others are
-    then as small as their number of columns, and conjugate gradients solve them without touching
+    The widest block is removed exactly, by group means. That leaves normal equations with one
+    unknown for each level of the other blocks, and conjugate gradients solve them without touching
     the rows again.
     """
 
@@ -102,10 +117,11 @@ class Demeaner:
         return _ReducedSystem(own.tocsr(), self._first.sparse().T.tocsr() @ rest, self._inverse)
 
     def _demean(self, column: np.ndarray) -> None:
+        """Subtract the group means of the widest block alone, in place."""
         column -= self._first.expand(self._first.sums(column) * self._inverse)
 
     def demean(self, matrix: np.ndarray) -> None:
-        """Replace each column by its residual."""
+        """Replace each column by its residual on all the blocks, in place."""
         before = np.array([column @ column for column in matrix.T])
         for column in matrix.T:
             self._demean(column)
@@ -121,10 +137,11 @@ class Demeaner:
             self._demean(column)
 
     def solve(self, products: np.ndarray, squares: np.ndarray | float = 0.0) -> np.ndarray:
-        """Coefficients c with B'B c = B'x, given B'x for each of several columns x.
+        """Coefficients c with B'B c = B'x, given the ``products`` B'x for several columns x.
 
-        Where B'x may be all rounding, ``squares`` must give the size of what x was computed from.
-        Rounding lies in no span, and the iteration would chase it without bound.
+        If x may be orthogonal to B, so that B'x is nothing but rounding error, ``squares`` must
+        give the sum of squares of what x was computed from. It sets the tolerance. Without it the
+        iteration would try to fit that error, and diverge.
         """
         first = products[: self._first.width] * self._inverse[:, None]
         if not self._others:
@@ -136,7 +153,11 @@ class Demeaner:
 
 
 class _ReducedSystem:
-    """The normal equations own − cross' diag(inverse) cross, once the widest block is removed."""
+    """The normal equations of the other blocks, once the widest one is partialled out.
+
+    With F the widest block and G the others, ``own`` is G'G, ``cross`` is F'G and ``inverse`` is
+    the diagonal of (F'F)⁻¹. The system's matrix is G'G - G'F (F'F)⁻¹ F'G.
+    """
 
     def __init__(self, own: csr_array, cross: csr_array, inverse: np.ndarray) -> None:
         from scipy import sparse
@@ -165,17 +186,19 @@ class _ReducedSystem:
         )
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
+        """The system's matrix times some columns."""
         if self.formed:
             return self.matrix @ vectors
         return self.own @ vectors - self.cross.T @ (self.means @ vectors)
 
     def solve(self, right: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Solve for each column of ``right``, to a tolerance relative to its ``sizes``."""
         x = np.zeros_like(right)
         if not self.slow:
             x, converged = self._iterate(x, right, sizes, _PLAIN_ITERATIONS)
             if converged:
                 return x
-        # Slow progress means a poorly connected graph, and those factorise with little fill.
+        # Slow progress means poorly connected effects, and their sparse factors are small.
         self.slow = True
         for _ in range(_REFINEMENTS):
             x += self.factor.solve(right - self.times(x))
@@ -190,7 +213,7 @@ class _ReducedSystem:
     def _iterate(
         self, x: np.ndarray, right: np.ndarray, sizes: np.ndarray, most: int
     ) -> tuple[np.ndarray, bool]:
-        """Improve x by conjugate gradients, and say whether it has converged."""
+        """Improve x by at most ``most`` conjugate-gradient steps, and say whether it converged."""
         solver = ConjugateGradients(
             self.times,
             lambda vectors: vectors / self.diagonal,

@@ -1,4 +1,4 @@
-"""Slopes for each level of an effect: making them well conditioned, and counting them."""
+"""Slopes that vary by the levels of an effect, such as state trends: centring and counting them."""
 
 from __future__ import annotations
 
@@ -18,7 +18,11 @@ _NOTHING_LEFT = 1e-11
 
 
 class Step(NamedTuple):
-    """Column ``within[i]`` of a block lost ``amounts[i]`` times column i of an earlier block."""
+    """One subtraction by ``orthogonalise``, recorded so that coefficients can be mapped back.
+
+    For each i, ``amounts[i]`` times column i of the earlier block number ``earlier`` was subtracted
+    from column ``within[i]`` of the block.
+    """
 
     earlier: int
     within: np.ndarray
@@ -28,10 +32,11 @@ class Step(NamedTuple):
 def orthogonalise(
     block: SparseDummies, earlier: Sequence[SparseDummies], weights: np.ndarray | None
 ) -> tuple[SparseDummies, list[Step]]:
-    """Take from each column what it shares with earlier columns that lie within its rows.
+    """Take from each column of a block its projection on earlier columns that lie within its rows.
 
-    That keeps the joint span and the sparsity. Without it, normal equations would lose the
-    difference between a year's square and the year. A column with nothing left becomes zero.
+    For a state's trend, that subtracts the state's mean year. The joint span and the sparsity stay
+    as they are. Without it, normal equations would lose the difference between the square of a
+    calendar year and the year itself. A column with nothing left becomes zero.
     """
     values, steps = block.entries().copy(), []
     w = np.ones(len(values)) if weights is None else weights
@@ -50,7 +55,7 @@ def orthogonalise(
 
 
 def _within(inner: SparseDummies, outer: SparseDummies) -> np.ndarray:
-    """For each column of one block, the column of another that has all its rows, or -1."""
+    """For each column of ``inner``, the column of ``outer`` that holds all its rows, or else -1."""
     rows = inner.entries() != 0
     codes, owners = inner.codes[rows], outer.codes[rows]
     within = np.full(inner.width, -1)
