@@ -150,6 +150,7 @@ KINDS = {
 
 @pytest.mark.parametrize("inference", ["asymptotic", "auto"])
 @pytest.mark.parametrize("name", KINDS)
+@pytest.mark.filterwarnings("ignore:Values of single rows")
 def test_every_kind_serves_every_test_and_report(name, inference, tmp_path):
     built = model(SHIFTED, Z="z1 + z2", weights="w", absorb="year", **KINDS[name])
     built.fit(inference=inference).save(tmp_path / "saved")

@@ -163,10 +163,12 @@ def test_wild_sets_agree_with_wild_tests(strength):
         # Within a few draws of α, a counted p-value wanders back and forth.
         clear = abs(pvalues - 0.05) > 0.001
         assert [beta in found for beta in probes[clear]] == list(pvalues[clear] > 0.05)
-        for end in ends(found)[np.isfinite(ends(found))]:
-            assert (
-                results.test(end, method).pvalue == pytest.approx(0.05, abs=0.002) or method == "PI"
-            )
+        finite = ends(found)[np.isfinite(ends(found))]
+        if strength == 0.5:
+            assert len(finite) == 2
+        for end in finite:
+            # A counted p-value moves in steps of 1/8,192, and may take several at one point.
+            assert results.test(end, method).pvalue == pytest.approx(0.05, abs=0.001), method
 
 
 def test_clusters_without_scores_add_only_ties():

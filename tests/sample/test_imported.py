@@ -15,7 +15,7 @@ DATA = simulated().assign(
     y=lambda d: d.y.mask(d.index % 50 == 7),
     t=np.arange(360)[::-1],
     count=lambda d: np.ceil(d.w).astype(int),
-    lone=lambda d: d.firm.mask(d.index < 3, 100 + d.index),
+    lone=lambda d: d.firm.mask(d.index < 3, 100 + d.index.to_numpy()),
     text=lambda d: d.firm.map(lambda firm: {0: "", 1: ".", 2: "nan"}.get(firm, f"c{firm}")),
 )
 FULL = DATA.dropna()
@@ -141,3 +141,61 @@ def test_pyfixest_is_optional():
     code = "import sys; sys.modules['pyfixest'] = None; import weakiv; weakiv.from_pyfixest(0)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "TypeError: from_pyfixest takes" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "effects", ["firm + year + region", "region + firm + year", "year^lone + firm"]
+)
+def test_each_effect_keeps_its_own_name(effects):
+    import pyfixest
+
+    data = FULL.assign(lone=FULL.region % 2)
+    peer = pyfixest.feols(f"y ~ x1 | {effects} | d ~ z1", data, "hetero", fixef_rm="none")
+    expected = [(name, data.groupby(name.split("^")).ngroups) for name in effects.split(" + ")]
+    for order in (1, -1):  # pyfixest's order depends on the hash seed
+        peer._fe = peer._fe.iloc[:, ::order]
+        assert list(from_pyfixest(peer)._info.effects) == expected
+
+
+@pytest.mark.parametrize("vcov", ["iid", "hetero", {"CRV1": "firm"}])
+def test_pyfixests_diagnostics_change_nothing(vcov):
+    import pyfixest
+
+    peer = pyfixest.feols("y ~ x1 | d ~ z1 + z2", FULL, vcov)
+    peer.IV_Diag()
+    assert_agrees(from_pyfixest(peer), peer.coef(), peer.se(), peer._N)
+
+
+def test_an_older_pyfixest_is_refused_by_name():
+    import pyfixest
+
+    peer = pyfixest.feols("y ~ x1 | d ~ z1", FULL)
+    peer._ssc_dict = {"adj": True, "fixef_k": "none", "cluster_adj": True, "cluster_df": "min"}
+    with pytest.raises(weakiv.WeakIVError, match="Upgrade pyfixest"):
+        from_pyfixest(peer)
+
+
+def test_the_jackknife_names_the_other_librarys_option():
+    import pyfixest
+    from linearmodels import IV2SLS
+
+    formula = "y ~ x1 | d ~ z1 + z2"
+    with pytest.raises(weakiv.WeakIVError, match="Refit it with vcov='hetero'"):
+        from_pyfixest(pyfixest.feols(formula, FULL, "iid"), inference="jackknife")
+    peer = IV2SLS.from_formula("y ~ 1 + x1 + [d ~ z1 + z2]", FULL)
+    for cov_type in ("unadjusted", "kernel"):
+        with pytest.raises(weakiv.WeakIVError, match="Refit it with cov_type='robust'"):
+            weakiv.from_linearmodels(peer.fit(cov_type=cov_type), inference="jackknife")
+    direct = model(FULL, X="x1", Z="z1 + z2").fit(inference="jackknife")
+    imported = from_pyfixest(pyfixest.feols(formula, FULL, "hetero"), inference="jackknife")
+    assert imported.params["d"] == pytest.approx(direct.params["d"], rel=1e-9)  # rounding
+
+
+def test_auto_serves_hundreds_of_imported_instruments():
+    from linearmodels import IV2SLS
+
+    rng = np.random.default_rng(0)
+    Z, u = rng.standard_normal((900, 301)), rng.standard_normal(900)
+    d = Z[:, 0] + u + rng.standard_normal(900)
+    peer = IV2SLS(d + u, np.ones(900), d, Z).fit(debiased=True)
+    assert weakiv.from_linearmodels(peer, inference="auto").inference == "jackknife"

@@ -114,3 +114,26 @@ def test_foreign_files_are_refused_and_nothing_is_unpickled(saved, tmp_path):
     (tmp_path / "pickled").write_bytes(pickle.dumps(RESULTS))
     with pytest.raises(weakiv.WeakIVError, match=r"is a pickle.*pickle\.load"):
         weakiv.load(tmp_path / "pickled")
+
+
+@pytest.mark.parametrize(
+    ("dtype", "shape"),
+    [("<f8", (10**17,)), ("<f8", (10**5, 10**5)), ("<U0", (10**12,)), ("<f8", ())],
+)
+def test_an_array_must_hold_what_it_declares(saved, dtype, shape):
+    declared = {"descr": dtype, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(header := io.BytesIO(), declared)
+    with pytest.raises(weakiv.WeakIVError, match=r"is damaged.*declares"):
+        weakiv.load(rewritten(saved, "0.npy", lambda _: header.getvalue()))
+
+
+def test_other_members_hide_neither_the_results_nor_their_format(saved):
+    def with_another_member(change):
+        path = rewritten(saved, "state.json", change)
+        with zipfile.ZipFile(path, "a") as archive:
+            archive.writestr("about.json", "{}")
+        return path
+
+    assert probe(weakiv.load(with_another_member(lambda text: text))) == probe(RESULTS)
+    with pytest.raises(weakiv.WeakIVError, match="newer weakiv"):
+        weakiv.load(with_another_member(lambda text: text.replace(b'"weakiv":2', b'"weakiv":3')))

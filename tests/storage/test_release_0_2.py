@@ -39,10 +39,20 @@ def test_what_the_second_release_stored_opens_whole(name, tmp_path):
         assert_reads(pickle.loads(pickle.dumps(opened)), name)
 
 
+def released_surface():
+    """Under today's name for the class of a normalised horizon, which users never import.
+
+    Its ``conf_set`` ignored any keyword, and now names those of every other ``conf_set``.
+    """
+    then = json.loads(STORED["surface.json"])
+    then["Identity.conf_set"] = [p for p in then["Identity.conf_set"] if p[1] != "VAR_KEYWORD"]
+    return {re.sub(r"^Identity\.", "NormalisedHorizon.", name): p for name, p in then.items()}
+
+
 def test_released_calls_keep_their_numbers_names_and_defaults():
     rebuilt = objects()
     for name, value in rebuilt.items():
         # "auto" may come to choose better, and summaries and tables to say more.
         if not name.endswith("auto") and type(value).__name__ not in ("Summary", "Table"):
             assert_reads(value, name)
-    assert_kept(json.loads(STORED["surface.json"]), surface(rebuilt))
+    assert_kept(released_surface(), surface(rebuilt))

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from weakiv._checks import MAX_INSTRUMENTS
 from weakiv._errors import CovarianceWarning, WeakIVError, warn
+from weakiv._inference.jackknife.scope import serves
 from weakiv._models.iv import IVModel
 from weakiv._types import InferenceName
 
@@ -39,15 +39,37 @@ def from_linearmodels(fitted: Any, *, inference: InferenceName = "asymptotic") -
 
     Parameters
     ----------
-    fitted
+    fitted : linearmodels results
         The results of ``IV2SLS``, ``IVLIML``, ``IVGMM`` or ``IVGMMCUE``.
-    inference : {"asymptotic", "auto", "wild", "null-imposed", "jackknife"}
-        As in ``IVModel.fit``.
+    inference : {"asymptotic", "auto", "bootstrap", "wild", "null-imposed", "jackknife"}
+        How p-values and sets are computed. The default relies on a large sample, and "auto"
+        chooses the way that suits this one. ``IVModel.fit`` describes each.
 
     Returns
     -------
     IVResults
-        Its ``params`` are 2SLS, whichever estimator was fitted.
+        Its ``params`` are two-stage least squares, whichever estimator was fitted.
+
+    Raises
+    ------
+    TypeError
+        If ``fitted`` is not the result of one of those estimators.
+    WeakIVError
+        If its covariance has no counterpart here, or does not suit ``inference``.
+
+    See Also
+    --------
+    from_pyfixest : The same for pyfixest.
+
+    Examples
+    --------
+    >>> import weakiv
+    >>> from linearmodels import IV2SLS
+    >>> from linearmodels.datasets import card
+    >>> data = card.load()[["lwage", "educ", "exper", "black", "nearc4"]]
+    >>> fitted = IV2SLS.from_formula("lwage ~ 1 + exper + black + [educ ~ nearc4]", data).fit()
+    >>> print(weakiv.from_linearmodels(fitted).conf_set("AR"))
+    [0.1949, 0.3544]
     """
     model: Any = getattr(fitted, "model", None)
     if not _is_from("linearmodels", model, _ESTIMATORS):
@@ -63,7 +85,7 @@ def from_linearmodels(fitted: Any, *, inference: InferenceName = "asymptotic") -
     options = _linearmodels_covariance(fitted)
     options["weights"] = None if (weights == weights[0]).all() else weights
     built = IVModel(y1, y2, X, Z, intercept=False, **options)
-    return _fit(built, Z.shape[1], bool(fitted.debiased), inference)
+    return _fit(built, bool(fitted.debiased), inference, "cov_type='robust' or 'clustered'")
 
 
 def _linearmodels_covariance(fitted: Any) -> _Options:
@@ -94,14 +116,35 @@ def from_pyfixest(fitted: Any, *, inference: InferenceName = "asymptotic") -> IV
 
     Parameters
     ----------
-    fitted
+    fitted : pyfixest results
         The result of ``feols`` for one model with instruments, without ``lean=True``.
-    inference : {"asymptotic", "auto", "wild", "null-imposed", "jackknife"}
-        As in ``IVModel.fit``.
+    inference : {"asymptotic", "auto", "bootstrap", "wild", "null-imposed", "jackknife"}
+        How p-values and sets are computed. The default relies on a large sample, and "auto"
+        chooses the way that suits this one. ``IVModel.fit`` describes each.
 
     Returns
     -------
     IVResults
+
+    Raises
+    ------
+    TypeError
+        If ``fitted`` is not such a result.
+    WeakIVError
+        If it does not hold its data, comes from a pyfixest that is too old, or has a covariance
+        that has no counterpart here or does not suit ``inference``.
+
+    See Also
+    --------
+    from_linearmodels : The same for linearmodels.
+
+    Examples
+    --------
+    >>> import pyfixest, weakiv
+    >>> from linearmodels.datasets import card
+    >>> fitted = pyfixest.feols("lwage ~ exper + black | educ ~ nearc4", card.load(), "hetero")
+    >>> print(weakiv.from_pyfixest(fitted).conf_set("AR"))
+    [0.1949, 0.3545]
     """
     if not _is_from("pyfixest", fitted, {"Feiv"}):
         raise _wrong_type(
@@ -118,8 +161,7 @@ def from_pyfixest(fitted: Any, *, inference: InferenceName = "asymptotic") -> IV
         y1, options = fitted._Y_untransformed, _pyfixest_covariance(fitted)
         factor = _pyfixest_factor(fitted)
         if fitted._has_fixef:
-            names = [name.strip() for name in fitted._fixef.split("+")]
-            options["absorb"] = _numbered(fitted._fe).set_axis(names, axis=1).set_axis(y1.index)
+            options["absorb"] = _pyfixest_effects(fitted).set_axis(y1.index)
         if fitted._has_weights:
             options["weights"] = fitted._weights_df
             options["weights_type"] = fitted._weights_type
@@ -131,7 +173,7 @@ def from_pyfixest(fitted: Any, *, inference: InferenceName = "asymptotic") -> IV
     y2, X, Z = regressors[endogenous], regressors.drop(columns=endogenous), exogenous[excluded]
     built = IVModel(y1, y2, X, Z, intercept=False, **options)
     built._covariance = replace(built._covariance, stated_factor=factor)
-    results = _fit(built, len(excluded), True, inference)
+    results = _fit(built, True, inference, "vcov='hetero' or {'CRV1': ...}")
     if results.inference != "jackknife":
         ours, theirs = results.bse.iloc[-1], fitted.se()[endogenous[-1]]
         if abs(ours - theirs) > _SAME_ERROR * theirs:
@@ -144,8 +186,28 @@ def from_pyfixest(fitted: Any, *, inference: InferenceName = "asymptotic") -> IV
     return results
 
 
+def _pyfixest_effects(fitted: Any) -> pd.DataFrame:
+    """The effects, as the formula names and orders them. Its own order varies between runs."""
+    written = [name.strip() for name in fitted._fixef.split("+")]
+    names = {f"__fixed_effect__({name.replace('^', '_')})": name for name in written}
+    effects = _numbered(fitted._fe)
+    if set(effects) != set(names):
+        return effects  # under its own labels, which at least cannot be swapped
+    return effects[list(names)].rename(columns=names)
+
+
+def _pyfixest_kind(fitted: Any) -> str:
+    """The covariance behind its standard errors. ``IV_Diag`` relabels "iid", and keeps it."""
+    return "iid" if fitted._vcov_type == "iid" else str(fitted._vcov_type_detail)
+
+
 def _pyfixest_covariance(fitted: Any) -> _Options:
-    kind, factors = fitted._vcov_type_detail, fitted._ssc_dict
+    kind, factors = _pyfixest_kind(fitted), fitted._ssc_dict
+    if not {"k_adj", "G_adj", "k_fixef"} <= set(factors):
+        raise WeakIVError(
+            "This fit comes from a version of pyfixest whose small-sample factors weakiv cannot "
+            "read. Upgrade pyfixest and refit, or pass the formula to IVModel.from_formula."
+        )
     corrected = bool(factors["k_adj"])
     if kind == "iid":
         return {"cov_type": "nonrobust", "use_correction": corrected}
@@ -171,7 +233,7 @@ def _pyfixest_covariance(fitted: Any) -> _Options:
 
 def _pyfixest_factor(fitted: Any) -> float | None:
     """Its small-sample factor, or None where ours is the same and also suits the reduced form."""
-    kind, rule, terms = fitted._vcov_type_detail, fitted._ssc_dict, np.abs(fitted._ssc).ravel()
+    kind, rule, terms = _pyfixest_kind(fitted), fitted._ssc_dict, np.abs(fitted._ssc).ravel()
     is_default = rule["k_adj"] and rule["G_adj"] and rule["k_fixef"] == "nonnested"
     is_panel = kind == "NW" and fitted._panel_id is not None
     if is_default and len(terms) == 1 and not is_panel:
@@ -199,8 +261,17 @@ def _numbered(ids: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: pd.factorize(ids[name], use_na_sentinel=False)[0] for name in ids})
 
 
-def _fit(model: IVModel, instruments: int, use_t: bool, inference: InferenceName) -> IVResults:
-    """Fit with the other library's t distribution, unless the jackknife must serve."""
-    asked = str(inference).lower()
-    jackknife = asked == "jackknife" or (asked == "auto" and instruments > MAX_INSTRUMENTS)
-    return model.fit(use_t=use_t and not jackknife, inference=inference)
+def _fit(model: IVModel, use_t: bool, inference: InferenceName, robust: str) -> IVResults:
+    """Fit with the other library's t distribution, which the jackknife has no use for.
+
+    ``robust`` says how that library asks for the covariances that the jackknife serves.
+    """
+    if str(inference).lower() != "jackknife":
+        return model.fit(use_t=use_t, inference=inference)
+    covariance = model._covariance
+    if covariance.homoskedastic or not serves(covariance):
+        raise WeakIVError(
+            "The jackknife allows for heteroskedasticity or for one-way clusters, and this fit's "
+            f"covariance is {covariance.description}. Refit it with {robust}."
+        )
+    return model.fit(inference=inference)

@@ -16,11 +16,31 @@ def load(path: str | os.PathLike[str]) -> IVResults | LocalProjectionResults:
     Parameters
     ----------
     path : str or path-like
+        The file to open.
 
     Returns
     -------
     IVResults or LocalProjectionResults
-        A ``model`` has only ``endog_names`` and ``exog_names``, since the file holds no data.
+        Results with every test, set, summary and table. The file does not hold the data frame, so
+        their ``model`` has only ``endog_names`` and ``exog_names``, and they have no residuals.
+
+    Raises
+    ------
+    WeakIVError
+        If the file is damaged, is a pickle, or was saved by a newer release.
+
+    See Also
+    --------
+    IVResults.save : Write such a file.
+
+    Examples
+    --------
+    >>> import weakiv
+    >>> from linearmodels.datasets import card
+    >>> res = weakiv.IVModel("lwage", "educ", "exper + black", "nearc4", card.load()).fit()
+    >>> res.save("card.weakiv")
+    >>> weakiv.load("card.weakiv").nobs
+    3010
     """
     found = files.read(path)
     if not isinstance(found, IVResults | LocalProjectionResults):

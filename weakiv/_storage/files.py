@@ -3,30 +3,50 @@
 from __future__ import annotations
 
 import io
+import math
 import os
+import stat
 import uuid
 import zipfile
+from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 
-from weakiv._errors import WeakIVError
-from weakiv._storage.state import Stored, flatten, restore
+from weakiv._errors import WeakIVError, WeakIVWarning, warn
+from weakiv._progress import task
+from weakiv._storage.state import Stored, flatten, rebuild
 
 _STATE = "state.json"
 #: Every pickle since protocol 2 starts with this byte.
 _PICKLE = b"\x80"
+_SINGLE_ROWS = (
+    "Values of single rows can be read from {name!r}: resampling needs their instruments, or the "
+    "products of those with their outcomes. If the data are confidential, so is the file. Share a "
+    "summary or a table instead, or results from fit(inference='asymptotic')."
+)
 
 
 def write(value: Stored, path: str | os.PathLike[str]) -> None:
     """Write beside the target and then rename, so that a failure leaves any old file whole."""
-    text, parts = flatten(value)
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {target.name!r}: {target.parent} is not a folder.")
+    old = target.stat() if target.exists() else None
+    if old is not None and not stat.S_ISREG(old.st_mode):
+        kind = IsADirectoryError if stat.S_ISDIR(old.st_mode) else FileExistsError
+        raise kind(f"Cannot save over {os.fspath(path)!r}, which is not an ordinary file.")
+    stored: list[Stored] = []
+    with task("Saving"):
+        text, parts = flatten(value, stored.append)
+    # The warning comes first, so that nothing is written if warnings are errors.
+    if any(item._holds_single_rows() for item in stored):
+        warn(_SINGLE_ROWS.format(name=os.fspath(path)), WeakIVWarning)
     draft = target.with_name(f".{uuid.uuid4().hex}.weakiv")
+    opener = partial(os.open, mode=0o666 if old is None else 0o600)
     try:
-        with open(draft, "wb") as file:
+        with open(draft, "xb", opener=opener) as file:
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr(_STATE, text)
                 for number, part in enumerate(parts):
@@ -36,9 +56,39 @@ def write(value: Stored, path: str | os.PathLike[str]) -> None:
                         np.lib.format.write_array(member, part, allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
+        if old is not None:
+            _copy_access(old, draft)
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _copy_access(old: os.stat_result, draft: Path) -> None:
+    """Give the new file the old one's group and mode, or else give its own group nothing."""
+    mode = stat.S_IMODE(old.st_mode)
+    if draft.stat().st_gid != old.st_gid:
+        try:
+            os.chown(draft, -1, old.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG
+    with suppress(OSError):  # some file systems have no modes; the draft began as private
+        draft.chmod(mode)
+
+
+def _read_array(archive: zipfile.ZipFile, number: int) -> np.ndarray:
+    """Read one array, once its header is known to declare no more than the file holds."""
+    name = f"{number}.npy"
+    content = archive.read(name)  # reading a member whole is what checks its checksum
+    member = io.BytesIO(content)
+    if np.lib.format.read_magic(member) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(member)
+    declared, held = math.prod(shape) * max(dtype.itemsize, 1), len(content) - member.tell()
+    if declared != held:
+        raise ValueError(f"{name} declares {declared:,} bytes and holds {held:,}")
+    member.seek(0)
+    return np.lib.format.read_array(member, allow_pickle=False)
 
 
 def read(path: str | os.PathLike[str]) -> object:
@@ -53,10 +103,7 @@ def read(path: str | os.PathLike[str]) -> object:
         try:
             with zipfile.ZipFile(file) as archive:
                 text = archive.read(_STATE).decode()
-                # Reading a member whole is what checks its checksum.
-                members = (archive.read(f"{j}.npy") for j in range(len(archive.namelist()) - 1))
-                parts = [np.lib.format.read_array(io.BytesIO(member)) for member in members]
-            return restore(text, parts)
+                return rebuild(text, cache(partial(_read_array, archive)))
         except (WeakIVError, MemoryError):
             raise
         except Exception as error:  # damage can surface as almost anything

@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self, SupportsIndex
 
 import numpy as np
@@ -35,6 +35,10 @@ class Stored:
         assert dataclasses.is_dataclass(self), "any other class says what its state is"
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
+    def _holds_single_rows(self) -> bool:
+        """Whether values of single rows of the data can be read from this object's own state."""
+        return False
+
     @classmethod
     def _from_state(cls, state: State) -> Self:
         return cls(**state)
@@ -45,8 +49,13 @@ class Stored:
         return restore, flatten(self)
 
 
-def flatten(value: Stored) -> tuple[str, list[object]]:
-    """JSON, and the parts that it refers to: arrays, and any function that the user supplied."""
+def flatten(
+    value: Stored, visit: Callable[[Stored], object] = lambda _: None
+) -> tuple[str, list[object]]:
+    """JSON, and the parts that it refers to: arrays, and any function that the user supplied.
+
+    ``visit`` is called on the value, and on every stored object within it.
+    """
     parts: list[object] = []
     places: dict[int, int] = {}
 
@@ -64,6 +73,7 @@ def flatten(value: Stored) -> tuple[str, list[object]]:
         if type(item) is dict:
             return {"dict": [[encode(key), encode(entry)] for key, entry in item.items()]}
         if isinstance(item, Stored) and type(item) in _TAGS:
+            visit(item)
             state = {key: encode(entry) for key, entry in item._state().items()}
             return {"object": _TAGS[type(item)], "state": state}
         if id(item) not in places:
@@ -80,7 +90,12 @@ def newer_release() -> WeakIVError:
 
 
 def restore(text: str, parts: Sequence[object]) -> object:
-    """The inverse of ``flatten``. It builds only classes that have a tag."""
+    """The inverse of ``flatten``."""
+    return rebuild(text, parts.__getitem__)
+
+
+def rebuild(text: str, part: Callable[[int], object]) -> object:
+    """Build the object, asking for each part by its number. Only classes with a tag are built."""
 
     def decode(item: Any) -> object:
         if isinstance(item, list):
@@ -104,7 +119,7 @@ def restore(text: str, parts: Sequence[object]) -> object:
             return tuple(map(decode, content))
         if kind == "dict":
             return {decode(key): decode(entry) for key, entry in content}
-        return parts[item["part"]]
+        return part(item["part"])
 
     document = json.loads(text)
     if document["weakiv"] > FORMAT:

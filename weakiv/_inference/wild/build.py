@@ -21,9 +21,9 @@ from weakiv._estimation.leverage import Hat, scatter
 from weakiv._estimation.scores import Scores
 from weakiv._inference.wild import multiway
 from weakiv._inference.wild.cluster_scores import WildScores
+from weakiv._inference.wild.cluster_sums import ClusterSums, rotated
 from weakiv._inference.wild.sign_flips import SignFlips
 from weakiv._numerics.linalg import norms, semidefinite_factor, triangle_of, upper_pairs
-from weakiv._progress import tick
 from weakiv._reduced.form import ReducedForm, Sigma
 from weakiv._reduced.nulls import FixedSigma
 from weakiv._reduced.singular import floored
@@ -41,7 +41,7 @@ _SIGNS_REFITTED, _SIGNS = 512, 4096
 _SIGNS_PER_INSTRUMENT = 40
 #: The most copies of rows with frequency weights that are flipped one by one.
 _COPIES = 2**18
-#: With more instruments, the k(k + 1)/2 entries of H_g take more room than they save.
+#: With more instruments, rotating many clusters is slow, and waits until the results are stored.
 _INSTRUMENTS_COMPRESSED = 20
 #: A share of leverage under this is rounding: there are no controls, or all are within clusters.
 _NO_LEVERAGE = 1e-9
@@ -96,16 +96,41 @@ def build_wild(scores: Scores, covariance: Covariance) -> WildScores:
     eta, check = None, None
     if leveraged and effective < limits.CLUSTERS_FOR_CR2_GUARD:
         eta, check = _cr2_guard(scores, codes, copies)
-    share = (
-        limits.AR_SHARE
-        * min(1, limits.CLUSTERS_FOR_AR_SHARE / min(effective, count))
-        * (count >= limits.LEAST_CLUSTERS_FOR_AR_SHARE)
-    )
     first_stage = _first_stage(units, Z, adjusted, blocks, copies)
+    unit = f"{blocks.noun}s"
+    dimensions: list[np.ndarray | None] = [codes, *ways[1:]]
     if ways:
-        first_stage = multiway.prepend(added, *first_stage)
-    unit = f"{blocks.noun}s" + " in the scarcest dimension" * bool(ways)
-    return WildScores(form, *first_stage, unit, count, flips, share, eta, check)
+        first_stage, unit = first_stage.after(added), f"{unit} in the scarcest dimension"
+    return WildScores(
+        form=form,
+        scores=first_stage.scores,
+        blocks=first_stage.blocks,
+        rows=first_stage.rows,
+        members=first_stage.members,
+        ones=first_stage.ones,
+        unit=unit,
+        count=count,
+        flips=flips,
+        ar_share=_ar_share(count, effective),
+        eta=eta,
+        check=check,
+        single_rows=not blocks.cosines and any(_has_single_rows(Z, way) for way in dimensions),
+    )
+
+
+def _ar_share(count: int, effective: float) -> float:
+    """The share of α that the tests which lean on the first stage spend on AR."""
+    if count < limits.LEAST_CLUSTERS_FOR_AR_SHARE:
+        return 0.0
+    return limits.AR_SHARE * min(1, limits.CLUSTERS_FOR_AR_SHARE / min(effective, count))
+
+
+def _has_single_rows(Z: np.ndarray, codes: np.ndarray | None) -> bool:
+    """Whether some cluster's score is that of one row. Rows that effects fit exactly add none."""
+    if codes is None:
+        return True
+    lengths = norms(Z)
+    return bool((np.bincount(codes, lengths > _NO_LEVERAGE * lengths.max()) == 1).any())
 
 
 def _aggregate(
@@ -201,34 +226,25 @@ def _first_stage(
     adjusted: np.ndarray,
     blocks: BootstrapClusters,
     copies: np.ndarray | None,
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None, np.ndarray | None, np.ndarray]:
-    """What estimates the first stage at each null: the first fields of ``WildScores``."""
+) -> ClusterSums:
+    """What estimates the first stage at each null, given the clusters' scores ``units``."""
     (count, columns, k), codes = units.shape, blocks.codes
-    ones = np.ones(count) if copies is None else np.sqrt(copies)
+    ones, upper = np.ones(count) if copies is None else np.sqrt(copies), upper_pairs(k)
     if blocks.cosines or (codes is not None and count * k <= 4 * len(Z)):
         sums = [_aggregate(row_products(z[:, None], Z, codes), blocks, None) for z in adjusted.T]
         squares = np.stack(sums, axis=1)
         if count <= columns * k + k * k:
-            return units, squares, None, None, ones
+            return ClusterSums(scores=units, ones=ones, blocks=squares)
     elif k > _INSTRUMENTS_COMPRESSED:
         members = np.arange(count) if codes is None else codes
-        return units, None, np.stack([Z, adjusted / ones[members, None]]), members, ones
-    elif codes is not None:
+        rows = np.stack([Z, adjusted / ones[members, None]])
+        return ClusterSums(scores=units, ones=ones, rows=rows, members=members)
+    elif codes is None:
+        return rotated(
+            units,
+            ones,
+            lambda some: Z[some, upper[0]] * adjusted[some, upper[1]] / ones[some, None],
+        )
+    else:
         squares = row_products(adjusted, Z, codes).reshape(count, k, k)
-    # Everything at a null is a sum over clusters, which a rotation of the clusters leaves as it is.
-    upper = upper_pairs(k)
-    triangle = np.zeros((0, 1 + columns * k + len(upper[0])))
-    step = max(4096, 8 * triangle.shape[1])
-    for start in range(0, count, step):
-        some = slice(start, start + step)
-        if blocks.cosines or codes is not None:
-            entries = squares[some, *upper]
-        else:
-            entries = Z[some, upper[0]] * adjusted[some, upper[1]] / ones[some, None]
-        fresh = np.column_stack([ones[some], units[some].reshape(len(entries), -1), entries])
-        triangle = triangle_of(np.vstack([triangle, fresh]))
-        tick()
-    squares = np.empty((len(triangle), k, k))
-    squares[:, *upper] = squares[:, *upper[::-1]] = triangle[:, 1 + columns * k :]
-    rotated = triangle[:, 1 : 1 + columns * k].reshape(-1, columns, k)
-    return rotated, squares, None, None, triangle[:, 0]
+    return rotated(units, ones, lambda some: squares[some, *upper])

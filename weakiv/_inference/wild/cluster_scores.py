@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from weakiv._inference.wild.cluster_sums import ClusterSums
 from weakiv._inference.wild.sign_flips import SignFlips
 from weakiv._numerics.linalg import group_sums, norms, triangle_of
 from weakiv._reduced.form import ReducedForm, Sigma, rotations
@@ -36,14 +37,8 @@ class WildScores(Stored, tag="Wild"):
     ----------
     form
         R, with the Gram matrix of ``scores`` for Σ.
-    scores : (clusters, 1 + m, k)
-        Z_g'A_g Y_g, where A_g allows for the leverage of the controls.
-    blocks : (clusters, k, k), optional
-        H_g = Z_g'A_g Z_g.
-    rows, members : arrays, optional
-        Z and A Z, and the cluster of each row: H_g in less room, when there are many instruments.
-    ones : (clusters,)
-        A vector of ones, under the same rotation.
+    scores, blocks, rows, members, ones
+        The fields of a ``ClusterSums``.
     count : int
         The number of clusters, which ``unit`` names.
     ar_share : float
@@ -54,6 +49,8 @@ class WildScores(Stored, tag="Wild"):
         An AR test that must reject too, when they are very few.
     first_release : bool
         Stored by weakiv 0.1, whose numbers it keeps: no leverage, and a first stage with poles.
+    single_rows : bool
+        Whether some cluster is a single row, whose score can then be read.
     """
 
     form: ReducedForm
@@ -69,9 +66,27 @@ class WildScores(Stored, tag="Wild"):
     eta: float | None = None
     check: FixedSigma | None = None
     first_release: bool = False
+    single_rows: bool = False
 
     def __setstate__(self, state: State) -> None:
         vars(self).update(upgrade_wild(state))
+
+    @cached_property
+    def _stored_sums(self) -> ClusterSums:
+        return ClusterSums(
+            scores=self.scores,
+            ones=self.ones,
+            blocks=self.blocks,
+            rows=self.rows,
+            members=self.members,
+        ).smallest()
+
+    def _state(self) -> State:
+        return super()._state() | vars(self._stored_sums)
+
+    def _holds_single_rows(self) -> bool:
+        # Earlier releases did not store ``single_rows``.
+        return self.single_rows or self.unit == "rows" or self._stored_sums.rows is not None
 
     @property
     def setting(self) -> Setting:
@@ -85,8 +100,10 @@ class WildScores(Stored, tag="Wild"):
     def describe(self, draws: Draws) -> str:
         total, exhaustive = self.flips.count(draws)
         patterns = f"all {total + 1:,}" if exhaustive else f"{total:,} random"
-        stale = ", as weakiv 0.1 drew them (refit to allow for leverage)" * self.first_release
-        return f"{patterns} sign patterns of {self.count:,} {self.unit}{stale}"
+        text = f"{patterns} sign patterns of {self.count:,} {self.unit}"
+        if self.first_release:
+            text += ", as weakiv 0.1 drew them (refit to allow for leverage)"
+        return text
 
     def regularised(self) -> WildScores:
         return self  # Σ is floored at each null

@@ -11,7 +11,7 @@ import numpy as np
 
 from weakiv._estimation.covariances.base import Covariance, effective_count, row_products
 from weakiv._estimation.scores import Scores
-from weakiv._numerics.linalg import RANK_TOLERANCE, norms, triangle_of
+from weakiv._numerics.linalg import RANK_TOLERANCE, norms
 
 
 def scarcest_first(instruments: np.ndarray, ways: list[np.ndarray]) -> list[np.ndarray]:
@@ -50,19 +50,3 @@ def join_dimensions(
 
     own, *others = map(residual_scores, ways)
     return units - own + own @ shrinkage, np.vstack(others) @ shrinkage
-
-
-def prepend(
-    pieces: np.ndarray,
-    units: np.ndarray,
-    blocks: np.ndarray | None,
-    rows: np.ndarray | None,
-    members: np.ndarray | None,
-    ones: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None, np.ndarray | None, np.ndarray]:
-    """Add the other dimensions to the first fields of ``Wild``. They have no first stage."""
-    few = triangle_of(pieces).reshape(-1, *units.shape[1:])
-    if blocks is not None:
-        blocks = np.concatenate([np.zeros((len(few), *blocks.shape[1:])), blocks])
-    members = None if members is None else members + len(few)
-    return np.concatenate([few, units]), blocks, rows, members, np.append(np.zeros(len(few)), ones)
