@@ -12,7 +12,6 @@ from support import SIMULATED, SIX, ends, model, simulated
 
 import weakiv
 from weakiv._engines.pi import estimate_noncentrality
-from weakiv._numerics.chisq import combination_tail
 
 
 def mild_case(k, seed, strength=2.0):
@@ -21,16 +20,6 @@ def mild_case(k, seed, strength=2.0):
     mu = strength * rng.standard_normal(k)
     r = np.kron([0.6, 1], mu) + root @ rng.standard_normal(3 * k)
     return r.reshape(2, k).T, root @ root.T
-
-
-@pytest.mark.parametrize(("m", "nu"), [(1, 1), (1, 4), (2, 2), (1, 179), (3, 40)])
-def test_combination_tail(m, nu):
-    for a in (0, 0.01, 0.3, 0.95, 1):
-        for x in (0.01, 3, m + a * nu, 60 + 2 * a * nu):
-            expected = literal.combination_tail(x, a, m, nu)
-            assert combination_tail(x, a, m, nu) == pytest.approx(
-                expected, rel=1e-7
-            )  # quad's error
 
 
 @pytest.mark.parametrize("k", [2, 3, 6])

@@ -1,7 +1,7 @@
 """The Anderson-Rubin (AR), Lagrange multiplier (LM, or K), J, JK and one-sided LM1 tests.
 
 Their null distributions do not depend on the strength of the instruments, so they need no
-conditioning. Equation numbers are those of Moreira, Sharifvaghefi and Ridder (2021) and of the
+conditioning. References are to Moreira, Sharifvaghefi and Ridder (2021) and to the
 working paper of I. Andrews (2016).
 """
 
@@ -91,7 +91,7 @@ class LM(MomentEngine, Overidentified):
 
 
 class J(MomentEngine):
-    """The test of the overidentifying restrictions at β0, by AR - K (Andrews, equation 3.3)."""
+    """The test of the overidentifying restrictions at β0, by AR - K (Andrews, section 3.3)."""
 
     name = "J"
 

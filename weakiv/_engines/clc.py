@@ -77,9 +77,9 @@ class CLC(MomentEngine, Overidentified, Stored, tag="CLC"):
 
     A weight that falls as the instruments look stronger:
 
-    >>> def fading(r):
+    >>> def falling(r):
     ...     return 5 / (5 + r)
-    >>> test = res.test(0.1, CLC(fading))
+    >>> test = res.test(0.1, CLC(falling))
     >>> round(test.weight, 3), round(test.pvalue, 3)
     (0.185, 0.129)
     """

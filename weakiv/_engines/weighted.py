@@ -109,9 +109,9 @@ class CIL(Engine, Stored, tag="CIL"):
     >>> from weakiv import CIL, IVModel
     >>> controls = "exper + expersq + black + smsa + south"
     >>> res = IVModel("lwage", "educ", controls, "nearc2 + nearc4", card.load()).fit()
-    >>> def bell(beta):
+    >>> def near_zero(beta):
     ...     return 1 / (1 + (beta / 0.2) ** 2)
-    >>> round(res.test(0.1, CIL(bell)).pvalue, 2)
+    >>> round(res.test(0.1, CIL(near_zero)).pvalue, 2)
     0.16
     """
 

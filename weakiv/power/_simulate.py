@@ -24,6 +24,7 @@ from weakiv._reduced.form import ReducedForm, rotations, standardise
 from weakiv._reduced.moments import whiten
 from weakiv._reduced.nulls import Draws, FixedSigma, Nulls, read_seed
 from weakiv._types import MethodName, Seed
+from weakiv._values.spelling import method_or_methods
 from weakiv.power._designs import Design, check_design
 
 _SimulatedMethod = MethodName | Literal["MMRU"] | Engine
@@ -142,6 +143,7 @@ def _in_parallel(
             yield from pool(some)
 
 
+@method_or_methods
 def simulate(
     design: Design,
     betas: ArrayLike,

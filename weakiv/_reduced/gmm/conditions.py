@@ -127,7 +127,7 @@ class Conditions(ABC):
 
         Let f(θ) be the conditions at an alternative θ, and V = Cov(f(θ), g). If θ is true, f(θ) has
         mean 0, so its part f(θ) - V g that is independent of g has mean -V μ, where μ is the mean
-        of g. Hence μ is estimated by g - V⁻¹ f(θ). This is equation E.2 of I. Andrews (2016),
+        of g. Hence μ is estimated by g - V⁻¹ f(θ). This is appendix E.2 of I. Andrews (2016),
         without its closed form. Near the null, where the grid is too coarse, f is linearised by D.
         """
         k, m = self.setting.k, self.setting.m
