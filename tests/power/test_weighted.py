@@ -10,7 +10,7 @@ from support import ends, model, simulated
 
 import weakiv
 from weakiv import CIL, power
-from weakiv._engines.measure import Measure
+from weakiv._engines.measure import WeightMeasure
 from weakiv._engines.supplied import Supplied
 
 
@@ -166,7 +166,7 @@ def test_sign_flips_rank_the_statistic():
     ],
 )
 def test_awkward_weights_are_integrated(weight, total):
-    measure = Measure(Supplied(weight, "beta"))
+    measure = WeightMeasure(Supplied(weight, "beta"))
     cuts = np.array([-np.inf, 0.3217, 0.3218, 1240.01, np.inf])
     assert measure.between(cuts[:-1], cuts[1:]).sum() == pytest.approx(total, rel=1e-6)
 
