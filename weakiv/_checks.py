@@ -55,14 +55,16 @@ def choose(kind: str, value: object, options: Mapping[str, T]) -> T:
 
 
 def keywords_of(function: Callable[..., object]) -> list[str]:
-    """The names by which a function or a class takes its arguments.
-
-    A class that hands its ``**keywords`` on says to what in ``_passes_keywords_to``.
-    """
+    """The names by which a function or a class takes its arguments."""
     parameters = inspect.signature(function).parameters.values()
     names = [p.name for p in parameters if p.name != "self" and p.kind is not p.VAR_KEYWORD]
-    other = getattr(function, "_passes_keywords_to", None)
-    return names if other is None else list(dict.fromkeys(names + keywords_of(other)))
+    return names + _passed_on(function)
+
+
+def _passed_on(model: object) -> list[str]:
+    """A class that hands its ``**keywords`` to another names it in ``_passes_keywords_to``."""
+    other = getattr(model, "_passes_keywords_to", None)
+    return [] if other is None else keywords_of(other)
 
 
 def nearest_keyword(name: str, valid: Collection[str]) -> str | None:
@@ -91,19 +93,23 @@ def check_keywords(
         elif meant in valid:
             hint = f"Did you mean {meant}=?"
         else:
-            hint = f"Did you mean {meant}=? Pass it when you build the model."
+            guess = "" if meant == name else f"Did you mean {meant}=? "
+            hint = f"{guess}Pass it when you build the model."
         raise TypeError(f"{call}() got an unexpected keyword argument {name!r}. {hint}")
 
 
 def suggests_keywords(method: Callable[P, T]) -> Callable[P, T]:
     """Apply ``check_keywords`` to a model's ``__init__`` or ``fit``."""
-    valid, call = keywords_of(method), method.__qualname__.removesuffix(".__init__")
+    own, call = keywords_of(method), method.__qualname__.removesuffix(".__init__")
 
     @functools.wraps(method)
     def checked(*arguments: P.args, **keywords: P.kwargs) -> T:
-        if not set(keywords) <= set(valid):
-            of_model = keywords_of(type(arguments[0])) if method.__name__ == "fit" else []
-            check_keywords(call, keywords, valid, of_model)
+        if not set(keywords) <= set(own):
+            model = type(arguments[0])
+            if method.__name__ == "fit":
+                check_keywords(call, keywords, own, keywords_of(model))
+            else:
+                check_keywords(call, keywords, list(dict.fromkeys(own + _passed_on(model))))
         return method(*arguments, **keywords)
 
     return checked

@@ -102,7 +102,7 @@ def listing(names: Iterable[object], most: int = 20) -> str:
 
 def counted(count: float, noun: str) -> str:
     """A count with its noun, as in "1 instrument" or "1,200 rows"."""
-    return f"{count:,.0f} {noun}{'' if round(count) == 1 else 's'}"
+    return f"{count:,.0f} {noun}" if round(count) == 1 else f"{count:,.0f} {noun}s"
 
 
 def unknown(kind: str, value: object, valid: Iterable[object]) -> WeakIVError:
@@ -111,4 +111,5 @@ def unknown(kind: str, value: object, valid: Iterable[object]) -> WeakIVError:
     lowered = {str(name).lower(): name for name in names}
     close = difflib.get_close_matches(str(value).lower(), lowered, n=3, cutoff=0.55)
     hint = f" Did you mean {' or '.join(repr(lowered[c]) for c in close)}?" if close else ""
-    return WeakIVError(f"Unknown {kind} {value!r}.{hint} Choose from {listing(names)}.")
+    choice = f" Choose from {listing(names)}." if names else ""
+    return WeakIVError(f"Unknown {kind} {value!r}.{hint}{choice}")

@@ -206,6 +206,11 @@ def check_endogenous(
         # The last two bases contain the others, so the usual case needs no more.
         if any(basis.spans(j) for basis, _ in causes[-2:]):
             cause = next(cause for basis, cause in causes if basis.spans(j))
-            raise no_own_error(sample.names[-back], is_outcome, cause)
+            name, (p, k, m) = sample.names[-back], sample.widths
+            error = no_own_error(name, is_outcome, cause)
+            if m > 1 and not is_outcome and name in sample.names[p : p + k]:
+                hint = f"To get a robust set for a control, write its instrument as I({name})."
+                raise WeakIVError(f"{error} {hint}")
+            raise error
         if not is_outcome:
             structural, everything = structural.extended(j), everything.extended(j)

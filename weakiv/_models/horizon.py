@@ -18,6 +18,7 @@ from weakiv._estimation.covariances import (
     covariance_spec,
     kind_of,
     read_options,
+    settings_of,
 )
 from weakiv._estimation.covariances.kernel import automatic_lags
 from weakiv._estimation.prepared import Prepared
@@ -50,6 +51,7 @@ class HorizonBuilder:
         self.series, self.borrowed, self.had_data = series, BorrowedFrame(data), data is not None
         self._cov_type, self._groups = reader.arguments["cov_type"], series.given.groups
         self._options = copy.deepcopy(read_options(reader.arguments, reader.data, reader.aligner))
+        self.settings = settings_of(self._options)
         self._warned: set[int] = set()
         asked = [name for name in IMPLIED if reader.arguments[name] is not None]
         kind = kind_of(self._cov_type, asked, "HC1")
@@ -122,6 +124,7 @@ class HorizonModel(IVModel):
     def __init__(self, builder: HorizonBuilder, horizon: int) -> None:
         self._builder, self._horizon = builder, horizon
         self._borrowed, self._let_go = builder.borrowed, builder.had_data
+        self._settings = builder.settings
 
     def __getstate__(self) -> dict[str, Any]:
         return dict(vars(self))

@@ -18,7 +18,7 @@ from weakiv._checks import (
     nearest_keyword,
     suggests_keywords,
 )
-from weakiv._errors import WeakIVError, counted, listing
+from weakiv._errors import CovarianceWarning, WeakIVError, counted, listing, warn
 from weakiv._estimation.covariances import (
     IMPLIED,
     OPTIONS,
@@ -26,6 +26,7 @@ from weakiv._estimation.covariances import (
     build_covariance,
     covariance_spec,
     read_options,
+    settings_of,
 )
 from weakiv._estimation.prepared import Prepared
 from weakiv._inference.inputs import FitInputs
@@ -43,64 +44,124 @@ from weakiv._types import Columns, Correction, CovType, InferenceName, Kernel, M
 
 
 class IVModel:
-    """The model y1 = y2 β + X γ + u, with instruments Z that may be weak.
+    """A linear instrumental-variables (IV) model whose instruments may be weak.
+
+    The model is y1 = y2 β + X γ + u. The regressors y2 may be correlated with the error u, and the
+    instruments Z are not. Building it reads and checks the data. ``fit`` then gives the two-stage
+    least squares (2SLS) estimates, and tests and confidence sets for β that are valid however
+    weakly Z predicts y2.
 
     With ``data``, each of ``y1``, ``y2``, ``X`` and ``Z`` is a formula or a list of column names.
-    Without it, each is an array, Series or DataFrame. A formula runs as Python code; a name in a
-    list never does.
+    Without it, each is an array, Series or DataFrame, matched by position. A formula runs as Python
+    code; a name in a list never does.
 
     Parameters
     ----------
-    y1
+    y1 : str, list of str or array_like
         The outcome.
-    y2
+    y2 : str, list of str or array_like
         The endogenous regressor, or several.
-    X : optional
-        The exogenous controls.
-    Z
+    X : str, list of str or array_like, optional
+        The exogenous controls, of which there may be 5,000.
+    Z : str, list of str or array_like
         The excluded instruments. More than 300 need ``fit(inference="jackknife")`` or ``"auto"``.
     data : DataFrame, optional
         A pandas or polars frame. It is never changed.
     cov_type : str, optional
-        "HC0" to "HC3", "cluster", "CR2", "CR3", "HAC", "EWC", "hac-panel", "hac-groupsum",
-        "conley", "shift-share" or "nonrobust". Without it, ``groups`` means "cluster", ``maxlags``
-        "HAC", ``cosines`` "EWC", ``coords`` "conley" and ``shares`` "shift-share". Otherwise the
-        default is "HC1".
-    groups : name, list of names, or array, optional
-        A column of cluster ids for each dimension, or the panel id for "hac-panel".
+        What the errors may be like:
+
+        - "HC0" to "HC3": heteroskedastic (White). "nonrobust": homoskedastic.
+        - "cluster": correlated within ``groups``. "CR2" and "CR3" reduce its bias.
+        - "HAC": heteroskedastic and autocorrelated, by a kernel (Newey and West). "EWC": the same,
+          by equal-weighted cosines.
+        - "hac-panel": autocorrelated within the units in ``groups``. "hac-groupsum": also
+          correlated across units (Driscoll and Kraay).
+        - "conley": correlated between nearby places.
+        - "shift-share": correlated between places with similar ``shares``.
+
+        Without it, ``groups`` means "cluster", ``maxlags`` "HAC", ``cosines`` "EWC", ``coords``
+        "conley" and ``shares`` "shift-share". Otherwise the default is "HC1".
+    groups : str, list of str or array_like, optional
+        A column of cluster ids for each dimension, or the unit's id for "hac-panel".
     maxlags : int, optional
         The kernel's bandwidth; by default ⌊4 (T/100)^(2/9)⌋ for T periods.
     kernel : {"bartlett", "parzen", "qs", "uniform"}
-        The first three weigh periods. "conley" takes the first or the last.
-    time : name or array, optional
+        The first three weigh periods; "qs" is the quadratic spectral kernel. "conley" takes the
+        first or the last.
+    time : str or array_like, optional
         Integers, dates or periods. With it rows may come in any order, and lags count periods,
         both in a kernel and in a formula's ``l``, ``f``, ``d`` and ``lag``.
     use_correction : bool, optional
-        Whether to apply the small-sample factor. The default follows statsmodels.
-    weights : name or array, optional
-        Analytic weights, as in weighted least squares.
-    absorb : name, list of names, or array, optional
+        Whether to apply the small-sample factor to the covariance. The default follows statsmodels.
+    weights : str or array_like, optional
+        Weights of the kind that ``weights_type`` names. A row with a weight of zero is left out.
+    absorb : str, list of str or array_like, optional
         Fixed effects. In a string, "+" separates effects and "^" interacts them.
         ``"state[t]"`` adds a slope on t for each state, and ``"state[[t]]"`` is the slopes alone.
     intercept : bool
         False leaves the intercept out, as does "0 +" or "- 1" in ``X``.
     missing : {"drop", "raise"}
         What to do about rows in which any input is missing.
-    panel : name, list of names, or array, optional
+    panel : str, list of str or array_like, optional
         The unit's id. A formula's lags stay within units; it needs ``time``.
     weights_type : {"aweights", "fweights"}
-        Frequency weights give the results of repeating each row so many times.
+        Analytic weights are those of weighted least squares. Frequency weights give the results of
+        repeating each row so many times.
     cosines : int, optional
         The number of cosines for "EWC"; by default 0.4 T^(2/3), rounded.
-    coords : list of two names, or n x 2 array, optional
-        Latitude and longitude in degrees, for "conley".
+    coords : list of two str, or n x 2 array, optional
+        Latitude and then longitude, in degrees, for "conley".
     cutoff : float, optional
         The distance in kilometres past which errors are independent, for "conley".
     shares : n x S array, DataFrame or sparse matrix, optional
         Each row's exposure to each sector, for "shift-share". It has a row for each row of the
         input, and loses those that the sample drops.
-    sector_groups : array of length S, optional
-        Clusters of sectors, within which shocks may be correlated.
+    sector_groups : array of length S, Series or dict, optional
+        Clusters of sectors, within which shocks may be correlated. Labels are matched with the
+        columns of ``shares``.
+    subset : str or array of bool, optional
+        The rows to use: a mask, or a condition such as ``"year >= 1990 and state != 'CA'"``. As
+        with Stata's ``if``, lags are made first, so they may come from rows outside the subset.
+
+    Raises
+    ------
+    WeakIVError
+        If an input cannot be read with certainty, an option would be ignored, or there are fewer
+        instruments than endogenous regressors.
+    TypeError
+        For an unknown keyword. The message names the one that was probably meant.
+
+    Warns
+    -----
+    CollinearityWarning
+        If a control or an instrument is dropped because other columns explain it exactly.
+
+    See Also
+    --------
+    IVModel.from_formula : The same model from one formula.
+    LocalProjection : One such model for each horizon of an impulse response.
+    from_reduced_form : The same tests from published estimates, without the rows.
+
+    References
+    ----------
+    Andrews, I., J. H. Stock and L. Sun (2019). Weak instruments in instrumental variables
+    regression: theory and practice. Annual Review of Economics 11, 727-753.
+
+    Examples
+    --------
+    The return to schooling, with growing up near a college as the instrument:
+
+    >>> from linearmodels.datasets import card
+    >>> from weakiv import IVModel
+    >>> data = card.load()
+    >>> res = IVModel("lwage", "educ", "exper + black", "nearc2 + nearc4", data).fit()
+    >>> print(f"{res.params['educ']:.4f}", res.conf_set("AR"))
+    0.2775 [0.2153, 0.3871]
+
+    The same in the South alone:
+
+    >>> IVModel("lwage", "educ", "exper + black", "nearc4", data, subset="south == 1").fit().nobs
+    1215
     """
 
     _data: pd.DataFrame | None = None
@@ -108,6 +169,8 @@ class IVModel:
     _origin: weakref.ref[IVModel] | None = None
     #: Whether it had a frame, and let go of it.
     _let_go = False
+    #: The covariance's options that are single values, and were given.
+    _settings: tuple[str, ...] = ()
 
     @suggests_keywords
     def __init__(
@@ -149,6 +212,7 @@ class IVModel:
                     "none. Remove it. To cluster by unit use groups=, and for unit effects absorb=."
                 )
             options = read_options(arguments, self._data, reader.aligner)
+            self._settings = settings_of(options)
             self._prepared = Prepared(*build_sample(variables))
             sample = self._prepared.sample
             spec = covariance_spec(options, sample.dependence, sample, self._data)
@@ -191,14 +255,24 @@ class IVModel:
         ----------
         formula : str
             ``"y ~ x + [d ~ z1 + z2]"``, as in linearmodels, or ``"y ~ x | fe | d ~ z1 + z2"``, as
-            in fixest. Unlike in linearmodels, there is an intercept unless the formula removes it.
+            in fixest. Here y is the outcome, x a control, d the endogenous regressor, z1 and z2
+            the instruments, and fe a fixed effect. Unlike in linearmodels, there is an intercept
+            unless the formula removes it.
         data : DataFrame
+            A pandas or polars frame. It is never changed.
         **keywords
-            The keyword arguments of ``IVModel``.
+            Any option of ``IVModel``, such as ``groups``, ``weights`` or ``subset``.
 
         Returns
         -------
         IVModel
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakiv import IVModel
+        >>> IVModel.from_formula("lwage ~ exper | south | educ ~ nearc4", card.load())
+        <IVModel: lwage on educ, 1 instrument, 3,010 rows. See .fit()>
         """
         if cls.__init__ is IVModel.__init__:  # a subclass may take more
             check_keywords("from_formula", keywords, KEYWORDS[5:])
@@ -228,24 +302,64 @@ class IVModel:
         use_t: bool = False,
         inference: InferenceName = "asymptotic",
     ) -> IVResults:
-        """Estimate the reduced form and its covariance.
+        """Estimate the model, and prepare the tests that are robust to weak instruments.
 
         Parameters
         ----------
         cov_type : str, optional
+            Another covariance than the model's, on the same rows. ``IVModel`` lists the names.
         cov_kwds : dict, optional
-            The covariance's keywords of ``IVModel``, such as ``groups``. Given either
-            argument, the model's own covariance options are replaced and its rows are kept.
-            Arrays have the length of the input.
+            That covariance's options, such as ``{"groups": "state"}``. Given either argument, all
+            the model's own covariance options are replaced, but for ``time``. Arrays have the
+            length of the input.
         use_t : bool
-            Refer AR/k to an F distribution, and the 2SLS table to t.
-        inference : {"asymptotic", "auto", "wild", "null-imposed", "jackknife"}
-            Where Σ and the null draws come from. Use "auto", which chooses among the others from
-            the design, so that a 5% test rejects about 5% of true nulls.
+            Refer the Anderson-Rubin (AR) statistic, divided by the number of instruments, to an F
+            distribution and not to χ², and the table of estimates to Student's t.
+        inference : {"asymptotic", "auto", "null-imposed", "bootstrap", "wild", "jackknife"}
+            How the tests get their covariance and their p-values:
+
+            - "auto", which we recommend, chooses among the others so that a 5% test rejects about
+              5% of true nulls. It reads the design, and the residuals' persistence and skewness,
+              but never a p-value. Its choices may improve in later releases.
+            - "asymptotic" estimates the covariance once, from the reduced form's residuals, and
+              takes it to be known. It needs many clusters or rows, none of which dominates.
+            - "null-imposed" estimates it again for each value tested, from the residuals under
+              that null. That holds the size when a few rows carry the instruments.
+            - "bootstrap" keeps the usual tests, and calibrates their p-values by a restricted wild
+              bootstrap: one that draws new samples with the null imposed.
+            - "wild" refers the null-imposed statistics to their distribution when the signs of the
+              clusters' scores are flipped at random. It serves few clusters.
+            - "jackknife" leaves each row or cluster out of its own first stage. It serves many
+              instruments, such as judges' dummies. ``params`` is then the jackknife IV estimator.
 
         Returns
         -------
         IVResults
+
+        Raises
+        ------
+        WeakIVError
+            If the inference does not serve this covariance, or this many instruments.
+
+        Warns
+        -----
+        SmallSampleWarning
+            If the tests can be expected to reject a true null too often.
+
+        See Also
+        --------
+        IVResults.conf_set : The confidence set to report.
+        IVResults.summary : The estimates, the sets and the strength of the instruments.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakiv import IVModel
+        >>> model = IVModel("lwage", "educ", "exper + black", "nearc4", card.load())
+        >>> model.fit(inference="null-imposed").test(0.0).reject
+        True
+        >>> model.fit("HC3").cov_type
+        'HC3'
         """
         covariance = None
         if cov_type is not None or cov_kwds:
@@ -267,7 +381,8 @@ class IVModel:
                 raise WeakIVError(
                     f"Unknown key in cov_kwds: {name!r}.{hint} Choose from {listing(OPTIONS)}."
                 )
-        if cov_type is None and not set(IMPLIED) & set(given):
+        is_named = cov_type is not None
+        if not is_named and not set(IMPLIED) & set(given):
             cov_type = self._covariance.name  # never fall back from clusters unannounced
         sample, data = self._prepared.sample, self._frame()
         is_gone = data is None and self._let_go
@@ -292,7 +407,15 @@ class IVModel:
             dependence, time=own.time if keeps_time else dependence.time, units=own.units
         )
         spec = covariance_spec(options, dependence, sample, data)
-        return build_covariance(cov_type, spec, time_has_a_use=keeps_time)
+        covariance = build_covariance(cov_type, spec, time_has_a_use=keeps_time)
+        lost = [name for name in self._settings if name not in given]
+        if lost and not is_named and covariance.name == self._covariance.name:
+            warn(
+                f"cov_kwds replaces all the model's covariance options, so the fit does not use "
+                f"its {listing(lost)}. Repeat them in cov_kwds, or name cov_type to start afresh.",
+                CovarianceWarning,
+            )
+        return covariance
 
     def _fitted_and_residuals(self, beta: ArrayLike) -> tuple[pd.Series, pd.Series]:
         """The structural equation's fitted values and residuals, on the index of the rows used.

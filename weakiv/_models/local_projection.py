@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, TypeVar
 
-from weakiv._checks import check_count, check_keywords, choose, keywords_of, suggests_keywords
+from weakiv._checks import check_count, choose, suggests_keywords
 from weakiv._errors import WeakIVError, collect_warnings, warn
 from weakiv._models.horizon import HorizonBuilder, HorizonModel
 from weakiv._models.iv import IVModel
@@ -30,35 +30,85 @@ class _Horizon(IVModel):
 class LocalProjection:
     """Impulse responses and cumulative multipliers, with instruments that may be weak.
 
-    Each horizon h regresses y1 at t + h on y2 at t, given X and lags. Leads and lags follow
-    ``time`` within ``panel``, and are made before any row is dropped. Each horizon uses every row
-    that it has.
+    For each horizon h it fits an instrumental-variables regression of y1 at t + h on y2 at t,
+    given X and some lags. Leads and lags follow ``time`` within ``panel``, and are made before any
+    row is dropped. Each horizon uses every row that it has, and equals ``IVModel`` on columns that
+    were shifted by hand. The model keeps one copy of its inputs, however many horizons there are.
 
     Parameters
     ----------
-    y1, y2, X, Z, data
-        As in ``IVModel``. X and Z are dated t.
+    y1 : str, list of str or array_like
+        The outcome: a formula or a column's name, or without ``data`` an array.
+    y2 : str, list of str or array_like
+        The endogenous regressor, or several.
+    X : str, list of str or array_like, optional
+        Controls, dated t.
+    Z : str, list of str or array_like
+        The instruments, dated t. A regressor may be its own instrument.
+    data : DataFrame, optional
+        A pandas or polars frame. It is never changed.
     horizons : int or list of int
         The last horizon, for all from 0 to there, or the horizons themselves.
     lags : int
         How many lags of each ``lagged`` series are controls.
-    lagged : formula, list of names, or array, optional
+    lagged : str, list of str or array_like, optional
         The series whose lags are controls. By default they are y1, y2 and Z.
     cumulative : {None, "y1", "both"}
         "y1" sums the outcome from t to t + h, which turns growth rates into a level. "both" sums
         y2 as well, which gives a multiplier.
-    time : name or array, optional
-        Integers, dates or periods. Without it, the rows are consecutive periods.
-    panel : name or array, optional
+    time : str or array_like, optional
+        Integers, dates or periods. Without it, the rows are consecutive periods of one series.
+    panel : str, list of str or array_like, optional
         The unit's id. For unit effects, pass it as ``absorb`` too.
     **keywords
-        The other keywords of ``IVModel``. The covariance is White's by default, or clustered by
-        period where the units of a panel share their shocks. A kernel has at least h + 1 lags
-        unless ``maxlags`` is given.
+        Any other option of ``IVModel``, such as ``absorb``, ``weights`` or ``groups``. ``subset``
+        chooses the periods t; leads and lags may lie outside it. The covariance is White's by
+        default. In a panel whose units share an instrument's shocks, the default clusters by
+        period. A kernel has at least h + 1 lags unless ``maxlags`` is given.
+
+    Raises
+    ------
+    WeakIVError
+        If a period occurs twice in a unit, or a horizon has too few rows.
+    TypeError
+        For an unknown keyword. The message names the one that was probably meant.
+
+    Warns
+    -----
+    WeakIVWarning
+        If there is no ``time`` and the rows do not look like one series in order, or if holidays
+        or uneven dates cost rows.
+
+    See Also
+    --------
+    IVModel : The model of one horizon.
+
+    References
+    ----------
+    Jordà, Ò. (2005). Estimation and inference of impulse responses by local projections. American
+    Economic Review 95, 161-182.
+
+    Stock, J. H. and M. W. Watson (2018). Identification and estimation of dynamic causal effects
+    in macroeconomics using external instruments. Economic Journal 128, 917-948.
+
+    Examples
+    --------
+    The true response is 1 on impact, 0.5 after one period, and then 0:
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from weakiv import LocalProjection
+    >>> z, u, v = np.random.default_rng(0).standard_normal((3, 2000))
+    >>> data = pd.DataFrame({"z": z, "d": z + u + v})
+    >>> data["y"] = data.d + 0.5 * data.d.shift() + u
+    >>> res = LocalProjection("y", "d", Z="z", data=data, horizons=2, lags=1).fit()
+    >>> res.params.round(2).tolist()
+    [1.0, 0.5, 0.0]
     """
 
     _passes_keywords_to = IVModel
 
+    @suggests_keywords
     def __init__(
         self,
         y1: Columns,
@@ -75,7 +125,6 @@ class LocalProjection:
         panel: Columns = None,
         **keywords: Any,
     ) -> None:
-        check_keywords("LocalProjection", keywords, keywords_of(LocalProjection))
         named = {"time": time, "panel": panel, **keywords}
         bound = inspect.signature(IVModel).bind(y1, y2, X, Z, **named)
         bound.apply_defaults()
@@ -122,10 +171,12 @@ class LocalProjection:
         Parameters
         ----------
         use_t : bool
-            As in ``IVModel.fit``.
-        inference : {"null-imposed", "auto", "asymptotic", "wild"}
-            The default imposes the null, which holds the size when shocks are few and large.
-            "auto" also allows for many lags.
+            Refer the Anderson-Rubin statistic, divided by the number of instruments, to an F
+            distribution and not to χ², and the table of estimates to Student's t.
+        inference : {"null-imposed", "auto", "asymptotic", "bootstrap", "wild", "jackknife"}
+            The default estimates the covariance with the null imposed, which holds the size when
+            shocks are few and large. "auto" chooses at each horizon, and also allows for many
+            lags. ``IVModel.fit`` describes them all.
 
         Returns
         -------

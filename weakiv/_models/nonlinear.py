@@ -36,22 +36,68 @@ def _check_count(function: UserFunction, theta: np.ndarray, k: int) -> None:
 
 
 class MomentModel:
-    """A GMM model whose parameters may be weakly identified.
+    """A generalised method of moments (GMM) model whose parameters may be weakly identified.
+
+    Its tests and confidence sets are valid however little the moments say about the parameters.
 
     Parameters
     ----------
     moments : callable
         ``moments(theta, data)`` returns an n x k array with mean zero at the true parameters.
         ``theta`` is an array in the order of ``bounds``.
-    data
+    data : object
         Passed to ``moments`` as it is. No rows are dropped.
     bounds : dict
         Each parameter's name and its ``(low, high)``. Estimates and sets lie within them.
     jacobian : callable, optional
         ``jacobian(theta, data)`` returns the n x k x m derivatives. By default they are numerical.
-    cov_type, groups, maxlags, kernel, time, use_correction, cosines, coords, cutoff
-        As in ``IVModel``, except that the default is "HC0", and that the kinds which need a
-        regression ("HC2", "HC3", "CR2", "CR3", "shift-share" and "nonrobust") have no meaning here.
+    cov_type : str, optional
+        "HC0" (White's, the default), "HC1", "cluster", "HAC" (Newey and West's), "EWC"
+        (equal-weighted cosines), "hac-panel", "hac-groupsum" (Driscoll and Kraay's) or "conley".
+        Without it, ``groups``, ``maxlags``, ``cosines`` or ``coords`` chooses one.
+    groups : str, list of str or array_like, optional
+        A column of cluster ids for each dimension, or the unit's id for "hac-panel".
+    maxlags : int, optional
+        The kernel's bandwidth; by default ⌊4 (T/100)^(2/9)⌋ for T periods.
+    kernel : {"bartlett", "parzen", "qs", "uniform"}
+        The first three weigh periods. "conley" takes the first or the last.
+    time : str or array_like, optional
+        Each row's period, as integers, dates or periods. Without it the rows are consecutive.
+    use_correction : bool, optional
+        Whether to apply the small-sample factor, under ``inference="asymptotic"``.
+    cosines : int, optional
+        The number of cosines for "EWC"; by default 0.4 T^(2/3), rounded.
+    coords : list of two str, or n x 2 array, optional
+        Latitude and then longitude, in degrees, for "conley".
+    cutoff : float, optional
+        The distance in kilometres past which errors are independent, for "conley".
+
+    Raises
+    ------
+    WeakIVError
+        If ``moments`` returns the wrong shape, or fewer conditions than parameters.
+
+    See Also
+    --------
+    DistanceModel : The same tests from estimates and their covariance.
+    IVModel : The linear model.
+
+    References
+    ----------
+    Stock, J. H. and J. H. Wright (2000). GMM with weak identification. Econometrica 68, 1055-1096.
+
+    Examples
+    --------
+    The rate of an exponential distribution, from its first two moments:
+
+    >>> import numpy as np
+    >>> from weakiv import MomentModel
+    >>> waits = np.random.default_rng(0).exponential(1 / 2, 1000)
+    >>> def moments(theta, x):
+    ...     return np.column_stack([x - 1 / theta[0], x**2 - 2 / theta[0] ** 2])
+    >>> res = MomentModel(moments, waits, {"rate": (0.5, 5)}).fit()
+    >>> res.test(2.0).reject, res.test(3.0).reject
+    (False, True)
     """
 
     @suggests_keywords
@@ -114,7 +160,7 @@ class MomentModel:
     def fit(
         self, inference: Literal["null-imposed", "asymptotic"] = "null-imposed"
     ) -> MomentResults:
-        """Prepare the tests and the CUE.
+        """Prepare the tests and the continuously updated estimator (CUE).
 
         Parameters
         ----------
@@ -162,6 +208,32 @@ class DistanceModel:
     jacobian : callable, optional
         ``jacobian(theta, estimate)`` returns the k x m derivatives with respect to ``theta``. By
         default they are numerical.
+
+    Raises
+    ------
+    WeakIVError
+        If ``cov`` is not positive definite, or ``distance`` gives fewer values than parameters.
+
+    See Also
+    --------
+    MomentModel : The same tests from rows of data.
+
+    References
+    ----------
+    Magnusson, L. M. (2010). Inference in limited dependent variable models robust to weak
+    identification. Econometrics Journal 13, S56-S79.
+
+    Examples
+    --------
+    The ratio of two estimates, 1 and 2, each with a standard error of 0.1:
+
+    >>> import numpy as np
+    >>> from weakiv import DistanceModel
+    >>> def distance(theta, estimate):
+    ...     return [estimate[0] - theta[0] * estimate[1]]
+    >>> res = DistanceModel(distance, [1.0, 2.0], 0.01 * np.eye(2), {"ratio": (-5, 5)}).fit()
+    >>> res.test(0.5).reject, res.test(1.0).reject
+    (False, True)
     """
 
     @suggests_keywords
@@ -200,7 +272,7 @@ class DistanceModel:
 
     @suggests_keywords
     def fit(self) -> MomentResults:
-        """Prepare the tests and the CUE.
+        """Prepare the tests and the continuously updated estimator (CUE).
 
         Returns
         -------

@@ -11,6 +11,9 @@ from weakiv._errors import WeakIVError, WeakIVWarning, collect_warnings, counted
 from weakiv._sample import columns as col
 from weakiv._sample.periods import count_periods
 
+#: Past this share of periods with no row, the data may have changed frequency, as surveys do.
+_MANY_EMPTY = 0.1
+
 
 class Timeline:
     """Where each row of the data lies in time, and in which unit. Rows may come in any order.
@@ -109,11 +112,19 @@ class Timeline:
 
     def warn_of_gaps(self, lost: int) -> None:
         """Say how many rows the gaps cost, if they may be no missing periods at all."""
-        if lost and not self._is_regular:
+        span = int(self._periods[-1]) + 1
+        empty = span - len(self._periods)
+        if not self._is_regular:
+            cause = f"One period is {self.step}, so a holiday or an uneven date makes a gap."
+        elif empty > _MANY_EMPTY * span:
+            cause = f"Of its {span:,} periods, {empty:,} have no row at all."
+        else:
+            return
+        if lost:
             warn(
-                f"Gaps in time={self.name!r} cost {counted(lost, 'row')}, which lack a lead or a "
-                f"lag. One period is {self.step}, so a holiday or an uneven date makes a gap. To "
-                "count only the dates that occur, pass their rank, as from .rank(method='dense').",
+                f"Gaps in time={self.name!r} cost {counted(lost, 'row')}, for want of a lead or a "
+                f"lag. {cause} To count only the times that occur, pass their rank, as from "
+                ".rank(method='dense').",
                 WeakIVWarning,
                 "gaps in time",
             )

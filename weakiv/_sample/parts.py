@@ -11,13 +11,20 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from weakiv._checks import MAX_CONTROLS, MAX_INSTRUMENTS
 from weakiv._errors import WeakIVError, WeakIVWarning, listing, warn
 from weakiv._sample import columns as col
 from weakiv._sample.align import Aligner
 from weakiv._sample.design_matrix import ColumnGroup, detached
 from weakiv._sample.formula.coding import Explained, Term, encode
 from weakiv._sample.formula.expressions import Evaluated, Expression, look_up
-from weakiv._sample.formula.factors import Categories, Factor, Numbers, read_factor
+from weakiv._sample.formula.factors import (
+    Categories,
+    Factor,
+    Numbers,
+    check_dense_width,
+    read_factor,
+)
 from weakiv._sample.formula.terms import expand
 from weakiv._sample.formula.transforms import Context
 from weakiv._sample.sparse_dummies import SparseDummies
@@ -81,6 +88,8 @@ class Part:
     ) -> list[ColumnGroup]:
         """The columns on the given rows, coded as ``coding.encode`` says."""
         factors = {source: _factors(source, rows) for source in self._sources}
+        if self.role == "Z":
+            factors = {s: tuple(_sparse_if_many(f, rows) for f in factors[s]) for s in factors}
         for written, names in self._quotients:
             above = [f for source in factors if _name(source) in names for f in factors[source]]
             if all(_is_continuous(factor, rows) for factor in above):
@@ -93,6 +102,9 @@ class Part:
             Term(":".join(map(_name, term)), tuple(f for source in term for f in factors[source]))
             for term in self._terms
         ]
+        dense = sum(max((_dense_contrasts(f, rows) for f in t.factors), default=0) for t in terms)
+        limit = MAX_INSTRUMENTS if self.role in ("y1", "y2") else MAX_CONTROLS
+        check_dense_width(f"With its contrasts, {self.role}", dense, limit)
         return detached(encode(terms, rows, constant, explained))
 
     # -- For a local projection, which builds the part again at each horizon
@@ -168,6 +180,23 @@ class Part:
 
 def _factors(source: Source, rows: np.ndarray) -> tuple[Factor, ...]:
     return source.factors(rows) if isinstance(source, Expression | Evaluated) else (source,)
+
+
+def _dense_contrasts(factor: Factor, rows: np.ndarray) -> int:
+    return factor.dense_contrasts(rows) if isinstance(factor, Categories) else 0
+
+
+def _sparse_if_many(instrument: Factor, rows: np.ndarray) -> Factor:
+    """Dummies in place of a coding with too many columns for any fit but the jackknife.
+
+    They span the same instruments, and the jackknife reports no coefficient on them.
+    """
+    if (
+        isinstance(instrument, Categories)
+        and instrument.dense_contrasts(rows) > 2 * MAX_INSTRUMENTS
+    ):
+        return replace(instrument, contrasts=None)
+    return instrument
 
 
 def _evaluated(code: Expression, rows: np.ndarray) -> Evaluated:

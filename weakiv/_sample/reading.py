@@ -96,7 +96,8 @@ class Reader:
             ids = any(arguments[role] is not None for role in ("groups", "absorb"))
             reader = weakref.proxy(self)  # a cycle would keep the data alive after the model
             timeline = (lambda: reader.timeline) if has_time else None
-            self.context = Context(data, CallersScope(), timeline, ids or data.index.nlevels > 1)
+            grouped, is_panel = ids or data.index.nlevels > 1, arguments["panel"] is not None
+            self.context = Context(data, CallersScope(), timeline, grouped, is_panel)
 
     @functools.cached_property
     def _groups(self) -> list[Labels]:

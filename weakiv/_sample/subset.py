@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import itertools
+import re
 
 import numpy as np
 
@@ -19,10 +20,18 @@ from weakiv._sample.formula.transforms import Context
 #: A condition is 1 where it is true, 0 where it is false, and this where an input is missing. Then
 #: "and" is the least and "or" the greatest, so that "true or missing" is true, as in R.
 UNKNOWN = 0.5
+#: A list of up to this many values is compared one value at a time.
+_FEW = 100
+#: A string, or else a variable of the caller's, which ``DataFrame.query`` marks with @.
+_AT = re.compile(r"""('[^']*'|"[^"]*")|@(\w+)""")
 
 
 def read_subset(value: object, context: Context | None, aligner: Aligner) -> np.ndarray:
     """The truth of a mask or an expression in each row: 1, 0 or ``UNKNOWN``."""
+    if callable(value) or isinstance(value, bool | slice):
+        raise TypeError(
+            f"subset must be a condition in a string, or True or False for each row, not {value!r}."
+        )
     if not isinstance(value, str):
         masks = col.split(value, "subset")
         if len(masks) != 1:
@@ -32,11 +41,17 @@ def read_subset(value: object, context: Context | None, aligner: Aligner) -> np.
         return truth
     if context is None:
         raise WeakIVError(f"subset={value!r} names columns, so pass data= too, or pass a mask.")
+    for _, name in _AT.findall(value):
+        if name and col.is_name(name, context.data):
+            raise WeakIVError(
+                f"In subset, @{name} would be read as the column {name!r}. Rename the variable."
+            )
     if col.is_name(value, context.data):
         return _truth(f"subset={value!r}", look_up("subset", value, context))
     quoted = Quoted()
+    text = _AT.sub(lambda found: found[1] or found[2], quoted.hide(value))
     try:
-        return _Condition(quoted, context).read(quoted.hide(value))
+        return _Condition(quoted, context).read(" ".join(text.splitlines()))
     except SyntaxError as error:
         remedy = "Write a condition such as \"year >= 1990 and state != 'CA'\", with == for equals."
         raise unreadable("subset", value, error, remedy) from error
@@ -62,8 +77,7 @@ class _Condition:
     def read(self, text: str) -> np.ndarray:
         for symbol, word in (("|", " or "), ("&", " and ")):  # these bind less tightly than ">"
             text = word.join(split_outside_brackets(text, symbol))
-        text = "".join(split_outside_brackets(text, "@"))  # query's mark of a variable
-        return self._node(ast.parse(f"({text})", mode="eval").body)
+        return self._node(ast.parse(text.strip(), mode="eval").body)
 
     def _node(self, node: ast.expr) -> np.ndarray:
         match node:
@@ -72,7 +86,7 @@ class _Condition:
                 return join.reduce([self.read(ast.unparse(operand)) for operand in operands])
             case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
                 return 1 - self.read(ast.unparse(operand))
-        if len(split_outside_brackets(text := ast.unparse(node), "&|@")) > 1:  # it was in brackets
+        if len(split_outside_brackets(text := ast.unparse(node), "&|")) > 1:  # it was in brackets
             return self.read(text)
         if not isinstance(node, ast.Compare):
             return self._evaluate(text)
@@ -85,7 +99,11 @@ class _Condition:
         listed = isinstance(right, ast.List) and isinstance(operator, ast.Eq | ast.NotEq)
         if not listed and not isinstance(operator, ast.In | ast.NotIn):
             return self._evaluate(ast.unparse(ast.Compare(left, [operator], [right])))
-        truth = self._evaluate(ast.unparse(ast.Call(ast.Attribute(left, "isin"), [right], [])))
+        if isinstance(right, ast.List | ast.Tuple | ast.Set) and 0 < len(right.elts) <= _FEW:
+            # Unlike isin, == reads a date written as text, and warns of text beside numbers.
+            truth = np.maximum.reduce([self._compare(left, one, ast.Eq()) for one in right.elts])
+        else:
+            truth = self._evaluate(ast.unparse(ast.Call(ast.Attribute(left, "isin"), [right], [])))
         return truth if isinstance(operator, ast.In | ast.Eq) else 1 - truth
 
     def _evaluate(self, code: str) -> np.ndarray:

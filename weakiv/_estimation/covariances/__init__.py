@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from weakiv._checks import choose
@@ -62,6 +63,19 @@ def read_options(
     return options
 
 
+def _requested(options: Mapping[str, object]) -> dict[str, object]:
+    """The options that differ from their defaults."""
+    given = {name: value for name, value in options.items() if value is not None}
+    if str(given.get("kernel")).lower() == "bartlett":
+        del given["kernel"]
+    return given
+
+
+def settings_of(options: Mapping[str, object]) -> tuple[str, ...]:
+    """The names of the options that were asked for and are single values, such as maxlags."""
+    return tuple(name for name, value in _requested(options).items() if np.isscalar(value))
+
+
 def covariance_spec(
     options: Mapping[str, object], dependence: Dependence, sample: Sample, data: pd.DataFrame | None
 ) -> CovarianceSpec:
@@ -77,9 +91,7 @@ def build_covariance(
 
     ``time_has_a_use`` says that lags follow ``time``, so that the covariance need not.
     """
-    options = {name: value for name, value in given.options.items() if value is not None}
-    if str(options.get("kernel")).lower() == "bartlett":  # the default, and so not a request
-        del options["kernel"]
+    options = _requested(given.options)
     present = list(options)
     if given.dependence.groups:
         present.append("groups")

@@ -49,7 +49,7 @@ _TRANSLATIONS = [
 def unreadable(role: str, text: str, error: Exception, cause: str = "") -> WeakIVError:
     """The error for a formula that fails. ``cause`` is what the caller knows of the reason."""
     said = error.msg if isinstance(error, SyntaxError) else str(error)
-    reason = said.partition("\n")[0].rstrip(".") or type(error).__name__
+    reason = said.partition("\n")[0].partition(". Maybe")[0].rstrip(".") or type(error).__name__
     translated = ((ours, fix) for words, ours, fix in _TRANSLATIONS if re.search(words, reason))
     reason, remedy = next(translated, (reason, cause or _GENERAL))
     if (call := re.match(r"(?:Vocabulary\.)?(\w+)\(\)", reason)) and call[1] in _USAGE:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakiv._errors import WeakIVError, WeakIVWarning, listing, unknown
+from weakiv._errors import WeakIVError, WeakIVWarning, listing, unknown, warn
 from weakiv._sample import align
 from weakiv._sample import columns as col
 from weakiv._sample.formula import arithmetic, missing
@@ -24,6 +24,8 @@ from weakiv._sample.formula.transforms import LAGS, Context, Vocabulary, learnin
 
 #: The caller's own functions come first, but for these: patsy's namesakes would not work here.
 _RESERVED = ("C", "I", "Treatment", "Sum", "Helmert", "Diff", "Poly")
+#: pandas' methods that reach other rows by their position.
+_BY_ROWS = {"shift", "diff", "pct_change", "rolling"}
 _STATA_PREFIX = re.compile(r"(?:[icLFDlfd]|ib)\d*\.(.+)")
 _SLOPE = re.compile(r"(\w+)\[+(\w+)\]+")
 
@@ -68,6 +70,12 @@ class Expression:
             raise WeakIVError(
                 f"{text} is a slope for each level only among absorbed effects. In {role}, write "
                 f"C({ids}):{slope}."
+            )
+        if context.is_panel and code.methods & _BY_ROWS and "groupby" not in code.methods:
+            warn(
+                f"In {role}, {text} moves by rows and across units, whatever time= and panel= say. "
+                "Write l(x), f(x) and d(x) for the lag, the lead and the difference within units.",
+                WeakIVWarning,
             )
         # Copies, since code can write to a column, as with inplace=True.
         self._columns = {k: arithmetic.widen(col.clean(v)).copy() for k, v in self._given.items()}

@@ -18,6 +18,9 @@ from weakiv._sample import columns as col
 from weakiv._sample.design_matrix import ColumnGroup
 from weakiv._sample.sparse_dummies import SparseDummies
 
+#: formulaic's codings that span what dummies span, with a dense column for each level but one.
+_DENSE_CODINGS = ("SumContrasts", "HelmertContrasts", "DiffContrasts", "PolyContrasts")
+
 
 @dataclass(frozen=True, eq=False)
 class Numbers:
@@ -79,6 +82,13 @@ class Categories:
 
     def missing(self) -> np.ndarray:
         return self.codes < 0
+
+    def dense_contrasts(self, rows: np.ndarray) -> int:
+        """How many dense columns its coding gives, if that is Sum, Helmert, Diff or Poly."""
+        kind = self.contrasts if isinstance(self.contrasts, type) else type(self.contrasts)
+        if kind.__name__ not in _DENSE_CODINGS:
+            return 0
+        return int(np.count_nonzero(np.bincount(self.codes[rows]))) - 1
 
     def with_levels(self, levels: list[object]) -> Categories:
         """The same values, with the levels in the user's order."""
@@ -170,11 +180,11 @@ def is_level(name: str, levels: Sequence[Any], value: Any) -> np.ndarray:
     return np.array([level == value for level in levels], bool)
 
 
-def check_dense_width(name: str, columns: int) -> None:
+def check_dense_width(name: str, columns: int, limit: int = MAX_CONTROLS) -> None:
     """Refuse a term with too many dense columns, before any is made."""
-    if columns > MAX_CONTROLS:
+    if columns > limit:
         raise WeakIVError(
-            f"{name} gives {columns:,} columns, and the limit is {MAX_CONTROLS:,}. Use fewer, or "
+            f"{name} gives {columns:,} columns, and the limit is {limit:,}. Use fewer, or "
             "pass fixed effects as absorb=."
         )
 
@@ -188,9 +198,6 @@ def _contrasts(
     from scipy import sparse
 
     contrasts = factor.contrasts
-    is_treatment = isinstance(contrasts, TreatmentContrasts) or contrasts is TreatmentContrasts
-    if reduced and not is_treatment:
-        check_dense_width(factor.name, len(levels) - 1)
     if isinstance(contrasts, TreatmentContrasts) and contrasts.base is not UNSET:
         named = is_level(factor.name, levels, contrasts.base)
         if not named.any():

@@ -44,6 +44,8 @@ class Context:
         Gives the ``Timeline``, when a lag first needs it.
     grouped : bool
         Whether anything suggests that the rows are a panel.
+    is_panel : bool
+        Whether the caller has said so, with ``panel``.
     """
 
     def __init__(
@@ -52,9 +54,10 @@ class Context:
         scope: Mapping[str, object],
         timeline: Callable[[], Timeline] | None = None,
         grouped: bool = False,
+        is_panel: bool = False,
     ) -> None:
         self.data, self.scope, self.grouped = data, scope, grouped
-        self._timeline = timeline
+        self._timeline, self.is_panel = timeline, is_panel
         #: Once a lag has followed time, the rows that lack one because of a gap.
         self.stopped: np.ndarray | None = None
         #: Under frequency weights, how many observations each row of the data stands for.
