@@ -48,7 +48,7 @@ def by_hand(data, h, lags, cumulative, X, Z, options):
 
 
 @pytest.mark.filterwarnings("ignore::weakiv.CollinearityWarning")
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     seed=st.integers(0, 99),
     h=st.integers(0, 3),

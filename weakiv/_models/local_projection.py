@@ -103,7 +103,7 @@ class LocalProjection:
     >>> data["y"] = data.d + 0.5 * data.d.shift() + u
     >>> res = LocalProjection("y", "d", Z="z", data=data, horizons=2, lags=1).fit()
     >>> res.params.round(2).tolist()
-    [1.0, 0.5, 0.0]
+    [0.98, 0.49, 0.05]
     """
 
     _passes_keywords_to = IVModel

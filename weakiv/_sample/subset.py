@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import ast
+import io
 import itertools
+import keyword
 import re
+import tokenize
 
 import numpy as np
 
@@ -14,7 +17,7 @@ from weakiv._sample.align import Aligner
 from weakiv._sample.formula.errors import unreadable
 from weakiv._sample.formula.expressions import Expression, look_up
 from weakiv._sample.formula.factors import Factor, Numbers, read_factor
-from weakiv._sample.formula.syntax import Quoted, split_outside_brackets
+from weakiv._sample.formula.syntax import Quoted
 from weakiv._sample.formula.transforms import Context
 
 #: A condition is 1 where it is true, 0 where it is false, and this where an input is missing. Then
@@ -51,10 +54,30 @@ def read_subset(value: object, context: Context | None, aligner: Aligner) -> np.
     quoted = Quoted()
     text = _AT.sub(lambda found: found[1] or found[2], quoted.hide(value))
     try:
-        return _Condition(quoted, context).read(" ".join(text.splitlines()))
-    except SyntaxError as error:
+        tree = ast.parse(_with_words(" ".join(text.splitlines()).strip()), mode="eval").body
+    except (SyntaxError, tokenize.TokenError) as error:
         remedy = "Write a condition such as \"year >= 1990 and state != 'CA'\", with == for equals."
         raise unreadable("subset", value, error, remedy) from error
+    return _Condition(quoted, context).read(tree)
+
+
+def _with_words(text: str) -> str:
+    """Write & and | as "and" and "or", which bind less tightly than ">", but not within a call."""
+    words: list[str] = []
+    in_call = [False]
+    for token in tokenize.generate_tokens(io.StringIO(text).readline):
+        word, before = token.string, words[-1] if words else ""
+        if word in ("(", "["):
+            calls = before in (")", "]") or (
+                before.isidentifier() and not keyword.iskeyword(before)
+            )
+            in_call.append(in_call[-1] or calls)
+        elif word in (")", "]") and len(in_call) > 1:
+            in_call.pop()
+        elif not in_call[-1]:
+            word = {"&": "and", "|": "or"}.get(word, word)
+        words.append(word)
+    return " ".join(words)
 
 
 def _truth(what: str, factor: Factor) -> np.ndarray:
@@ -74,22 +97,15 @@ class _Condition:
     def __init__(self, quoted: Quoted, context: Context) -> None:
         self.quoted, self.context = quoted, context
 
-    def read(self, text: str) -> np.ndarray:
-        for symbol, word in (("|", " or "), ("&", " and ")):  # these bind less tightly than ">"
-            text = word.join(split_outside_brackets(text, symbol))
-        return self._node(ast.parse(text.strip(), mode="eval").body)
-
-    def _node(self, node: ast.expr) -> np.ndarray:
+    def read(self, node: ast.expr) -> np.ndarray:
         match node:
             case ast.BoolOp(operator, operands):
                 join = np.minimum if isinstance(operator, ast.And) else np.maximum
-                return join.reduce([self.read(ast.unparse(operand)) for operand in operands])
+                return join.reduce([self.read(operand) for operand in operands])
             case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
-                return 1 - self.read(ast.unparse(operand))
-        if len(split_outside_brackets(text := ast.unparse(node), "&|")) > 1:  # it was in brackets
-            return self.read(text)
+                return 1 - self.read(operand)
         if not isinstance(node, ast.Compare):
-            return self._evaluate(text)
+            return self._evaluate(ast.unparse(node))
         sides = itertools.pairwise([node.left, *node.comparators])
         return np.minimum.reduce(
             [self._compare(*pair, op) for pair, op in zip(sides, node.ops, strict=True)]
