@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from math import isnan
 
 from weakiv._report import notes
-from weakiv._report.layout import Cell, Document, Grid
-from weakiv._report.values import Column, DiagnosticRow, Estimate, TableStatistic
+from weakiv._report.layout import Cell, Document, Grid, RoundedSet
+from weakiv._report.method_names import full_name
+from weakiv._report.values import OUTCOME_MEAN, ROBUST_P, Column, DiagnosticRow, Estimate
 from weakiv._storage.state import State, Stored
-from weakiv._text import joined, number, percent, probability, statistic
+from weakiv._text import fixed, joined, number, percent, probability, statistic
+from weakiv._values.fit_info import FitInfo
 from weakiv._values.outcomes import ConfidenceSet
+from weakiv._values.spelling import find_name
 
 Rows = list[list[Cell]]
 
@@ -54,11 +58,44 @@ def _union(lists: Iterable[Iterable[str]]) -> list[str]:
 class _Writer:
     """Turns the values of all the columns into rows, under the user's display names."""
 
-    def __init__(self, columns: Sequence[Column], labels: Mapping[str, str]) -> None:
-        self.columns, self.labels = columns, labels
+    def __init__(
+        self, columns: Sequence[Column], labels: Mapping[str, str], digits: int | None
+    ) -> None:
+        self.columns, self.labels, self.digits = columns, labels, digits
 
     def shown(self, name: str) -> str:
-        return self.labels.get(name, name) if name else name
+        """A name's label, however the formula or the user spaced it."""
+        key = find_name(name, self.labels) if name else None
+        return name if key is None else self.labels[key]
+
+    def number(self, value: float, significant: int = 4) -> str:
+        return number(value, significant) if self.digits is None else fixed(value, self.digits)
+
+    def probability(self, value: float, error: float = 0.0) -> str:
+        if self.digits is None:
+            return probability(value, error)
+        return probability(value, decimals=max(self.digits, 2))
+
+    def effects(self, names: Sequence[str]) -> str:
+        """Absorbed effects. The label of "a[t]" stands for the slopes, and an unlabelled "a"."""
+        shown = {name: notes.effect_name(name, self.shown) for name in names}
+        for name in names:
+            spelled = name.replace("[[", "[").replace("]]", "]")
+            if self.shown(name) != name:
+                shown[name] = self.shown(name)
+            elif self.shown(spelled) != spelled:
+                shown[name], unit = self.shown(spelled), name.partition("[[")[0]
+                if self.shown(unit) == unit:
+                    shown.pop(unit, None)
+        return ", ".join(shown.values())
+
+    def covariance(self, sample: FitInfo) -> str:
+        """The covariance, with the clusters under their labels. Their counts have a row."""
+        kind, by, groups = sample.covariance.partition("clustered by ")
+        names = re.findall(r"(?:^| and )(.+?) \([\d,]+\)", groups)
+        if not names:
+            return sample.covariance
+        return kind + by + joined([notes.effect_name(name, self.shown) for name in names])
 
     def estimates(
         self,
@@ -71,21 +108,28 @@ class _Writer:
         key = name, equation
         found = [next((e for e in one if (e.name, e.equation) == key), None) for one in columns]
         title = self.shown(title) + (f" of {self.shown(equation)}" if equation else "")
+        label = f"{title}: {self.shown(name)}" if title else self.shown(name)
         return [
-            [
-                f"{title}: " * bool(title) + self.shown(name),
-                *(number(e.value) if e else "" for e in found),
-            ],
-            ["", *(f"({number(e.error)})" if e else "" for e in found)],
+            [label, *(self.number(e.value) if e else "" for e in found)],
+            ["", *(self._error(e.error) if e else "" for e in found)],
         ]
+
+    def _error(self, error: float) -> str:
+        return "" if isnan(error) else f"({self.number(error)})"
+
+    def _set(self, found: ConfidenceSet | str | None) -> Cell:
+        if found is None or isinstance(found, str):
+            return "" if found is None else "n/a"
+        return found if self.digits is None else RoundedSet(found, self.digits)
 
     def regressors(self, alpha: float) -> Rows:
         rows: Rows = []
         for name in _union(column.fit.regressors for column in self.columns):
             rows += self.estimates(name, [c.fit.headline.estimates for c in self.columns])
             for method in _union(column.sets.get(name, {}) for column in self.columns):
-                sets = [column.sets.get(name, {}).get(method) for column in self.columns]
-                cells = ["n/a" if isinstance(found, str) else found or "" for found in sets]
+                cells = [
+                    self._set(column.sets.get(name, {}).get(method)) for column in self.columns
+                ]
                 rows.append([self.shown(f"{method} {percent(1 - alpha)} set"), *cells])
         return rows
 
@@ -103,23 +147,37 @@ class _Writer:
         """All the other statistics."""
         rows: Rows = []
         for title in stats:
-            cells = [self._cells(title, column.statistics.get(title)) for column in self.columns]
+            cells = [self._cells(title, column) for column in self.columns]
             rows += [[label, *(c.get(label, "") for c in cells)] for label in _union(cells)]
         return [row for row in rows if any(row[1:])]
 
-    def _cells(self, title: str, value: TableStatistic | None) -> dict[str, str]:
+    def _statistic(self, title: str, value: float) -> str:
+        if title == OUTCOME_MEAN:
+            return self.number(value)
+        return self.number(value, 3) if "R2" in title else statistic(value)
+
+    def _cells(self, title: str, column: Column) -> dict[str, str]:
         """One model's statistic, by the label of each row that it fills."""
-        label = self.shown(title)
-        write = (lambda share: number(share, 3)) if "R2" in title else statistic
+        label, value = self.shown(title), column.statistics.get(title)
+        if title == ROBUST_P:
+            several = any(len(other.fit.regressors) > 1 for other in self.columns)
+            return {
+                f"{label}: {self.shown(name)}" if several else label: self.probability(
+                    test.pvalue or 0.0, test.pvalue_error
+                )
+                for name, test in column.tests.items()
+            }
         if isinstance(value, DiagnosticRow):
-            pvalue = "" if isnan(value.pvalue) else probability(value.pvalue)
+            pvalue = "" if isnan(value.pvalue) else self.probability(value.pvalue)
             return {label: statistic(value.statistic), f"{label}, p-value": pvalue}
         if isinstance(value, Mapping):
-            return {f"{label}: {self.shown(name)}": write(one) for name, one in value.items()}
+            return {
+                f"{label}: {self.shown(n)}": self._statistic(title, v) for n, v in value.items()
+            }
         if isinstance(value, float):
-            return {label: write(value)}
+            return {label: self._statistic(title, value)}
         if isinstance(value, tuple):
-            return {label: ", ".join(map(self.shown, value))}
+            return {label: self.effects(value)}
         return {label: value} if isinstance(value, str) else {}
 
 
@@ -131,10 +189,11 @@ def journal_table(
     stats: Sequence[str],
     labels: Mapping[str, str],
     own_rows: Mapping[str, Sequence[str]],
+    digits: int | None,
 ) -> Table:
     """Lay out headed columns: estimates and sets, other coefficients, statistics, and counts."""
     models = [column for _, column in headed]
-    writer, fits = _Writer(models, labels), [column.fit for column in models]
+    writer, fits = _Writer(models, labels, digits), [column.fit for column in models]
     estimators = [fit.headline.estimator for fit in fits]
     top: Rows = [[writer.shown("Outcome"), *(writer.shown(fit.outcome) for fit in fits)]]
     if len(set(estimators)) > 1:
@@ -154,20 +213,50 @@ def journal_table(
     for block in filter(None, (top, main, writer.coefficients(stats), footer)):
         rules.append(len(rows))
         rows += block
-    grid = Grid(["", *(name for name, _ in headed)], rows, "l" + "c" * len(fits), tuple(rules[1:]))
+    header = ["", *(name for name, _ in headed)]
+    grid = Grid(header, rows, "l" + "c" * len(fits), tuple(rules[1:]), merged=(0,))
     lead = f"{estimators[0]} estimates" if len(set(estimators)) == 1 else "Estimates"
-    text = [f"{lead}, with standard errors in parentheses.", *_notes(headed, alpha, stats)]
+    text = [f"{lead}, with standard errors in parentheses.", *_notes(headed, alpha, writer)]
     return Table(Document("", [grid], text, None))
 
 
-def _notes(columns: Sequence[tuple[str, Column]], alpha: float, stats: Sequence[str]) -> list[str]:
+def _notes(columns: Sequence[tuple[str, Column]], alpha: float, writer: _Writer) -> list[str]:
     """How the columns were made, what their cells mean, and what is wrong with any of them."""
     sets = [found for _, column in columns for found in _sets(column)]
     return [
-        *_by_column({heading: _methods(column, stats) for heading, column in columns}),
+        *_tests_named([column for _, column in columns], alpha),
+        *_by_column({heading: _methods(column, writer) for heading, column in columns}),
         *notes.set_notes(sets),
-        *_by_column({heading: _faults(column, alpha) for heading, column in columns}),
+        *_noise(sets, writer.digits),
+        *_by_column({heading: _faults(column, alpha, writer) for heading, column in columns}),
     ]
+
+
+def _tests_named(columns: Sequence[Column], alpha: float) -> list[str]:
+    """What the sets are, with the full name of each test."""
+    names = dict.fromkeys(
+        full_name(found.method, column.fit.inference.qualifier)
+        for column in columns
+        for found in _sets(column)
+        if found.method != "exact"
+    )
+    if not names:
+        return []
+    tests = " or ".join(f"the {name}" for name in names)
+    valid = "Except for Wald's, the sets" if full_name("Wald") in tests else "The sets"
+    return [
+        f"A {percent(1 - alpha)} set holds the values not rejected by {tests}. {valid} are valid "
+        "with weak instruments, and the standard errors are not."
+    ]
+
+
+def _noise(sets: Sequence[ConfidenceSet], digits: int | None) -> list[str]:
+    """The simulation error of the stable sets, if the decimals that were asked for show it."""
+    ends = [(s, end) for s in sets if s.is_stable for pair in s.intervals for end in pair]
+    error = max((max(s._stability.errors_of(end)) for s, end in ends), default=0.0)
+    if digits is None or error < 10.0**-digits:
+        return []
+    return [f"The ends of the sets have simulation errors of up to {number(error, 1)}."]
 
 
 def _by_column(clauses: Mapping[str, Sequence[str]]) -> list[str]:
@@ -187,19 +276,34 @@ def _sets(column: Column) -> list[ConfidenceSet]:
     return [one for one in found if not isinstance(one, str)]
 
 
-def _methods(column: Column, stats: Sequence[str]) -> list[str]:
-    """The covariance and the inference, unless they have rows, and what the sets assume."""
-    sample, clauses = column.fit.sample, []
-    if sample and "Covariance" not in stats:
-        clauses.append(f"the covariance is {sample.covariance}.")
-    if sample and "Inference" not in stats and column.fit.inference.table_clause:
-        clauses.append(f"the robust sets {column.fit.inference.table_clause}.")
-    return clauses + [notes.assumed(found) for found in _sets(column) if found.assumption]
+def _methods(column: Column, writer: _Writer) -> list[str]:
+    """The covariance and the inference, and what the sets assume."""
+    sample, inference, clauses = column.fit.sample, column.fit.inference, []
+    if sample:
+        clauses.append(f"the covariance is {writer.covariance(sample)}.")
+    if sample and inference.table_clause:
+        # The count of clusters differs by column, and has a row.
+        draws = inference.details.partition(" of ")[0] if inference.resampled else ""
+        clauses.append(f"the robust sets {inference.table_clause}{f' ({draws})' if draws else ''}.")
+    elif sample:
+        how = f", {inference.details}" if inference.details else ""
+        clauses.append(f"the robust sets use large-sample critical values{how}.")
+    if inference.assumption:
+        clauses.append(inference.assumption[0].lower() + inference.assumption[1:])
+    if len(column.fit.regressors) > 1:
+        clauses += [notes.assumed(s.method, s.assumption) for s in _sets(column) if s.assumption]
+    for test in column.tests.values():
+        clauses.append(f"the robust p-value is that of {test.method}, for a coefficient of zero.")
+    return clauses
 
 
-def _faults(column: Column, alpha: float) -> list[str]:
+def _faults(column: Column, alpha: float, writer: _Writer) -> list[str]:
     found = (pair for sets in column.sets.values() for pair in sets.items())
     faults = notes.not_available({label: why for label, why in found if isinstance(why, str)})
+    for one in _sets(column):
+        if not one.is_stable:
+            whose = f" for {writer.shown(one.param)}" if len(column.sets) > 1 else ""
+            faults.append(notes.unstable(f"the {one.method} set{whose}", one))
     if column.lost:
         faults.append(f"the results were stored without {joined(column.lost)}. Refit the model.")
     if pvalues := notes.rejections(column.fit.checks, alpha):

@@ -9,7 +9,7 @@ import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby, starmap
+from itertools import accumulate, groupby, pairwise, starmap
 from typing import TypeAlias
 
 from weakiv._report import latex
@@ -102,6 +102,15 @@ def _merged(columns: Sequence[tuple[Cell, str, int]]) -> list[str]:
     return cells
 
 
+def _rule(merged: Sequence[Cell]) -> str:
+    """The rule under a row. If that has merged cells, it is broken to show what each spans."""
+    spans = [len(list(run)) for _, run in groupby(merged[1:])]
+    if not 1 < len(spans) < len(merged) - 1:
+        return r"\midrule"
+    stops = list(accumulate(spans, initial=1))
+    return " ".join(rf"\cmidrule(lr){{{a + 1}-{b}}}" for a, b in pairwise(stops))
+
+
 def csv_cell(cell: Cell) -> str:
     """A cell on one line, which a spreadsheet will not run."""
     text = plain(cell)
@@ -160,10 +169,17 @@ class Grid(Stored, tag="Grid"):
         if width is None:
             widths = [max(w, _LEAST_CELL if j else _LEAST_LABEL) for j, w in enumerate(widths)]
         lines = [rf"\begin{{tabular}}{{{self.align}}}", r"\toprule"]
+        rest = ""
         for number, row in enumerate(self.all_rows, -bool(self.header)):
             if number in self.rules or (number == 0 and self.header):
-                lines.append(r"\midrule")
+                lines.append(_rule(self.rows[number - 1] if number - 1 in self.merged else ()))
             columns = list(zip(row, self.align, widths, strict=True))
+            label = _wrap(row[0], widths[0], _LONGEST_WORD)
+            below = self.rows[number + 1][0] if number + 1 < len(self.rows) else None
+            if rest:
+                columns[0], rest = (rest, *columns[0][1:]), ""
+            elif label[1:] and below == "":  # it runs on beside the standard error
+                columns[0], rest = (label[0], *columns[0][1:]), " ".join(label[1:])
             cells = _merged(columns) if number in self.merged else starmap(_latex_cell, columns)
             lines.append(" & ".join(cells) + r" \\")
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
@@ -251,7 +267,9 @@ class Document(Stored, tag="Document"):
             # A table that surely fits is left as a bare tabular, which is easier to edit.
             wide = max(len(line or "") for line in grid.text_lines(None)) > _LATEX_SAFE
             parts.append(latex.fitted(tabular) if wide or self.width else tabular)
-        parts += _minipage([_latex_text(note) for note in self.notes], r"\footnotesize")
+        # A journal's table has one paragraph of notes.
+        notes = self.notes if self.title or not self.notes else [" ".join(self.notes)]
+        parts += _minipage([_latex_text(note) for note in notes], r"\footnotesize")
         body = "\n\n\\medskip\n".join(parts)
         return f"\\begin{{center}}\n{body}\n\\end{{center}}\n" if self.title else body + "\n"
 

@@ -11,8 +11,9 @@ import numpy as np
 
 from weakiv._errors import counted
 from weakiv._report import notes, plots
-from weakiv._report.layout import Cell, Grid
-from weakiv._text import joined, number, percent, statistic
+from weakiv._report.layout import Answer, Cell, Grid
+from weakiv._report.method_names import full_name
+from weakiv._text import capitalised, joined, number, percent, statistic
 from weakiv._values.fit_info import FitInfo
 from weakiv._values.outcomes import ConfidenceSet
 
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 STRENGTHS = ("effective F", "conditional F")
 #: An end further than this many typical spans from the rest would flatten the figure.
 _FAR = 2.0
-_BAND = "#0b5394"
+_BAND, _BAND_RGB = "#0b5394", (0.04, 0.33, 0.58)
 
 
 def runs(horizons: Iterable[int]) -> str:
@@ -48,6 +49,7 @@ class HorizonRow:
     measure: str = ""
     strength: float = math.nan
     critical: float = math.nan
+    qualifier: str = ""  # of the test's name
 
 
 @dataclass(frozen=True)
@@ -71,9 +73,11 @@ class ResponsePath:
     @property
     def coverage(self) -> str:
         tests = "/".join(dict.fromkeys(step.accepted.method for step in self.fitted))
-        return " ".join(
-            filter(None, [percent(1 - self.alpha), "simultaneous" * self.simultaneous, tests])
-        )
+        return f"{self.level} {tests}".strip()
+
+    @property
+    def level(self) -> str:
+        return percent(1 - self.alpha) + (" simultaneous" if self.simultaneous else "")
 
     @property
     def measure(self) -> str:
@@ -121,23 +125,24 @@ def summary(paths: Sequence[ResponsePath]) -> Summary:
     from weakiv._report.summary_content import described
 
     path, summed = paths[0], ", summed from t to t + h"
+    regressors = list(dict.fromkeys(each.regressor for each in paths))
     about = {
         "Outcome": path.outcome + (summed if path.cumulative else " at t + h"),
-        "Endogenous": ", ".join(p.regressor for p in paths)
-        + (summed if path.cumulative == "both" else " at t"),
+        "Endogenous": ", ".join(regressors) + (summed if path.cumulative == "both" else " at t"),
         "Lags": f"{path.lags} of {joined(path.lagged)}" if path.lagged else "none",
-        "Absorbed": _across(path, lambda sample: ", ".join(name for name, _ in sample.effects)),
+        "Absorbed": _across(
+            path, lambda sample: ", ".join(notes.effect_name(name) for name, _ in sample.effects)
+        ),
         "Weights": _across(path, lambda sample: sample.weights or ""),
         "Covariance": _across(path, lambda sample: sample.covariance),
         "Inference": _across(path, lambda sample: sample.inference),
     }
     grids = [described({key: value for key, value in about.items() if value})]
     for each in paths:
-        grids += [described({"Response to": each.regressor})] * (len(paths) > 1) + [_grid(each)]
-    remarks = [
-        f"The standard errors are those of {path.estimator}, and are not reliable with weak "
-        "instruments."
-    ]
+        if len(regressors) > 1:
+            grids.append(described({"Response to": each.regressor}))
+        grids.append(_grid(each))
+    remarks = [f"Report the sets: the standard errors of {path.estimator} need strong instruments."]
     if path.simultaneous:
         remarks.append(
             f"The sets cover all {counted(len(path.steps), 'horizon')} at once: each has the level "
@@ -146,9 +151,30 @@ def summary(paths: Sequence[ResponsePath]) -> Summary:
     if weak := [step.horizon for step in path.fitted if step.strength <= step.critical]:
         remarks.append(f"h = {runs(weak)}: {notes.verdict(path.measure, False)}")
     remarks += notes.set_notes([step.accepted for each in paths for step in each.steps])
+    for each in paths:
+        what = f"the set for {each.regressor}" if len(regressors) > 1 else "the set"
+        unstable = [step for step in each.steps if not step.accepted.is_stable]
+        remarks += [f"h = {s.horizon}: {notes.unstable(what, s.accepted)}" for s in unstable]
+    if lost := max((step.sample.lost_to_gaps for step in path.steps if step.sample), default=0):
+        remarks.append(f"Gaps in time cost up to {counted(lost, 'row')} at a horizon.")
     remarks += _by_horizon(path, lambda sample: [sample.choice, *notes.sample_notes(sample)])
     alerts = _by_horizon(path, lambda sample: [sample.small_sample])
-    return Summary("Local projections, robust to weak instruments", grids, remarks, alerts)
+    title = "Local projections, robust to weak instruments"
+    return Summary(title, grids, remarks, alerts, _opening(paths))
+
+
+def _opening(paths: Sequence[ResponsePath]) -> list[Answer]:
+    """For each response, its test's full name and the horizons at which 0 is rejected."""
+    opening: list[Answer] = []
+    for path in paths:
+        if not path.fitted:
+            continue
+        tests = dict.fromkeys(full_name(s.accepted.method, s.qualifier) for s in path.fitted)
+        away = [s.horizon for s in path.fitted if s.accepted.intervals and 0 not in s.accepted]
+        verdict = f"0 is rejected at h = {runs(away)}" if away else "no set shows an effect"
+        heading = f"{path.level} confidence sets for the response to {path.regressor}:"
+        opening.append((heading, "see below", f"{capitalised(joined(list(tests)))}; {verdict}."))
+    return opening
 
 
 def _window(path: ResponsePath) -> tuple[float, float]:
@@ -162,9 +188,34 @@ def _window(path: ResponsePath) -> tuple[float, float]:
     return float(values.min() - pad), float(values.max() + pad)
 
 
-def draw(path: ResponsePath, ax: Axes | None) -> Axes:
-    """A bar for each piece of each set. Nothing is filled in between pieces or horizons."""
-    ax = plots.axes(ax)
+def _bars(
+    ax: Axes, path: ResponsePath, edges: tuple[float, float], label: str, shade: float
+) -> None:
+    """A bar for each piece of each set, with a mark where it goes past ``edges``."""
+    colour = tuple(1 - shade * (1 - np.array(_BAND_RGB)))
+    for step in path.steps:
+        h = step.horizon
+        for piece in step.accepted.intervals:
+            low, high = np.clip(piece, *edges)
+            ax.vlines(h, low, high, colors=[colour], linewidth=5, label=label)
+            for end in {end for end in piece if not edges[0] <= end <= edges[1]}:
+                above = end > edges[1]
+                ax.scatter(
+                    h,
+                    edges[1] if above else edges[0],
+                    marker="^" if above else "v",
+                    facecolors=_BAND if math.isinf(end) else "white",
+                    edgecolors=_BAND,
+                    zorder=4 if math.isinf(end) else 3,
+                    label="unbounded" if math.isinf(end) else "ends off the scale",
+                )
+        if not step.accepted.intervals:
+            ax.scatter(h, edges[0], marker="x", color=_BAND, label="empty set")
+
+
+def draw(paths: Sequence[ResponsePath], ax: Axes | None) -> Axes:
+    """One response at each level, widest first. Nothing is filled in between pieces or horizons."""
+    ax, path = plots.axes(ax), paths[0]
     figure, place = ax.figure, ax.get_subplotspec()
     if place is None:
         below = ax.inset_axes((0, -0.4, 1, 0.3), sharex=ax)
@@ -175,23 +226,8 @@ def draw(path: ResponsePath, ax: Axes | None) -> Axes:
     (bottom, top), horizons = _window(path), [step.horizon for step in path.steps]
     inset = 0.025 * (top - bottom)
     edges = (bottom + inset, top - inset)
-    for step in path.steps:
-        h = step.horizon
-        for piece in step.accepted.intervals:
-            low, high = np.clip(piece, *edges)
-            ax.vlines(h, low, high, color=_BAND, alpha=0.45, linewidth=5, label="accepted")
-            for end in {end for end in piece if not edges[0] <= end <= edges[1]}:
-                ax.scatter(
-                    h,
-                    edges[end > edges[1]],
-                    marker="v^"[end > edges[1]],
-                    facecolors=_BAND if math.isinf(end) else "white",
-                    edgecolors=_BAND,
-                    zorder=4 if math.isinf(end) else 3,
-                    label="unbounded" if math.isinf(end) else "ends off the scale",
-                )
-        if not step.accepted.intervals:
-            ax.scatter(h, edges[0], marker="x", color=_BAND, label="empty set")
+    for each, shade in zip(paths, np.linspace(0.4, 0.85, len(paths)), strict=True):
+        _bars(ax, each, edges, percent(1 - each.alpha) if paths[1:] else "accepted", shade)
     estimates = [step.estimate for step in path.steps]
     ax.plot(
         horizons,
@@ -209,7 +245,8 @@ def draw(path: ResponsePath, ax: Axes | None) -> Axes:
         ("Multiplier", f"{y2} on {y1}") if path.cumulative == "both" else (what, f"{y1} to {y2}")
     )
     ax.set(ylim=(bottom, top), ylabel=what)
-    ax.set_title(f"{what} of {of}, with {path.coverage} sets", pad=24)
+    levels = joined([*(percent(1 - inner.alpha) for inner in paths[:0:-1]), path.coverage])
+    ax.set_title(f"{what} of {of}, with {levels} sets", pad=24)
     marks = {label: mark for mark, label in zip(*ax.get_legend_handles_labels(), strict=True)}
     above = {"loc": "lower center", "bbox_to_anchor": (0.5, 0.99), "fontsize": "small"}
     ax.legend(marks.values(), marks, frameon=False, ncols=len(marks), **above)

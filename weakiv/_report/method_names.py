@@ -22,7 +22,8 @@ _TESTS = {
     "JK": NamedTest("combined J and K", ("kleibergen2005",)),
     "CQLR": NamedTest("conditional quasi-likelihood ratio", ("moreira2003", "kleibergen2005")),
     "CLR": NamedTest(
-        "conditional likelihood ratio", ("moreira2003", "andrews2016mikusheva", "moreira2019")
+        "conditional likelihood ratio",
+        ("moreira2003", "andrews2016mikusheva", "moreira2019", "moreira2026"),
     ),
     "CIL": NamedTest("conditional integrated likelihood", ("moreira2021",)),
     "CIL0": NamedTest("conditional integrated likelihood", ("moreira2021",)),
@@ -32,7 +33,7 @@ _TESTS = {
     "LC": NamedTest("linear combination", ("andrews2018",)),
     "GKM": NamedTest("conditional subvector Anderson-Rubin", ("guggenberger2019",)),
     "tF": NamedTest("adjusted t-ratio", ("lee2022",)),
-    "TLR": NamedTest("2SLS likelihood ratio"),
+    "TLR": NamedTest("two-stage least squares likelihood ratio", ("tlr2026",)),
     "LM-het": NamedTest("heterogeneity-robust Lagrange multiplier"),
 }
 

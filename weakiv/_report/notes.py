@@ -10,7 +10,7 @@ from weakiv._errors import counted, listing
 from weakiv._report.values import DiagnosticRow, Tests
 from weakiv._text import joined, number, p_equals, written_ends
 from weakiv._values.fit_info import FitInfo
-from weakiv._values.outcomes import NOT_HANSEN, ConfidenceSet, TestResult
+from weakiv._values.outcomes import NOT_HANSEN, ConfidenceSet
 
 MIXED_SIGNS = "LM and CQLR can lose all their power against this null: see score_diagnostic()."
 SCALE = (
@@ -18,7 +18,8 @@ SCALE = (
     "The CUE and the robust tests do not. Only the tests' sets are valid with weak instruments."
 )
 ONLY_AR = "Only AR allows for so few rows. The other tests may over-reject."
-MORE_DRAWS = "More draws= narrow that doubt."
+REPAIRED = "The estimated covariance was not positive definite, and was repaired."
+MORE_DRAWS = "A larger draws= narrows that doubt."
 IVW = "IVW ignores the noise in the first stage, so weak instruments bias it."
 REFIT = "These results were stored before weakiv computed Hansen's J. Refit the model to get it."
 #: Twice the usual rule of thumb, since vouching wrongly for a coefficient costs a test its size.
@@ -53,7 +54,8 @@ def _span(low: float, high: float, end: float) -> str:
     """The range of an end. It is itself simulated, and good to a fraction of its shorter side."""
     error = min(end - low, high - end) / 3
     errors = [(error, error)] * 2
-    return "from {} to {}".format(*written_ends([low, high], errors if isfinite(error) else ()))
+    ends = written_ends([low, high], errors if isfinite(error) else ())
+    return "from {} to {}".format(*ends).replace("-inf", "minus inf").replace("inf", "infinity")
 
 
 def doubts(found: ConfidenceSet) -> str:
@@ -77,12 +79,14 @@ def unstable(what: str, found: ConfidenceSet) -> str:
     return f"{what} is unstable: with another seed {doubts(found)}."
 
 
-def assumed(test: TestResult | ConfidenceSet) -> str:
+def assumed(method: str, assumption: str) -> str:
     """What a test of one coefficient assumes of the others."""
-    basis, _, reference = (test.assumption or "").partition(": ")
+    basis, _, reference = assumption.partition(": ")
     if basis == "projection":
-        return f"{test.method} for one coefficient is by projection ({reference})."
-    return f"{test.method} for one coefficient: {test.assumption}."
+        return f"{method} for one coefficient is by projection ({reference})."
+    if basis == "the other coefficients are strongly identified":
+        return f"{method} for one coefficient assumes that {basis} ({reference})."
+    return f"{method} for one coefficient: {assumption}."
 
 
 def cannot_reject(tests: Tests) -> bool:
@@ -113,7 +117,8 @@ def test_notes(tests: Tests, weak: bool = False) -> list[str]:
         )
     elif floors := [t.pvalue for t in done if t.pvalue and t.pvalue == t.smallest_pvalue]:
         notes.append(f"The bootstrap can give no p-value under {number(min(floors), 2)}.")
-    notes += [assumed(test) for test in done if test.assumption]
+    if tests.single:
+        notes += [assumed(test.method, test.assumption) for test in done if test.assumption]
     notes += [NOT_HANSEN for test in done if test.method == "J"]
     notes += set_notes(tests.sets, weak)
     notes += not_available({row.label: row.reason for row in tests.rows if row.reason})
@@ -221,5 +226,5 @@ def sample_notes(sample: FitInfo) -> list[str]:
         levels = counted(sample.reference_levels, "reference level")
         notes.append(f"Left out as redundant among the dummies: {levels}.")
     if sample.repaired:
-        notes.append("The estimated covariance was not positive definite, and was repaired.")
+        notes.append(REPAIRED)
     return [*notes, *sample.notes]

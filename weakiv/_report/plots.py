@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import cycle
 from typing import TYPE_CHECKING
 
@@ -17,6 +17,10 @@ if TYPE_CHECKING:
 
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)), (0, (1, 3)))
 _COLOURS = ("#000000", "#0b5394", "#b45f06", "#38761d", "#741b47", "#5b5b5b")
+#: A curve's steps are halved so many times, where the p-value changes by more than the first of
+#: the next two, or beside its peak by more than the second.
+_ZOOMS = 8
+_STEEP, _FLAT = 0.1, 0.005
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -43,21 +47,42 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def plot_points(sets: Sequence[ConfidenceSet], around: tuple[float, float]) -> np.ndarray:
-    """Values of β that show every finite end, and every piece however narrow."""
+def plot_points(
+    sets: Sequence[ConfidenceSet], around: tuple[float, float], estimate: float
+) -> np.ndarray:
+    """Values of β that show the estimate, every finite end, and every piece however narrow."""
     ends = np.array([end for s in sets for pair in s.intervals for end in pair])
     ends = np.unique(ends[np.isfinite(ends)])
     if len(ends) < 2:
-        ends = np.unique(np.append(ends, around))
+        ends = np.append(ends, around)
+    if np.isfinite(estimate) and any(estimate in found for found in sets):
+        ends = np.append(ends, estimate)
+    ends = np.unique(ends)
     pad = 0.25 * (ends[-1] - ends[0])
     between = np.linspace(ends[:-1], ends[1:], max(4, 80 // len(ends))).ravel()
     return np.unique(np.append(between, np.linspace(ends[0] - pad, ends[-1] + pad, 141)))
 
 
+def traced(pvalues: Callable[[np.ndarray], np.ndarray], betas: np.ndarray) -> pd.Series:
+    """A p-value curve at ``betas``, and at more values wherever it is steep or at its peak."""
+    values = pvalues(betas)
+    for _ in range(_ZOOMS):
+        steps = abs(np.diff(values))
+        split, peak = steps > _STEEP, int(np.argmax(values))
+        beside = slice(max(peak - 1, 0), peak + 1)
+        split[beside] |= steps[beside].max() > _FLAT
+        if not split.any():
+            break
+        at = np.flatnonzero(split) + 1
+        middles = (betas[at - 1] + betas[at]) / 2
+        betas, values = np.insert(betas, at, middles), np.insert(values, at, pvalues(middles))
+    return pd.Series(values, betas)
+
+
 def draw_curves(
     betas: np.ndarray,
     sets: Mapping[str, ConfidenceSet],
-    curves: Mapping[str, np.ndarray],
+    curves: Mapping[str, pd.Series],
     ax: Axes | None,
 ) -> Axes:
     """p-value curves, with each set as a bar beneath them."""
@@ -68,7 +93,7 @@ def draw_curves(
     for level, (label, found), style in zip(levels, sets.items(), styles(), strict=False):
         values, colour = curves.get(label), style["color"]
         if values is not None:
-            ax.plot(betas, values, label=label, linewidth=1.5, **style)
+            ax.plot(values.index.to_numpy(), values.to_numpy(), label=label, linewidth=1.5, **style)
         for low, high in found.intervals:
             shown = [max(low, left + inset), min(high, right - inset)]
             ax.hlines(level, *shown, color=colour, linewidth=2.5)

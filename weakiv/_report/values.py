@@ -9,6 +9,9 @@ from typing import TypeAlias
 from weakiv._values.fit_info import FitInfo
 from weakiv._values.outcomes import ConfidenceSet, TestResult
 
+#: Two statistics of a table that are not written as the others are.
+OUTCOME_MEAN, ROBUST_P = "Outcome mean", "Robust p-value"
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -198,3 +201,4 @@ class Column:
     statistics: Mapping[str, TableStatistic]
     offered: Sequence[str]  # the statistics that it has, whether or not they were asked for
     lost: Sequence[str]  # those that were asked for, and need a refit
+    tests: Mapping[str, TestResult]  # of a zero coefficient, by regressor, if they were asked for

@@ -15,6 +15,7 @@ from weakiv._inference.request import Method
 from weakiv._inversion.procedure import Combination
 from weakiv._results.restrictions import read_combination, read_restriction
 from weakiv._types import Nuisance, Seed
+from weakiv._values.spelling import find_name
 
 Methods: TypeAlias = Method | Sequence[Method]
 Null: TypeAlias = "float | str | Sequence[float] | np.ndarray | Mapping[str, float] | pd.Series"
@@ -51,9 +52,11 @@ def read_null(beta0: Null, names: tuple[str, ...]) -> tuple[Combination | None, 
         return read_combination(param, names), np.array([check_number(f"beta0[{param!r}]", value)])
     if isinstance(beta0, Mapping):
         for name in beta0:
-            if name not in names:
+            if not find_name(str(name), names):
                 raise unknown("coefficient in beta0:", name, names)
-        if len(beta0) != len(names):
+        given = len(beta0)
+        beta0 = {str(find_name(str(name), names)): value for name, value in beta0.items()}
+        if not given == len(beta0) == len(names):
             raise WeakIVError(f"beta0 must name one coefficient or all of {listing(names)}.")
         return None, np.array([check_number(f"beta0[{n!r}]", beta0[n]) for n in names])
     if np.ndim(beta0) == 0:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import ClassVar, cast
@@ -21,7 +21,7 @@ from weakiv._progress import task
 from weakiv._reduced.nulls import Setting, read_draws
 from weakiv._results.arguments import Methods, Null, Options, one_method, read_null
 from weakiv._results.region import Axes, ConfidenceRegion, RegionGrid, accepted_on, read_axes
-from weakiv._results.restrictions import coefficient, read_combination
+from weakiv._results.restrictions import coefficient, controls_explained, read_combination
 from weakiv._types import MethodName, Nuisance, Seed
 from weakiv._values.outcomes import ConfidenceSet, TestResult, runs_on_grid
 from weakiv._values.spelling import method_or_methods
@@ -32,6 +32,8 @@ class Results(ABC):
     """Inference on the coefficients named in ``_names``."""
 
     _names: tuple[str, ...]
+    #: The other coefficients in ``params``, which no test here is about.
+    _controls: tuple[str, ...] = ()
     #: The names that this kind of model's literature gives some of the tests.
     _labels: ClassVar[dict[str, str]] = {}
 
@@ -73,6 +75,12 @@ class Results(ABC):
         """The engine for a method, or the name of one that ``_procedure`` serves itself."""
         return cast(Method, registry.look_up(method))
 
+    def _read_null(self, beta0: Null) -> tuple[Combination | None, np.ndarray]:
+        """What is under test, or None for all the coefficients, and the null values."""
+        texts = list(beta0.keys()) if isinstance(beta0, Mapping | pd.Series) else [beta0]
+        with controls_explained(texts, self._names, self._controls):
+            return read_null(beta0, self._names)
+
     def _request(
         self,
         method: Method | None,
@@ -81,8 +89,11 @@ class Results(ABC):
         rng: Seed = None,
         nuisance: Nuisance = "weak",
     ) -> Request:
-        known = param is None or isinstance(param, Combination)
-        target = cast(Combination | None, param) if known else read_combination(param, self._names)
+        if param is None or isinstance(param, Combination):
+            target = param
+        else:
+            with controls_explained([param], self._names, self._controls):
+                target = read_combination(param, self._names)
         several = len(self._names) > 1
         if target and target.index is None and not (several and self._setting.linear):
             raise WeakIVError(
@@ -119,7 +130,7 @@ class Results(ABC):
         rng: Seed = None,
         nuisance: Nuisance = "weak",
     ) -> TestResult:
-        """Test a null value of the coefficients.
+        """Test a null value of the coefficients, validly however weak the instruments are.
 
         Parameters
         ----------
@@ -127,26 +138,65 @@ class Results(ABC):
             One value per coefficient, ``{name: value}`` to test one of several, or one linear
             restriction on the endogenous coefficients, such as ``"d1 = d2"``.
         method : str or method object, optional
-            "AR", "LM", "CQLR", "CLR", "CIL", "PI", "J", "JK", "CIL0", "LM1", "LC", "GKM", "Wald"
-            or "tF", in any letter case, or a ``PI``, ``CLC``, ``LM1``, ``CIL`` or ``POIS`` object.
+            A name in any letter case, or a ``PI``, ``CLC``, ``LM1``, ``CIL`` or ``POIS`` object.
+
+            - "AR": Anderson-Rubin, which is called "S" in a nonlinear model.
+            - "LM": Lagrange multiplier, or "K" there. "LM1" is its one-sided version.
+            - "CLR" and "CQLR": conditional likelihood ratio, and quasi-likelihood ratio.
+            - "CIL" and "CIL0": conditional integrated likelihood, with two different weights.
+            - "PI": plug-in conditional linear combination.
+            - "J": the overidentifying restrictions at ``beta0``. "JK" combines it with LM.
+            - "LC" (linear combination) and "GKM" (Guggenberger, Kleibergen and Mavroeidis): for
+              one coefficient of several.
+            - "TLR": two-stage least squares likelihood ratio, for effects that differ across
+              instruments. Under the jackknife, "LM-het" serves for that.
+            - "tF": the t-ratio with a critical value that depends on the first-stage F.
+            - "Wald": the usual test, which alone needs strong instruments.
+
             After ``fit(inference="auto")`` the default is the recommended test. Otherwise it is CIL
             for one regressor with several instruments, and AR in any other model.
         alpha : float
             The level of the test.
         draws : int, optional
-            The number of null draws, for the tests that simulate.
+            The number of draws, for the tests that simulate their p-values.
         rng : int or numpy Generator, optional
             Their seed. The default is fixed, so a call always gives the same numbers.
         nuisance : {"weak", "strong"}
             For one coefficient of several, "strong" vouches that the others are well identified.
-            That sharpens AR, and allows LM and CQLR.
+            The tests are then less conservative, and there are more of them.
 
         Returns
         -------
         TestResult
+
+        Raises
+        ------
+        WeakIVError
+            If the model does not have this test. The message names those that it has.
+
+        See Also
+        --------
+        conf_set : Every value that the test accepts.
+
+        References
+        ----------
+        Anderson, T. W. and H. Rubin (1949). Estimation of the parameters of a single equation in a
+        complete system of stochastic equations. Annals of Mathematical Statistics 20, 46-63.
+
+        ``IVResults.bibtex`` gives the sources of any other test.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakiv import IVModel
+        >>> formula = "lwage ~ exper + expersq + black + smsa + south | educ ~ nearc2 + nearc4"
+        >>> res = IVModel.from_formula(formula, card.load()).fit()
+        >>> res.test(0, "AR")
+        AR test of educ = 0: statistic 14.53, p-value 0.0007.
+        Rejected at the 5% level.
         """
         alpha = check_share("alpha", alpha)
-        target, values = read_null(beta0, self._names)
+        target, values = self._read_null(beta0)
         request = self._request(method, target, draws, rng, nuisance)
         param = target.name if target else None
         procedure = self._procedure(request)
@@ -186,21 +236,52 @@ class Results(ABC):
         rng: Seed = None,
         nuisance: Nuisance = "weak",
     ) -> ConfidenceSet:
-        """Find every value of a coefficient that a test accepts.
+        """Compute a confidence set that is valid however weak the instruments are.
+
+        The set holds every value of the coefficient that a test does not reject. It may be
+        unbounded, empty, or a union of intervals. After ``fit(inference="auto")`` the default test
+        is ``recommended``. After a plain ``fit()`` with one regressor and several instruments it
+        is the conditional integrated likelihood (CIL) test, which is not the recommended one: pass
+        ``method=res.recommended`` for the set that ``summary`` opens with.
 
         Parameters
         ----------
-        method, alpha, draws, rng, nuisance
-            As in ``test``. The set has coverage 1 - ``alpha``.
+        method : str or method object, optional
+            The test to invert, such as "AR" (Anderson-Rubin) or "CLR" (conditional likelihood
+            ratio). ``test`` lists them all.
+        alpha : float
+            One less the coverage.
         grid : array_like, optional
             Report the accepted runs of these values, and warn if they hide part of the set. By
             default the whole real line is searched, or all of the bounds in a nonlinear model.
         param : str, optional
             Which coefficient, when there are several, or a combination such as ``"d1 - d2"``.
+        draws : int, optional
+            The number of draws, for the tests that simulate their p-values.
+        rng : int or numpy Generator, optional
+            Their seed. The default is fixed, so a call always gives the same numbers.
+        nuisance : {"weak", "strong"}
+            For one coefficient of several, "strong" vouches that the others are well identified.
+            The tests are then less conservative, and there are more of them.
 
         Returns
         -------
         ConfidenceSet
+            Its ``is_stable`` says whether another seed would give nearly the same set.
+
+        See Also
+        --------
+        test : Test one value.
+        conf_region : A joint region for two coefficients.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakiv import IVModel
+        >>> formula = "lwage ~ exper + expersq + black + smsa + south | educ ~ nearc2 + nearc4"
+        >>> res = IVModel.from_formula(formula, card.load()).fit()
+        >>> res.conf_set("AR")
+        [0.08504, 0.3134]
         """
         alpha = check_share("alpha", alpha)
         request = self._request(method, param, draws, rng, nuisance)
@@ -242,10 +323,20 @@ class Results(ABC):
 
         Parameters
         ----------
-        method, alpha, draws, rng, nuisance
-            As in ``test``.
+        method : str or method object, optional
+            The joint test to invert. By default it is the Anderson-Rubin (AR) test.
+        alpha : float
+            One less the coverage.
         grid : pair of array_like, optional
             The values of each coefficient at which to draw the region and measure its area.
+            There may be 25 million pairs of them.
+        draws : int, optional
+            The number of draws, for the tests that simulate their p-values.
+        rng : int or numpy Generator, optional
+            Their seed. The default is fixed, so a call always gives the same numbers.
+        nuisance : {"weak", "strong"}
+            For one coefficient of several, "strong" vouches that the others are well identified.
+            The tests are then less conservative, and there are more of them.
 
         Returns
         -------
@@ -295,10 +386,18 @@ class Results(ABC):
         betas : array_like
             The null values; for a joint test of several coefficients, a row for each null.
         method : str, method object, or a list of them, optional
-        alpha, draws, rng, nuisance
-            As in ``test``. ``alpha`` matters only to PI.
+            The tests; ``test`` lists them and gives the default. ``methods=`` works too.
+        alpha : float
+            The level. It matters only to the plug-in (PI) test, whose weight depends on it.
         param : str, optional
             Which coefficient, when there are several.
+        draws : int, optional
+            The number of draws, for the tests that simulate their p-values.
+        rng : int or numpy Generator, optional
+            Their seed. The default is fixed, so a call always gives the same numbers.
+        nuisance : {"weak", "strong"}
+            For one coefficient of several, "strong" vouches that the others are well identified.
+            The tests are then less conservative, and there are more of them.
 
         Returns
         -------

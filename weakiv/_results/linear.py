@@ -3,29 +3,28 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Protocol
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Protocol, cast
 
 import numpy as np
 import pandas as pd
 
 from weakiv._checks import check_share
 from weakiv._engines.ar_lm import wald_quantile, wald_tail
-from weakiv._errors import WeakIVError, counted
+from weakiv._errors import NotAvailableError, counted
 from weakiv._inference.base import Inference
 from weakiv._inference.request import Method, Request
 from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._progress import task
 from weakiv._reduced.nulls import Setting, read_draws
-from weakiv._report import notes
+from weakiv._report import bibliography, notes
+from weakiv._report.paragraph import MethodUsed, linear_paragraph
 from weakiv._report.values import (
     CoefficientTable,
-    Column,
     Estimate,
     Fit,
-    TableStatistic,
 )
-from weakiv._results.arguments import Methods, Null, Options
+from weakiv._results.arguments import Methods, Null, Options, one_method
 from weakiv._results.reported import ReportedResults
 from weakiv._storage import files
 from weakiv._storage.state import Stored
@@ -53,6 +52,7 @@ class LinearResults(ReportedResults, Stored):
     def __init__(self, model: Named, inference: Inference) -> None:
         self._model, self._inference = model, inference
         self._table, self._info, self._names = inference.table, inference.info, inference.names
+        self._controls = self._table.names[: -len(self._names)]
 
     @property
     def model(self) -> Named:
@@ -90,6 +90,14 @@ class LinearResults(ReportedResults, Stored):
     def _plot_range(self, target: Combination) -> tuple[float, float]:
         return self._inference.plot_range(target)
 
+    def _estimate(self, target: Combination) -> float:
+        return float(self._table.params[-len(self._names) :] @ target.weights)
+
+    def _framed(self, options: Options) -> Sequence[Method]:
+        if len(self._names) > 1:
+            return self._subvector_methods(None, options)
+        return self._inference.summary_methods()
+
     def _subvector_methods(self, asked: Methods | None, options: Options) -> Sequence[Method]:
         """The tests of one coefficient of several that a summary shows."""
         offered = self._inference.subvector_methods(options["nuisance"].lower())
@@ -98,28 +106,30 @@ class LinearResults(ReportedResults, Stored):
         requests = self._requests(asked, None, options).values()
         return [r.method for r in requests if r.label in (*offered, "Wald")] or [self.recommended]
 
-    def _descriptions(self) -> dict[str, Callable[[], TableStatistic]]:
-        """The rows of a table that describe any fit, by their names in ``stats``."""
-        info, k = self._info, self._setting.k
-        offered: dict[str, Callable[[], TableStatistic]] = {
-            "Instruments": lambda: f"{k:,}" if k else ""
-        }
-        if info is None:
-            return offered
-        return offered | {
-            "Absorbed": lambda: tuple(name for name, _ in info.effects),
-            "Covariance": lambda: info.cov_type,
-            "Inference": lambda: "" if info.inference == "asymptotic" else info.inference,
-        }
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results to a file that ``weakiv.load`` opens, in this or any later release.
 
-        The file holds plain arrays and JSON. It replaces any old file only once it is complete.
+        The file holds plain arrays and JSON. It replaces an old file only once it is complete, and
+        keeps that file's permissions.
+
+        Most results are stored as sums over rows or clusters. Resampling can need more: where a
+        cluster is a single row, or there are no clusters, the file holds the products of that
+        row's instruments and outcomes, and with over 20 instruments it may hold the instruments
+        themselves. A pickle holds the same, and gives no warning.
 
         Parameters
         ----------
         path : str or path-like
+            The file to write. Its folder must exist.
+
+        Warns
+        -----
+        WeakIVWarning
+            If values of single rows can be read from the file.
+
+        See Also
+        --------
+        weakiv.load : Open the file.
         """
         files.write(self, path)
 
@@ -176,8 +186,34 @@ class LinearResults(ReportedResults, Stored):
         """Two-sided p-values of ``tvalues``."""
         return pd.Series(wald_tail(self.tvalues.to_numpy() ** 2, 1, self._df), self._table.names)
 
+    def _from_rows(self, what: str) -> tuple[pd.Series, pd.Series]:
+        """The fitted values and the residuals."""
+        compute = getattr(self._model, "_fitted_and_residuals", None)
+        if compute is None:
+            raise NotAvailableError(
+                f"{what} needs the rows, and these results have none: they were loaded, or not "
+                "estimated from rows. Fit the model on its data."
+            )
+        return cast(tuple[pd.Series, pd.Series], compute(self._table.params[-len(self._names) :]))
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcome less ``fittedvalues``, without weights, on the index of the rows used.
+
+        Results that were loaded or unpickled have no rows, and so no residuals.
+        """
+        return self._from_rows("resid")[1]
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The regressors times their coefficients, with any absorbed effects, on the rows used.
+
+        The endogenous regressors enter as observed, and not as the first stage predicts them.
+        """
+        return self._from_rows("fittedvalues")[0]
+
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The usual intervals.
+        """The usual intervals around ``params``, which are valid only with strong instruments.
 
         Parameters
         ----------
@@ -188,6 +224,10 @@ class LinearResults(ReportedResults, Stored):
         -------
         DataFrame
             Lower ends in column 0 and upper ends in column 1.
+
+        See Also
+        --------
+        conf_set : A set that is valid with weak instruments too.
         """
         reach = self.bse * wald_quantile(check_share("alpha", alpha), 1, self._df) ** 0.5
         return pd.concat([self.params - reach, self.params + reach], axis=1)
@@ -203,20 +243,49 @@ class LinearResults(ReportedResults, Stored):
         rng: Seed = None,
         nuisance: Nuisance = "weak",
     ) -> Summary:
-        """Report the sample, the estimates, the first stage, and each test with its confidence set.
+        """Report the confidence set for a paper, and then the fit behind it.
+
+        The summary opens with the recommended test's set and p-value. With several instruments it
+        adds the set to report if they identify different effects. Tables follow of the sample, the
+        usual estimates, the first stage, each test, and the overidentifying restrictions.
 
         Parameters
         ----------
-        beta0, alpha, draws, rng, nuisance
-            As in ``test``.
+        beta0 : float, sequence of float, dict or str
+            The null value of each coefficient, ``{name: value}`` for one of several, or one linear
+            restriction such as ``"d1 = d2"``.
+        alpha : float
+            The level of the tests, and one less the coverage of the sets.
         methods : str, method object, or a list of them, optional
-            By default AR, LM, CQLR, CLR, CIL and PI, as far as they are defined for the model.
-            Tests that are the same test in this model share a row.
+            By default AR, LM, CQLR, CLR, CIL and PI, as far as the model has them; see ``test``.
+            Tests that are the same test in this model share a row. ``method=`` works too.
+        draws : int, optional
+            The number of draws, for the tests that simulate their p-values.
+        rng : int or numpy Generator, optional
+            Their seed. The default is fixed, so a call always gives the same numbers.
+        nuisance : {"weak", "strong"}
+            For one coefficient of several, "strong" vouches that the others are well identified.
+            The tests are then less conservative, and there are more of them.
 
         Returns
         -------
         statsmodels Summary
             With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+
+        See Also
+        --------
+        explain : A paragraph on the method.
+        to_frame : The tests and sets as a data frame.
+        weakiv.table : Several fits side by side.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakiv import IVModel
+        >>> formula = "lwage ~ exper + expersq + black + smsa + south | educ ~ nearc2 + nearc4"
+        >>> res = IVModel.from_formula(formula, card.load()).fit()
+        >>> print(res.summary(methods="AR").as_text().splitlines()[2])
+        95% confidence set for educ: [0.08504, 0.3134]
         """
         from weakiv._report.summary_content import linear_summary
 
@@ -233,6 +302,110 @@ class LinearResults(ReportedResults, Stored):
             remarks = self._inference.remarks(tests, nuisance.lower()) + self._on_default(options)
             first_stage = self._inference.postestimation.first_stage_table()
             return linear_summary(self._fit(alpha, options), first_stage, tests, answers, remarks)
+
+    @method_or_methods
+    def explain(
+        self,
+        method: Method | None = None,
+        *,
+        draws: int | None = None,
+        rng: Seed = None,
+        nuisance: Nuisance = "weak",
+    ) -> str:
+        """Write a paragraph on the method, with its citations, for a paper.
+
+        It names the estimator, the test, the covariance and any resampling. It says why they were
+        chosen and which parts are weakiv's own, and gives the version and the call that pins the
+        choice, since ``inference="auto"`` may choose otherwise in a later release.
+
+        Parameters
+        ----------
+        method : str or method object, optional
+            The test whose set you report. By default it is ``recommended``.
+        draws : int, optional
+            The number of draws, for the tests that simulate their p-values.
+        rng : int or numpy Generator, optional
+            Their seed. The default is fixed, so a call always gives the same numbers.
+        nuisance : {"weak", "strong"}
+            For one coefficient of several, "strong" vouches that the others are well identified.
+            The tests are then less conservative, and there are more of them.
+
+        Returns
+        -------
+        str
+            One paragraph, without line breaks.
+
+        See Also
+        --------
+        bibtex : The sources that it cites.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakiv import IVModel
+        >>> formula = "lwage ~ exper + expersq + black + smsa + south | educ ~ nearc2 + nearc4"
+        >>> res = IVModel.from_formula(formula, card.load()).fit()
+        >>> res.explain().partition(",")[0]
+        'We estimate the effect of educ on lwage by two-stage least squares (2SLS)'
+        """
+        used = self._method_used(method, Options(draws=draws, rng=rng, nuisance=nuisance))
+        return bibliography.with_citations(linear_paragraph(used))
+
+    @method_or_methods
+    def bibtex(self, method: Method | None = None, *, nuisance: Nuisance = "weak") -> str:
+        """List the sources that ``explain`` cites, as BibTeX.
+
+        Parameters
+        ----------
+        method : str or method object, optional
+            The test whose set you report. By default it is ``recommended``.
+        nuisance : {"weak", "strong"}
+            For one coefficient of several, "strong" vouches that the others are well identified.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakiv import IVModel
+        >>> formula = "lwage ~ exper + expersq + black + smsa + south | educ ~ nearc2 + nearc4"
+        >>> res = IVModel.from_formula(formula, card.load()).fit()
+        >>> "@article{anderson1949," in res.bibtex("AR")
+        True
+        """
+        used = self._method_used(method, Options(draws=None, rng=None, nuisance=nuisance))
+        return bibliography.bibtex(linear_paragraph(used))
+
+    def _method_used(self, method: Method | None, options: Options) -> MethodUsed:
+        """All that ``explain`` learns of this fit."""
+        inference, several = self._inference, len(self._names) > 1
+        chosen = self.recommended if method is None else method
+        request = self._request(chosen, self._names[0], **options)
+        arguments = [repr(request.label if isinstance(one_method(chosen), str) else chosen)]
+        if several:
+            arguments.append(f"param={self._names[0]!r}")
+        if request.nuisance == "strong":
+            arguments.append("nuisance='strong'")
+        if request.draws.count is not None:
+            arguments.append(f"draws={request.draws.count}")
+        if request.draws.seed:
+            arguments.append(f"rng={request.draws.seed}")
+        call = ""
+        if self._info is not None:
+            # Where "auto" refers AR to an F distribution, use_t does the same.
+            use_t = ", use_t=True" if self.use_t or self._info.only_ar else ""
+            call = f"fit(inference={inference.name!r}{use_t})"
+        return MethodUsed(
+            self._fit(0.05, options),
+            inference.postestimation.first_stage_table(),
+            request.label,
+            self._procedure(request).assumption,
+            inference.heterogeneous_method if self._setting.k > 1 and not several else None,
+            call,
+            ", ".join(arguments),
+        )
 
     def _on_default(self, options: Options) -> list[str]:
         """Say so if ``conf_set()`` does not give the set that a summary opens with."""
@@ -299,34 +472,3 @@ class LinearResults(ReportedResults, Stored):
             post.summary_data,
             self._inference.estimator,
         )
-
-    def _column(
-        self, methods: Methods | None, alpha: float, stats: Sequence[str] | None, options: Options
-    ) -> Column:
-        """All that ``weakiv.table`` learns of this fit."""
-        post = self._inference.postestimation
-        offered = post.statistics() | self._descriptions()
-        if stats is None:
-            stats = [*post.default_statistics(), *self._descriptions()]
-        wanted = {name.lower() for name in stats}
-        sets = {name: self._sets_of(name, methods, alpha, options) for name in self._names}
-        statistics = {name: find() for name, find in offered.items() if name.lower() in wanted}
-        controls = self._all_estimates()[: -len(self._names)]
-        lost = [name for name in post.lost_statistics() if name.lower() in wanted]
-        return Column(self._fit(alpha, options), controls, sets, statistics, tuple(offered), lost)
-
-    def _sets_of(
-        self, name: str, methods: Methods | None, alpha: float, options: Options
-    ) -> dict[str, ConfidenceSet | str]:
-        """Each test's set for one coefficient, or why it has none."""
-        # Bad options must fail here, where they cannot be taken for a test that does not apply.
-        requests = self._requests(
-            self._shown_methods() if methods is None else methods, name, options
-        )
-        sets: dict[str, ConfidenceSet | str] = {}
-        for label, request in requests.items():
-            try:
-                sets[label] = self.conf_set(request.method, alpha, param=name, **options)
-            except WeakIVError as error:
-                sets[label] = str(error)
-        return sets

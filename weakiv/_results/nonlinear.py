@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
@@ -12,7 +13,7 @@ from weakiv._checks import check_share
 from weakiv._engines import registry
 from weakiv._engines.ar_lm import AR
 from weakiv._errors import WeakIVError
-from weakiv._inference.request import Request
+from weakiv._inference.request import Method, Request
 from weakiv._inversion.gmm import GMMTest, ProjectedGMMTest, SubvectorS
 from weakiv._inversion.gmm_search import minimise_s
 from weakiv._inversion.procedure import Combination, Procedure
@@ -29,6 +30,7 @@ from weakiv._values.spelling import method_or_methods
 if TYPE_CHECKING:
     from weakiv._report.summary import Summary
 
+_SUMMARISED: tuple[MethodName, ...] = ("S", "K", "JK", "CQLR", "PI")
 #: Points along each side of a region's grid; every one costs a call of the user's function.
 _GRID = 41
 #: The search stops this close to a bound, as a share of the distance between the bounds.
@@ -85,17 +87,24 @@ class MomentResults(ReportedResults):
         rng: Seed = None,
         nuisance: Nuisance = "weak",
     ) -> Summary:
-        """Report the CUE, the tests of a null value, and a confidence set for each parameter.
+        """Report each parameter's confidence set, its estimate, and tests of a null value.
 
         Parameters
         ----------
         beta0 : optional
             The null value. By default it is zero or, where zero is not inside the bounds, their
             midpoint.
-        alpha, draws, rng, nuisance
-            As in ``test``.
+        alpha : float
+            The level of the tests, and one less the coverage of the sets.
         methods : str, method object, or a list of them, optional
-            By default S, K, JK, CQLR and PI.
+            By default S, K, JK, CQLR and PI; see ``test``. ``method=`` works too.
+        draws : int, optional
+            The number of draws, for the tests that simulate their p-values.
+        rng : int or numpy Generator, optional
+            Their seed. The default is fixed, so a call always gives the same numbers.
+        nuisance : {"weak", "strong"}
+            For one coefficient of several, "strong" vouches that the others are well identified.
+            The tests are then less conservative, and there are more of them.
 
         Returns
         -------
@@ -107,7 +116,7 @@ class MomentResults(ReportedResults):
         if beta0 is None:
             beta0 = np.where((box.low < 0) & (box.high > 0), 0.0, box.limits.mean(axis=1))
         options = Options(draws=draws, rng=rng, nuisance=nuisance)
-        joint: Methods = ["S", "K", "JK", "CQLR", "PI"] if methods is None else methods
+        joint: Methods = _SUMMARISED if methods is None else methods
         with task("Summary"):
             tests = self._tests(beta0, check_share("alpha", alpha), joint, ["S"], options)
             if methods is None:
@@ -154,6 +163,12 @@ class MomentResults(ReportedResults):
                 "nuisance='weak'. Use 'S', or test all the parameters jointly."
             )
         return ProjectedGMMTest(joint, index)
+
+    def _estimate(self, target: Combination) -> float:
+        return float(self._best @ target.weights)
+
+    def _framed(self, options: Options) -> Sequence[Method]:
+        return _SUMMARISED if len(self._names) == 1 else ["S"]
 
     def _plot_range(self, target: Combination) -> tuple[float, float]:
         low, high = self._range(target)

@@ -17,30 +17,46 @@ from weakiv._inversion.procedure import Procedure
 from weakiv._progress import task
 from weakiv._report import plots
 from weakiv._text import percent
+from weakiv._values.spelling import find_name
 
 if TYPE_CHECKING:
     import matplotlib.axes
 
 Axes: TypeAlias = tuple[np.ndarray, np.ndarray]
 RegionGrid: TypeAlias = Sequence[ArrayLike] | Mapping[str, ArrayLike] | np.ndarray
+#: The most points of a region's grid. So many take some minutes even for a closed form.
+MOST_POINTS = 25_000_000
+#: The test sees so many points at a time, which bounds its memory.
+_BATCH = 100_000
 
 
 def accepted_on(procedure: Procedure, axes: Axes, alpha: float) -> np.ndarray:
     """The test's decision at every pair of grid values."""
-    pairs = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    first, second = axes
+    accepted = np.empty(len(first) * len(second), bool)
     with task("Confidence region"):
-        return procedure.accepts(pairs.reshape(-1, 2), alpha).reshape(pairs.shape[:2])
+        for start in range(0, len(accepted), _BATCH):
+            i, j = np.divmod(np.arange(start, min(start + _BATCH, len(accepted))), len(second))
+            pairs = np.column_stack([first[i], second[j]])
+            accepted[start : start + _BATCH] = procedure.accepts(pairs, alpha)
+    return accepted.reshape(len(first), len(second))
 
 
 def read_axes(grid: RegionGrid, names: tuple[str, ...]) -> Axes:
     """Check ``grid``: two lists of values, in order or by name."""
-    if isinstance(grid, Mapping) and set(grid) == set(names):
-        grid = [grid[name] for name in names]
+    if isinstance(grid, Mapping) and len(grid) == 2:
+        by_name = {find_name(str(name), names): values for name, values in grid.items()}
+        grid = [by_name[name] for name in names] if set(by_name) == set(names) else grid
     if isinstance(grid, Mapping) or not hasattr(grid, "__len__") or len(grid) != 2:
         raise WeakIVError(f"grid must be two lists of values, for {names[0]!r} and {names[1]!r}.")
     first, second = (np.unique(check_vector("grid", values)) for values in grid)
     if min(len(first), len(second)) < 2:
         raise WeakIVError("grid needs at least two different values for each coefficient.")
+    if len(first) * len(second) > MOST_POINTS:
+        raise WeakIVError(
+            f"grid has {len(first):,} x {len(second):,} points, and the test is run at each. The "
+            f"most is {MOST_POINTS:,}; a few hundred values of each coefficient draw any region."
+        )
     return first, second
 
 
@@ -51,7 +67,9 @@ class ConfidenceRegion:
     Attributes
     ----------
     method : str
+        The test's short name, such as "AR".
     alpha : float
+        One less the coverage.
     params : tuple of str
         The names of the two coefficients.
     is_bounded : bool
@@ -94,13 +112,9 @@ class ConfidenceRegion:
         return bool(self._procedure.accepts(values[None], self.alpha)[0])
 
     def _extent(self) -> str:
-        return (
-            "touches the bounds"
-            if self.touches_bounds
-            else "bounded"
-            if self.is_bounded
-            else "unbounded"
-        )
+        if self.touches_bounds:
+            return "touches the bounds"
+        return "bounded" if self.is_bounded else "unbounded"
 
     def plot(self, ax: matplotlib.axes.Axes | None = None) -> matplotlib.axes.Axes:
         """Shade the region, with arrows where it goes on past the picture.
@@ -108,6 +122,7 @@ class ConfidenceRegion:
         Parameters
         ----------
         ax : matplotlib Axes, optional
+            Where to draw. By default in a new figure.
 
         Returns
         -------

@@ -2,24 +2,51 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Self, cast
 
+import numpy as np
+import pandas as pd
+
+from weakiv._checks import check_share
 from weakiv._engines import registry
 from weakiv._errors import SingularCovarianceError, WeakIVError
 from weakiv._inference.request import Method, Request
+from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._progress import task
 from weakiv._report import plots
 from weakiv._report.values import Answers, TestRow, Tests
-from weakiv._results.arguments import Methods, Null, Options, read_null
+from weakiv._results.arguments import Methods, Null, Options
 from weakiv._results.base import Results
 from weakiv._storage.state import State, Stored
 from weakiv._types import MethodName, Nuisance, Seed
+from weakiv._values.outcomes import ConfidenceSet, TestResult
 from weakiv._values.spelling import method_or_methods
 
 if TYPE_CHECKING:
     import matplotlib.axes
+
+
+def frame_row(
+    label: str, test: TestResult | None, accepted: ConfidenceSet | None
+) -> dict[str, str | float]:
+    """A row of ``to_frame``. What a test lacks is NaN."""
+    intervals = accepted.intervals if accepted else ()
+    return {
+        "method": label,
+        "statistic": test.statistic if test else np.nan,
+        "pvalue": test.pvalue if test and test.pvalue is not None else np.nan,
+        "lower": intervals[0][0] if intervals else np.nan,
+        "upper": intervals[-1][1] if intervals else np.nan,
+        "pieces": len(intervals),
+    }
+
+
+def _pvalues(procedure: Procedure, alpha: float, betas: np.ndarray) -> np.ndarray:
+    return procedure.pvalues(betas[:, None], alpha)
 
 
 class _UnloadedSummary(Stored, tag="Summary"):
@@ -40,6 +67,14 @@ class ReportedResults(Results):
         """The test that a summary recommends, if it recommends any."""
         return self._default_method
 
+    @abstractmethod
+    def _estimate(self, target: Combination) -> float:
+        """The point estimate of a coefficient, or of a combination of them."""
+
+    @abstractmethod
+    def _framed(self, options: Options) -> Sequence[Method]:
+        """The tests that a summary shows with a set, by default."""
+
     def _shown_methods(self) -> list[MethodName]:
         """The tests whose sets a plot or a table shows by default."""
         return [self._default_method]
@@ -56,19 +91,36 @@ class ReportedResults(Results):
         rng: Seed = None,
         nuisance: Nuisance = "weak",
     ) -> matplotlib.axes.Axes:
-        """Plot p-value curves, with α and the confidence sets marked.
+        """Plot each test's p-value against the null value, with its confidence set beneath.
+
+        A set holds the values whose p-value is above the line at ``alpha``. An arrow marks an end
+        that goes on for ever.
 
         Parameters
         ----------
         methods : str, method object, or a list of them, optional
-            By default AR and the recommended test.
-        alpha, param, draws, rng, nuisance
-            As in ``conf_set``.
+            By default the Anderson-Rubin (AR) test and the recommended one. ``method=`` works too.
+        alpha : float
+            One less the coverage of the sets.
         ax : matplotlib Axes, optional
+            Where to draw. By default in a new figure.
+        param : str, optional
+            Which coefficient, when there are several, or a combination such as ``"d1 - d2"``.
+        draws : int, optional
+            The number of draws, for the tests that simulate their p-values.
+        rng : int or numpy Generator, optional
+            Their seed. The default is fixed, so a call always gives the same numbers.
+        nuisance : {"weak", "strong"}
+            For one coefficient of several, "strong" vouches that the others are well identified.
+            The tests are then less conservative, and there are more of them.
 
         Returns
         -------
         matplotlib Axes
+
+        See Also
+        --------
+        pvalue_curve : The p-values as numbers.
         """
         options = Options(draws=draws, rng=rng, nuisance=nuisance)
         listed = self._shown_methods() if methods is None else methods
@@ -79,16 +131,91 @@ class ReportedResults(Results):
                 label: self.conf_set(request.method, alpha, param=param, **options)
                 for label, request in requests.items()
             }
-            betas = plots.plot_points(list(sets.values()), self._plot_range(target))
+            betas = plots.plot_points(
+                list(sets.values()), self._plot_range(target), self._estimate(target)
+            )
             low, high = self._range(target)
             betas = betas[(betas > low) & (betas < high)]
             procedures = {label: self._procedure(request) for label, request in requests.items()}
             curves = {
-                label: procedure.pvalues(betas[:, None], alpha)
+                label: plots.traced(partial(_pvalues, procedure, alpha), betas)
                 for label, procedure in procedures.items()
                 if procedure.has_pvalue
             }
         return plots.draw_curves(betas, sets, curves, ax)
+
+    @method_or_methods
+    def to_frame(
+        self,
+        beta0: Null = 0.0,
+        methods: Methods | None = None,
+        *,
+        alpha: float = 0.05,
+        draws: int | None = None,
+        rng: Seed = None,
+        nuisance: Nuisance = "weak",
+    ) -> pd.DataFrame:
+        """Collect tests and their confidence sets in a data frame.
+
+        Parameters
+        ----------
+        beta0 : float, sequence of float, dict or str
+            The null value of each coefficient, ``{name: value}`` for one of several, or one linear
+            restriction such as ``"d1 = d2"``.
+        methods : str, method object, or a list of them, optional
+            By default the tests that ``summary`` shows with a set. ``method=`` works too.
+        alpha : float
+            One less the coverage of the sets.
+        draws : int, optional
+            The number of draws, for the tests that simulate their p-values.
+        rng : int or numpy Generator, optional
+            Their seed. The default is fixed, so a call always gives the same numbers.
+        nuisance : {"weak", "strong"}
+            For one coefficient of several, "strong" vouches that the others are well identified.
+            The tests are then less conservative, and there are more of them.
+
+        Returns
+        -------
+        DataFrame
+            A row for each test, with ``method``, ``statistic``, ``pvalue``, ``lower``, ``upper``
+            and ``pieces``. The ends are those of the smallest interval that holds the set, so with
+            more than one piece it has gaps. An empty set has no pieces, and its ends are NaN. With
+            several coefficients there is a row for each test of each, indexed by the coefficient.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakiv import IVModel
+        >>> formula = "lwage ~ exper + expersq + black + smsa + south | educ ~ nearc2 + nearc4"
+        >>> res = IVModel.from_formula(formula, card.load()).fit()
+        >>> res.to_frame(methods=["AR", "LM"]).round(3)
+          method  statistic  pvalue  lower  upper  pieces
+        0     AR     14.535   0.001  0.085  0.313       1
+        1     LM      9.388   0.002 -0.465  0.348       2
+        """
+        alpha = check_share("alpha", alpha)
+        options = Options(draws=draws, rng=rng, nuisance=nuisance)
+        rows, index = [], []
+        with task("Tests and sets"):
+            for name, value in self._nulls(beta0).items():
+                if methods is None:
+                    shown = self._test_rows(
+                        {name: value}, name, self._framed(options), alpha, options
+                    )
+                    found = [(row.label, row.test, row.accepted) for row in shown if row.test]
+                else:
+                    found = [
+                        (
+                            label,
+                            self.test({name: value}, request.method, alpha=alpha, **options),
+                            self.conf_set(request.method, alpha, param=name, **options),
+                        )
+                        for label, request in self._requests(methods, name, options).items()
+                    ]
+                rows += [frame_row(*parts) for parts in found]
+                index += [name] * len(found)
+        several = len(self._names) > 1
+        return pd.DataFrame(rows, pd.Index(index, name="param") if several else None)
 
     def _identity(self, request: Request) -> object:
         """What is equal for two requests exactly when they are the same test in this model."""
@@ -126,17 +253,20 @@ class ReportedResults(Results):
                 )
         return rows
 
+    def _nulls(self, beta0: Null) -> dict[str, float]:
+        """The null value of each coefficient under test, or of the one combination."""
+        target, values = self._read_null(beta0)
+        return dict(zip([target.name] if target else self._names, values.tolist(), strict=True))
+
     def _tests(
         self, beta0: Null, alpha: float, joint: Methods, single: Sequence[Method], options: Options
     ) -> Tests:
         """What a summary shows: ``joint`` tests, and ``single`` ones if there are several."""
-        target, values = read_null(beta0, self._names)
-        param = target.name if target else None
-        null = dict(zip((param,) if param else self._names, values.tolist(), strict=True))
+        (target, values), null = self._read_null(beta0), self._nulls(beta0)
         if len(self._names) == 1:
             rows = self._test_rows(values, self._names[0], joint, alpha, options)
             return Tests(null, alpha, rows, {})
-        rows = [] if param else self._test_rows(values, None, joint, alpha, options)
+        rows = [] if target else self._test_rows(values, None, joint, alpha, options)
         each = {
             name: self._test_rows({name: value}, name, single, alpha, options)
             for name, value in null.items()

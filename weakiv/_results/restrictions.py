@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import ast
 import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 from weakiv._errors import WeakIVError, listing, unknown
 from weakiv._inversion.procedure import Combination
+from weakiv._values.spelling import find_name, normal_form
 
 _NUMBER = r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]))"
 _OTHERS = rf"{_NUMBER}|(?P<equals>==?)|(?P<sign>[-+*/()])|,|[^-+*/()=,\s]+"
@@ -22,16 +25,19 @@ def coefficient(name: str, names: tuple[str, ...]) -> Combination:
 def _sides(text: str, names: tuple[str, ...]) -> list[str]:
     """Each side of the equation as Python, with x0, x1 and so on for the coefficients.
 
-    A name is matched whole and as it is spelled, so it may hold any character.
+    A name is matched whole, so it may hold any character.
     """
-    spelled = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    searched, forms = normal_form(text), [normal_form(name) for name in names]
+    if len(set(forms)) < len(names):  # only their spelling tells these names apart
+        searched, forms = text, list(names)
+    spelled = "|".join(map(re.escape, sorted(forms, key=len, reverse=True)))
     known = rf"`?(?P<name>{spelled})`?(?=\s*(?:[-+*/)=,]|$))"
     sides = [""]
-    for token in re.finditer(f"{known}|{_OTHERS}", text):
+    for token in re.finditer(f"{known}|{_OTHERS}", searched):
         if token["equals"]:
             sides.append("")
         elif token["name"]:
-            sides[-1] += f" x{names.index(token['name'])}"
+            sides[-1] += f" x{forms.index(token['name'])}"
         elif token["number"] or token["sign"]:
             sides[-1] += token["sign"] or f" {float(token['number'])!r}"
         elif token[0] == ",":
@@ -39,7 +45,7 @@ def _sides(text: str, names: tuple[str, ...]) -> list[str]:
                 f"{text!r} has several restrictions. Test one at a time, or pass a value for "
                 f"each of {listing(names)} to test them all jointly."
             )
-        elif token[0] in names:
+        elif token[0] in forms:
             raise WeakIVError(f"In {text!r}, {token[0]!r} must be followed by +, -, *, / or =.")
         else:
             raise unknown("coefficient", token[0], names)
@@ -109,8 +115,8 @@ def read_combination(param: object, names: tuple[str, ...]) -> Combination:
     """The name of a coefficient, or an expression such as "d1 - d2"."""
     if not isinstance(param, str):
         raise unknown("coefficient", param, names)
-    if param in names:
-        return coefficient(param, names)
+    if name := find_name(param, names):
+        return coefficient(name, names)
     weights, value, equation = _read(param, names)
     if equation or value:
         raise WeakIVError(
@@ -118,3 +124,25 @@ def read_combination(param: object, names: tuple[str, ...]) -> Combination:
             f"such as {_name(weights, names)!r}."
         )
     return Combination(_name(weights, names), tuple(weights.tolist()))
+
+
+@contextmanager
+def controls_explained(
+    texts: Iterable[object], names: tuple[str, ...], controls: tuple[str, ...]
+) -> Iterator[None]:
+    """If reading ``texts`` fails because one of them names a control, say that."""
+    try:
+        yield
+    except WeakIVError:
+        try:
+            sides = [s for text in texts for s in _sides(str(text), names + controls)]
+        except WeakIVError:
+            sides = []
+        places = dict.fromkeys(int(j) - len(names) for j in re.findall(r"x(\d+)", " ".join(sides)))
+        if named := [controls[j] for j in places if j >= 0]:
+            raise WeakIVError(
+                f"{listing(named)} is among the controls, and these tests are of the endogenous "
+                f"coefficients {listing(names)}. For a Wald test that involves a control, which "
+                "needs strong instruments, use params and cov_params()."
+            ) from None
+        raise

@@ -47,7 +47,7 @@ class TestResult(Stored, tag="TestResult"):
     weight : float or None
         The weight on J, for PI and CLC.
     assumption : str or None
-        For one coefficient of several, what was assumed of the others.
+        What was assumed of the other coefficients, or of the instruments' direct effect.
     smallest_pvalue : float or None
         Under a bootstrap, the least p-value that its draws can give.
     """
@@ -122,7 +122,7 @@ class ConfidenceSet(Stored, tag="ConfidenceSet"):
     param : str
         The name of the coefficient.
     assumption : str or None
-        For one coefficient of several, what was assumed of the others.
+        What was assumed of the other coefficients, or of the instruments' direct effect.
     touches_bounds : bool
         In a nonlinear model, whether the set reaches a bound and so may go on past it.
     """

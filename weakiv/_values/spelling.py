@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import inspect
 import re
 from collections.abc import Callable, Iterable
@@ -11,8 +12,9 @@ from typing import ParamSpec, TypeVar
 P = ParamSpec("P")
 T = TypeVar("T")
 
-#: A quoted string, a word or number, or any other single character that is not a space.
-_TOKEN = re.compile(r"""'[^']*'|"[^"]*"|[\w.]+|\S""")
+#: The start of a call, such as the "np.log(" of "np.log(x)".
+_CALL = re.compile(r"(?<![\w.])[^\W\d][\w.]*\(")
+_QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""
 
 
 def method_or_methods(function: Callable[P, T]) -> Callable[P, T]:
@@ -31,20 +33,38 @@ def method_or_methods(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def tokens(text: str) -> list[re.Match[str]]:
-    """The words, strings and signs of some text, less any backticks around a name."""
-    return [token for token in _TOKEN.finditer(text) if token[0] != "`"]
+def _normal_call(text: str) -> str:
+    try:
+        return ast.unparse(ast.parse(text, mode="eval"))
+    except (SyntaxError, ValueError, RecursionError):  # such as a name in backticks
+        return re.sub(rf"({_QUOTED})|\s+", lambda found: found[1] or "", text)
 
 
-def normal_form(name: str) -> tuple[str, ...]:
-    """What "l(d,1)" and "l(d, 1)" have in common: all but spaces, backticks and kind of quotes."""
-    return tuple(re.sub(r'^"(.*)"$', r"'\1'", token[0]) for token in tokens(name))
+def normal_form(text: str) -> str:
+    """One spelling for all those that a formula reads alike, such as "l(d,1)" and "l(d, 1)".
+
+    Each call is written as Python writes it, and spaces around ":" and "^" are dropped. Nothing
+    else changes, so "a - b" is not mistaken for a column called "a-b".
+    """
+    parts, done = [], 0
+    while call := _CALL.search(text, done):
+        depth = 0
+        for sign in re.compile(rf"{_QUOTED}|[()]").finditer(text, call.start()):
+            depth += {"(": 1, ")": -1}.get(sign[0], 0)
+            if not depth:
+                break
+        if depth:
+            break
+        parts += [text[done : call.start()], _normal_call(text[call.start() : sign.end()])]
+        done = sign.end()
+    return re.sub(r" ?([:^]) ?", r"\1", "".join([*parts, text[done:]])).strip()
 
 
 def find_name(name: str, names: Iterable[str]) -> str | None:
     """The one of ``names`` that is spelled just so, or else the only one with that normal form."""
-    listed, wanted = list(names), normal_form(name)
+    listed = list(names)
     if name in listed:
         return name
+    wanted = normal_form(re.sub(r"^`([^`]*)`$", r"\1", name))
     same = {other for other in listed if normal_form(other) == wanted}
     return same.pop() if len(same) == 1 else None

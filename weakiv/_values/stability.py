@@ -61,7 +61,7 @@ class Stability(Stored, tag="Stability"):
         return (0.0, 0.0) if low == high else ((end - low) / ERRORS, (high - end) / ERRORS)
 
 
-class _Curve:
+class _PValueByAngle:
     """A test's p-value as a function of an angle, which brings infinity within reach."""
 
     def __init__(
@@ -146,7 +146,7 @@ def assess(
         if not outcome.error and outcome.smallest_pvalue is None and not procedure.costly:
             return Stability()  # a closed form
         bands.append(ERRORS * outcome.error)
-    curve = _Curve(procedure, alpha, window(), limits)
+    curve = _PValueByAngle(procedure, alpha, window(), limits)
     angles = [
         curve.edges[0],
         *np.clip([curve.angle(e) for e in ends], *curve.edges),

@@ -1,0 +1,257 @@
+"""The paragraph on the method, for a paper. Citations are left as ``[@key]``."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+
+from weakiv._errors import counted
+from weakiv._report import notes
+from weakiv._report.bibliography import cite
+from weakiv._report.local_projection import runs
+from weakiv._report.method_names import full_name, named
+from weakiv._report.values import FirstStageTable, Fit
+from weakiv._text import joined, statistic
+from weakiv._values.fit_info import FitInfo
+
+_ESTIMATORS = {
+    "2SLS": "two-stage least squares (2SLS)",
+    "JIVE": "the jackknife instrumental variables estimator (JIVE)",
+    "CUE": "the continuously updated estimator (CUE)",
+    "RAPS": "the robust adjusted profile score (RAPS)",
+}
+_SERIAL = "heteroskedasticity and serial correlation"
+#: What each covariance allows for, and its sources.
+_COVARIANCES: dict[str, tuple[str, tuple[str, ...]]] = {
+    "HC0": ("heteroskedasticity", ("white1980",)),
+    "HC1": ("heteroskedasticity", ("white1980", "mackinnon1985")),
+    "HC2": ("heteroskedasticity", ("mackinnon1985",)),
+    "HC3": ("heteroskedasticity", ("mackinnon1985",)),
+    "cluster": ("correlation within clusters", ("liang1986",)),
+    "CR2": ("correlation within clusters", ("bell2002",)),
+    "CR3": ("correlation within clusters", ("bell2002",)),
+    "HAC": (_SERIAL, ("newey1987",)),
+    "EWC": (_SERIAL, ("lazarus2018",)),
+    "hac-panel": (f"{_SERIAL} within units", ("newey1987",)),
+    "hac-groupsum": ("correlation across units and over time", ("driscoll1998",)),
+    "conley": ("spatial correlation", ("conley1999",)),
+    "shift-share": ("correlation between observations with similar shares", ("adao2019",)),
+}
+#: The measures of strength, in order of preference, with their names in a sentence.
+_STRENGTHS = {
+    "effective F": "effective first-stage F statistic [@montielolea2013]",
+    "generalised F": "generalised first-stage F statistic [@lewis2025]",
+    "F-tilde": "jackknife first-stage statistic F-tilde [@mikusheva2022]",
+}
+_TLR = (
+    "It takes two steps, as in [@berger1994]; the bound on its null distribution and its allowance "
+    "for small samples are weakiv's own."
+)
+
+
+@dataclass(frozen=True)
+class MethodUsed:
+    """What a paragraph is about.
+
+    Attributes
+    ----------
+    test : str
+        The label of the test whose set is reported.
+    assumption : str or None
+        For one coefficient of several, what that test assumes of the others.
+    heterogeneous : str or None
+        The test to report if the instruments identify different effects.
+    fit_call, set_arguments : str
+        The call of ``fit`` that pins the inference, and the arguments that pin the set.
+    """
+
+    fit: Fit
+    strength: FirstStageTable
+    test: str
+    assumption: str | None
+    heterogeneous: str | None
+    fit_call: str
+    set_arguments: str
+
+
+def _test(method: MethodUsed, label: str) -> str:
+    """A test's full name and its sources."""
+    inference = method.fit.inference
+    sources = named(label).sources
+    if inference.sources is not None:
+        sources = inference.sources.get(label, ())
+    elif label == "AR" and method.fit.sample and method.fit.sample.cov_type == "nonrobust":
+        sources = sources[:1]
+    return f"the {full_name(label, inference.qualifier)}{cite(*sources)}"
+
+
+def _estimator(fit: Fit) -> str:
+    return _ESTIMATORS.get(fit.headline.estimator, fit.headline.estimator)
+
+
+def _tests(method: MethodUsed) -> list[str]:
+    """Which test is inverted, why, and what it assumes."""
+    fit = method.fit
+    sentences = [f"Confidence sets and p-values come from {_test(method, method.test)}"]
+    if method.test == "Wald":
+        sentences[0] += ", which is valid only if the instruments are strong."
+    elif "strongly identified" in (method.assumption or ""):
+        sentences[0] += "."
+    else:
+        weak = "instrument is" if fit.instruments == 1 else "instruments are"
+        sentences[0] += f", which remains valid however weak the {weak}."
+    if method.assumption and len(fit.regressors) > 1:
+        sentences.append(notes.assumed(method.test, method.assumption))
+    if method.heterogeneous and method.heterogeneous != method.test:
+        sentences.append(
+            "That test assumes that all the instruments identify the same effect. If effects "
+            f"differ, {_test(method, method.heterogeneous)} gives a set for the weighted average "
+            f"of them that {fit.estimator} estimates."
+        )
+    if "TLR" in (method.test, method.heterogeneous):
+        sentences.append(_TLR)
+    return sentences
+
+
+def _covariance(sample: FitInfo | None) -> str:
+    if sample is None:
+        return "The covariance of the reduced-form estimates is taken as given."
+    if sample.cov_type == "nonrobust":
+        return "The errors are assumed to be independent and homoskedastic."
+    if sample.cov_type not in _COVARIANCES:
+        return f"Standard errors and tests are {sample.covariance}."
+    allows, sources = _COVARIANCES[sample.cov_type]
+    if len(sample.clusters) > 1:
+        sources = ("cameron2011",)
+    which = re.sub(r" \(([^()]*)\)", r", \1", sample.covariance)
+    how = (
+        f"are {sample.covariance}"
+        if sample.cov_type == "cluster"
+        else f"allow for {allows} ({which})"
+    )
+    return f"Standard errors and tests {how}, as in{cite(*sources)}."
+
+
+def _inference(fit: Fit) -> list[str]:
+    """Where the p-values come from, why, and what to beware of."""
+    inference, sample = fit.inference, fit.sample
+    sentences = [inference.explanation if sample or inference.assumption else None]
+    if inference.resampled and inference.details:
+        sentences.append(f"The bootstrap uses {inference.details}.")
+    elif inference.details.startswith("with "):
+        sentences.append(f"To allow for the sample's size, they are computed {inference.details}.")
+    sentences.append(inference.assumption)
+    if sample:
+        if sample.choice:
+            sentences.append(f"The option {sample.choice}")
+        if sample.repaired:
+            sentences.append(notes.REPAIRED)
+        sentences += [*sample.notes, sample.small_sample]
+    return list(filter(None, [*sentences, inference.own_parts]))
+
+
+def _controls(sample: FitInfo | None) -> list[str]:
+    """The fixed effects and the weights."""
+    sentences = []
+    if sample and sample.effects:
+        levels = [notes.effect_name(name) for name, _ in sample.effects if "[[" not in name]
+        slopes = [notes.effect_name(name) for name, _ in sample.effects if "[[" in name]
+        absorbed = [f"fixed effects for {joined(levels)}"] if levels else []
+        sentences.append(f"The model absorbs {', and '.join(absorbed + slopes)}.")
+    if sample and sample.weights:
+        sentences.append(f"Observations are weighted by {sample.weights}.")
+    return sentences
+
+
+def _strength(table: FirstStageTable) -> list[str]:
+    for heading, name in _STRENGTHS.items():
+        if heading in table.columns:
+            value, critical = (
+                statistic(table.columns[key][0]) for key in (heading, "critical value")
+            )
+            side = "above" if table.strong else "below"
+            test = "" if heading == "F-tilde" else " for a bias of 10% in 2SLS, at the 5% level"
+            return [f"The {name} is {value}, {side} the critical value of {critical}{test}."]
+    return []
+
+
+def _version() -> str:
+    return f"weakiv {import_module('weakiv').__version__}"
+
+
+def linear_paragraph(method: MethodUsed) -> str:
+    """The paragraph on one fit."""
+    fit = method.fit
+    effects = "effects" if len(fit.regressors) > 1 else "effect"
+    rows = f" and {counted(fit.sample.nobs, 'observation')}" if fit.sample else ""
+    call = f"{method.fit_call}{fit.inference.later_calls}.conf_set({method.set_arguments})"
+    sentences = [
+        f"We estimate the {effects} of {joined(fit.regressors)} on {fit.outcome} by "
+        f"{_estimator(fit)}, with {counted(fit.instruments, 'instrument')}{rows}.",
+        *_controls(fit.sample),
+        *_strength(method.strength),
+        *_tests(method),
+        _covariance(fit.sample),
+        *_inference(fit),
+        f"Results were computed with {_version()}, and the call {call.lstrip('.')} pins these "
+        "choices.",
+    ]
+    return " ".join(sentences)
+
+
+def _where_true(said: Mapping[int, Sequence[str]], topics: Mapping[str, str]) -> list[str]:
+    """Each sentence once, with its horizons unless that is all. One stands for its whole topic."""
+    found: dict[str, dict[int, str]] = {}
+    for h, sentences in said.items():
+        for sentence in sentences:
+            found.setdefault(topics.get(sentence, sentence), {})[h] = sentence
+    written = []
+    for texts in found.values():
+        first, sentence = next(iter(texts.items()))
+        scope = []
+        if len(texts) < len(said):
+            scope.append(f"at {'horizons' if len(texts) > 1 else 'horizon'} {runs(texts)}")
+        if len(set(texts.values())) > 1:
+            scope.append(f"figures for horizon {first}")
+        written.append(f"{sentence.rstrip('.')} ({'; '.join(scope)})." if scope else sentence)
+    return written
+
+
+def projection_paragraph(
+    methods: Mapping[int, MethodUsed],
+    outcome: str,
+    cumulative: str | None,
+    lags: int,
+    lagged: Sequence[str],
+) -> str:
+    """The paragraph on a local projection, from those of its horizons that were estimated."""
+    first = next(iter(methods.values())).fit
+    what = f"response of {outcome} to {joined(first.regressors)}"
+    if cumulative == "both":
+        what = f"multiplier of {joined(first.regressors)} on {outcome}"
+    controls = f", controlling for {counted(lags, 'lag')} of {joined(lagged)}" if lagged else ""
+    opening = (
+        f"We estimate the {'cumulative ' if cumulative else ''}{what} at "
+        f"{'horizons' if len(methods) > 1 else 'horizon'} {runs(methods)} by local projections "
+        f"[@jorda2005] with {counted(first.instruments, 'external instrument')} [@stock2018]"
+        f"{controls}."
+    )
+    said, calls = {}, {}
+    topics: dict[str, str] = {}
+    for h, method in methods.items():
+        fit = method.fit
+        assert fit.sample is not None
+        covariance = _covariance(fit.sample)
+        said[h] = [f"Each horizon is fitted by {_estimator(fit)}.", *_controls(fit.sample)]
+        said[h] += [*_tests(method), covariance]
+        said[h] += _inference(fit)
+        topics |= {f"The option {text}": topic for text, topic in fit.sample.topics.items()}
+        topics |= fit.sample.topics | {covariance: fit.sample.cov_type}
+        topics[f"The bootstrap uses {fit.inference.details}."] = fit.inference.name
+        calls[h] = [f"{method.fit_call}.conf_sets({method.set_arguments})."]
+    pins = [call.rstrip(".") for call in _where_true(calls, {})]
+    calls_pin = f"calls {joined(pins)} pin" if len(pins) > 1 else f"call {pins[0]} pins"
+    closing = f"Results were computed with {_version()}, and the {calls_pin} these choices."
+    return " ".join([opening, *_where_true(said, topics), closing])

@@ -1,0 +1,90 @@
+"""All that ``weakiv.table`` learns of one fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from weakiv._errors import WeakIVError
+from weakiv._inference.request import Request
+from weakiv._report.values import OUTCOME_MEAN, ROBUST_P, Column, TableStatistic
+from weakiv._results.arguments import Methods, Options
+from weakiv._results.linear import LinearResults
+from weakiv._values.outcomes import ConfidenceSet, TestResult
+
+
+def column_of(
+    fit: LinearResults,
+    methods: Methods | None,
+    alpha: float,
+    stats: Sequence[str] | None,
+    options: Options,
+) -> Column:
+    """The sets of ``methods`` and the statistics ``stats``. None stands for the defaults."""
+    post, descriptions = fit._inference.postestimation, _descriptions(fit)
+    offered, lost = post.statistics() | descriptions, list(post.lost_statistics())
+    if fit._info and (mean := fit._info.outcome_mean) is not None:
+        offered[OUTCOME_MEAN] = lambda: mean
+    elif fit._info:
+        lost.append(OUTCOME_MEAN)
+    if stats is None:
+        stats = [*post.default_statistics(), *descriptions]
+    wanted = {name.lower() for name in stats}
+    sets, tests = {}, {}
+    for name in fit._names:
+        # Bad options must fail here, where they cannot be taken for a test that does not apply.
+        requests = fit._requests(methods or fit._shown_methods(), name, options)
+        sets[name] = {
+            label: _set_or_reason(fit, name, request, alpha, options)
+            for label, request in requests.items()
+        }
+        if ROBUST_P.lower() in wanted:
+            tests |= _test_of_zero(fit, name, list(requests.values()), alpha, options)
+    return Column(
+        fit._fit(alpha, options),
+        fit._all_estimates()[: -len(fit._names)],
+        sets,
+        {name: find() for name, find in offered.items() if name.lower() in wanted},
+        (*offered, ROBUST_P),
+        [name for name in lost if name.lower() in wanted],
+        tests,
+    )
+
+
+def _descriptions(fit: LinearResults) -> dict[str, Callable[[], TableStatistic]]:
+    """The rows that describe any fit, by their names in ``stats``."""
+    info, k = fit._info, fit._setting.k
+    offered: dict[str, Callable[[], TableStatistic]] = {
+        "Instruments": lambda: f"{k:,}" if k else ""
+    }
+    if info is None:
+        return offered
+    return offered | {
+        "Absorbed": lambda: tuple(name for name, _ in info.effects),
+        "Covariance": lambda: info.cov_type,
+        "Inference": lambda: "" if info.inference == "asymptotic" else info.inference,
+    }
+
+
+def _set_or_reason(
+    fit: LinearResults, name: str, request: Request, alpha: float, options: Options
+) -> ConfidenceSet | str:
+    """A test's set for one coefficient, or why it has none."""
+    try:
+        return fit.conf_set(request.method, alpha, param=name, **options)
+    except WeakIVError as error:
+        return str(error)
+
+
+def _test_of_zero(
+    fit: LinearResults, name: str, shown: Sequence[Request], alpha: float, options: Options
+) -> dict[str, TestResult]:
+    """The recommended test if its set is shown, or else the first robust one with a p-value."""
+    best = fit._request(fit.recommended, name, **options)
+    others = sorted(shown, key=lambda request: fit._identity(request) != fit._identity(best))
+    for request in [*others, best]:
+        with suppress(WeakIVError):  # the notes on its set say why it has none
+            test = fit.test({name: 0.0}, request.method, alpha=alpha, **options)
+            if test.pvalue is not None and request.label != "Wald":
+                return {name: test}
+    return {}
