@@ -114,7 +114,9 @@ class Sample:
         unit = np.repeat(np.arange(self.units), sizes.astype(int))
         common = rng.standard_normal((self.units, self.k + 3))
         if self.kind in ("series", "panel"):
-            common = signal.lfilter([0.6 if self.kind == "series" else 0.9], [1, -self.root], common.T).T
+            common = signal.lfilter(
+                [0.6 if self.kind == "series" else 0.9], [1, -self.root], common.T
+            ).T
         noise = common[unit]
         if self.rows > 1:
             noise = (noise + rng.standard_normal(noise.shape)) / 2**0.5
@@ -131,7 +133,9 @@ class Sample:
             options = {"cov_type": "HAC"}
         if self.kind == "panel":
             options = {"cov_type": "hac-groupsum", "time": unit}
-        return lambda direct: weakiv.IVModel(error + Z @ direct, regressor, control, Z, **options), se
+        return lambda direct: weakiv.IVModel(
+            error + Z @ direct, regressor, control, Z, **options
+        ), se
 
     @property
     def root(self):

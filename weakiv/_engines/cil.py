@@ -45,10 +45,10 @@ _BULGE = 0.1
 #: The k at which the weight |sin|^(k-2) has a kink at β0 that needs a panel edge. An even k has
 #: none, and from k = 7 it is too mild to matter to the draws.
 _KINKED = (3, 5)
-#: No draw can reach a level that needs h'S to be so many standard deviations, or S'HS to be so
+#: No draw can reach a cutoff that needs h'S to be so many standard deviations, or S'HS to be so
 #: large: the chance underflows.
 _DEVIATIONS, _UNREACHABLE = 40.0, 3000.0
-#: If the statistic at S = 0 is at least this far below the level, the ends of a line are searched
+#: If the statistic at S = 0 is at least this far below the cutoff, the ends of a line are searched
 #: for outwards from the origin.
 _INSIDE = 1e-3
 #: Otherwise they are searched for inwards, from this far beyond the longest draw that matters.
@@ -121,14 +121,14 @@ class InvariantCIL(ConditionalEngine):
         terms = flat(self._log_terms(null, difference.mesh))
         return difference, terms + column(self._log_units(null.form, null.b))
 
-    def ends(self, null: ConditionalNull, level: PerNull, radius: float) -> LineEnds:
+    def ends(self, null: ConditionalNull, cutoff: PerNull, radius: float) -> LineEnds:
         difference, terms = self._ar_difference(null, radius)
-        k, origin = null.form.k, _log_sum(terms) - level
+        k, origin = null.form.k, _log_sum(terms) - cutoff
         farthest = float(special.chdtri(k, TINY)) ** 0.5 + _DEVIATIONS
         if origin.max() < -_UNREACHABLE - k - _DEVIATIONS * difference.mesh.ar.max() ** 0.5:
             far = np.full((*origin.shape, 1), farthest)
             return lambda u: (-far.repeat(len(u), -1), far.repeat(len(u), -1))
-        offsets = np.atleast_2d(terms - column(level)).astype(np.float32)[:, None]
+        offsets = np.atleast_2d(terms - column(cutoff)).astype(np.float32)[:, None]
         origins = np.atleast_1d(origin).astype(np.float32)[:, None]
         inside = origins[:, 0] < -_INSIDE
 

@@ -36,8 +36,8 @@ _TO_FINE = TO_FINE.astype(np.float32)
 _ZERO = 1e-9
 #: LR ≤ S'S, so past this the p-value has underflowed, unless k itself is in the thousands.
 _HUGE = 3000.0
-#: For four digits of the p-value, a panel's variation may be ``_SCALES`` times √(level + AR_T), the
-#: scale on which the ends of a line change with β, but no more than ``_LONGEST_STEP``.
+#: For four digits of the p-value, a panel's variation may be ``_SCALES`` times √(cutoff + AR_T),
+#: the scale on which the ends of a line change with β, but no more than ``_LONGEST_STEP``.
 _SCALES, _LONGEST_STEP = 1.6, 5.0
 #: A bootstrap draw's LR is the maximum of a smoother curve, for which this variation is enough.
 _DRAWN_STEP = 4.0
@@ -63,19 +63,19 @@ def _peak(values: np.ndarray) -> np.ndarray:
 
 
 def _ar_difference(
-    null: ConditionalNull, level: PerNull, radius: float, for_ends: bool
+    null: ConditionalNull, cutoff: PerNull, radius: float, for_ends: bool
 ) -> ARDifference:
-    """The AR difference on a mesh of only those β at which a draw can reach ``level``.
+    """The AR difference on a mesh of only those β at which a draw can reach ``cutoff``.
 
     ``for_ends`` asks for the finer mesh that the ends of lines need.
     """
-    levels = column(np.maximum(level, _LEAST_SHARED) if null.batch else level)
-    reach = radius + np.sqrt(np.maximum(radius**2 - column(level), 0))
-    least = np.where(levels > _FAR, _FAR_SHARE * levels**0.5, 0)
+    cutoffs = column(np.maximum(cutoff, _LEAST_SHARED) if null.batch else cutoff)
+    reach = radius + np.sqrt(np.maximum(radius**2 - column(cutoff), 0))
+    least = np.where(cutoffs > _FAR, _FAR_SHARE * cutoffs**0.5, 0)
 
     def tolerance(mesh: Mesh) -> np.ndarray:
         step = np.clip(
-            _SCALES * np.sqrt(levels + mesh.floor**2), least, np.maximum(least, _LONGEST_STEP)
+            _SCALES * np.sqrt(cutoffs + mesh.floor**2), least, np.maximum(least, _LONGEST_STEP)
         )
         return np.where(mesh.floor <= reach, step if for_ends else _DRAWN_STEP, np.inf)
 
@@ -104,13 +104,13 @@ class CLR(ConditionalEngine):
     def least_radius(self, null: ConditionalNull) -> PerNull:
         return null.lr
 
-    def ends(self, null: ConditionalNull, level: PerNull, radius: float) -> LineEnds:
-        if not null.batch and level < _ZERO:
+    def ends(self, null: ConditionalNull, cutoff: PerNull, radius: float) -> LineEnds:
+        if not null.batch and cutoff < _ZERO:
             return lambda directions: (np.zeros(len(directions)),) * 2
-        if not null.batch and level > max(_HUGE, special.chdtri(null.form.k, TINY)):
-            return lambda u: (np.full(len(u), -(level**0.5)), np.full(len(u), level**0.5))
-        difference = _ar_difference(null, level, radius, for_ends=True)
-        divisors = column(np.maximum(level, _ZERO)) + flat(difference.mesh.ar)
+        if not null.batch and cutoff > max(_HUGE, special.chdtri(null.form.k, TINY)):
+            return lambda u: (np.full(len(u), -(cutoff**0.5)), np.full(len(u), cutoff**0.5))
+        difference = _ar_difference(null, cutoff, radius, for_ends=True)
+        divisors = column(np.maximum(cutoff, _ZERO)) + flat(difference.mesh.ar)
         scaled = difference.divided_by(divisors.astype(np.float32))
 
         def ends(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,8 +11,8 @@ has a χ distribution, which gives the probability of the interval exactly, and 
 the line is simulated. The p-value is then smooth in β0, never 0 for want of draws, and far more
 precise than a count of draws.
 
-A *radius* is a length of S up to which the mesh over β must be accurate, and a *level* is a value
-of the statistic.
+A *radius* is a length of S up to which the mesh over β must be accurate, and a *cutoff* is a
+value of the statistic, observed or critical.
 """
 
 from __future__ import annotations
@@ -203,8 +203,8 @@ class ConditionalEngine(Overidentified):
         """
 
     @abstractmethod
-    def ends(self, null: ConditionalNull, level: PerNull, radius: float) -> LineEnds:
-        """A function that finds the interval of each line where the statistic is ≤ ``level``."""
+    def ends(self, null: ConditionalNull, cutoff: PerNull, radius: float) -> LineEnds:
+        """A function that finds the interval of each line where the statistic is ≤ ``cutoff``."""
 
     @abstractmethod
     def drawn(self, null: ConditionalNull, radius: float) -> Callable[[np.ndarray], np.ndarray]:
@@ -265,9 +265,11 @@ class ConditionalEngine(Overidentified):
         values = self._bound(every)
         left = values >= alphas / CLEAR
         if left.any():
-            level, lr = (np.asarray(v)[left] for v in (self.statistic(every), every.lr))
+            cutoff, lr = (np.asarray(v)[left] for v in (self.statistic(every), every.lr))
             ends = self.ends(
-                ConditionalNull(nulls, which[left]), level, _rough_radius(k, lr, alphas[left].min())
+                ConditionalNull(nulls, which[left]),
+                cutoff,
+                _rough_radius(k, lr, alphas[left].min()),
             )
             pvalues, errors = _simulate(ends, k, lines, nulls.draws.seed, few=True)
             values[left] = np.where(_settled(pvalues, errors, alphas[left], lines), pvalues, np.nan)
@@ -292,10 +294,10 @@ class ConditionalEngine(Overidentified):
         def critical_value() -> float:
             radius = (largest_usual_square(k) + float(special.chdtri(1, alpha))) ** 0.5
 
-            def excess(level: float) -> float:
-                if level == statistic:
+            def excess(cutoff: float) -> float:
+                if cutoff == statistic:
                     return float(np.log(pvalue / alpha))
-                tail = _simulate(self.ends(null, level, radius), k, count, seed)[0]
+                tail = _simulate(self.ends(null, cutoff, radius), k, count, seed)[0]
                 return float(np.log(tail / alpha))
 
             if pvalue > _FAR_TAIL:

@@ -110,7 +110,7 @@ class LikelihoodRatio:
         if self.sides == 1:
             top, outside = self._beyond_a_sphere(z, r, np.sin(np.pi / 2 * nodes))
         else:
-            top, outside = self._beyond_the_level(z, r, np.sin(np.pi / 2 * nodes), xtol)
+            top, outside = self._beyond_the_cutoff(z, r, np.sin(np.pi / 2 * nodes), xtol)
         if self.k == 1:
             return np.clip(outside[:, 0], TINY, 1)
         # r = top sin φ, which is smooth where the accepted interval closes.
@@ -141,24 +141,24 @@ class LikelihoodRatio:
         # Against the null itself the ratio is 1 whatever the data, and nothing is rejected.
         return np.where(self.c > 0, top, 0.0), np.where(self.c > 0, outside, 1.0).T
 
-    def _beyond_the_level(
+    def _beyond_the_cutoff(
         self, z: np.ndarray, r: np.ndarray, fractions: np.ndarray, xtol: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """``_beyond_a_sphere`` for the two-sided test, whose boundary needs a root search.
 
         The ratio grows with |z| and with r, so each root is unique.
         """
-        level = self.height(z, r)
+        cutoff = self.height(z, r)
 
         def half_width(rows: np.ndarray, rest: np.ndarray, most: np.ndarray) -> np.ndarray:
             return first_crossing(
-                lambda x, i: self.take(rows[i]).height(x, rest[i]) - level[rows[i]], most, xtol
+                lambda x, i: self.take(rows[i]).height(x, rest[i]) - cutoff[rows[i]], most, xtol
             )
 
         rows = np.arange(len(z))
         edge = half_width(rows, 0 * r, np.minimum(np.hypot(z, r), _NEVER))
         top = first_crossing(
-            lambda x, i: self.take(i).height(0 * x, x) - level[i], self._longest(edge), xtol
+            lambda x, i: self.take(i).height(0 * x, x) - cutoff[i], self._longest(edge), xtol
         )
         rows = np.repeat(rows, len(fractions))
         half = half_width(rows, np.outer(top, fractions).ravel(), edge[rows])

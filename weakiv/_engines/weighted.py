@@ -279,14 +279,14 @@ class WeightedCIL(cil.InvariantCIL):
             )
         return latest[2:]
 
-    def ends(self, null: ConditionalNull, level: PerNull, radius: float) -> LineEnds:
-        ends = self._faint_ends(null, level, radius) or super().ends(null, level, radius)
+    def ends(self, null: ConditionalNull, cutoff: PerNull, radius: float) -> LineEnds:
+        ends = self._faint_ends(null, cutoff, radius) or super().ends(null, cutoff, radius)
         if null.form.k > 1:
             return ends
         low, high = ends(np.ones((1, 1)))  # with one instrument there is only one line
         return lambda directions: (low.repeat(len(directions)), high.repeat(len(directions)))
 
-    def _faint_ends(self, null: ConditionalNull, level: PerNull, radius: float) -> LineEnds | None:
+    def _faint_ends(self, null: ConditionalNull, cutoff: PerNull, radius: float) -> LineEnds | None:
         """The ends of lines if the weight lies very close to β0, and otherwise None.
 
         The integrated likelihood then hardly moves with S, and single precision could not tell the
@@ -308,7 +308,7 @@ class WeightedCIL(cil.InvariantCIL):
 
         # The level is measured from the observed S, so that the expansion's error cancels.
         S = null.S
-        height = square(S[None])[0] / 2 + linear @ S + (level - self.statistic(null))
+        height = square(S[None])[0] / 2 + linear @ S + (cutoff - self.statistic(null))
 
         def ends(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             a = np.maximum(square(directions), 1e-100)

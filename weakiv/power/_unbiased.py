@@ -50,9 +50,9 @@ def _accepted(
     mass = np.outer(stop - start, weights * np.sin(np.pi * nodes) * np.pi / 2).ravel()
     rows = np.repeat(np.arange(len(centre)), _NODES)
     each = ratio.take(rows)
-    level = _chord(each, (centre - half)[rows], (centre + half)[rows], z)
+    cutoff = _chord(each, (centre - half)[rows], (centre + half)[rows], z)
     longest = np.full(len(z), ratio.k**0.5 + _REACH)
-    r = first_crossing(lambda x, i: each.take(i).height(z[i], x) - level[i], longest, _XTOL)
+    r = first_crossing(lambda x, i: each.take(i).height(z[i], x) - cutoff[i], longest, _XTOL)
     mass *= np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) * special.chdtr(ratio.k - 1, r**2)
     return np.bincount(rows, mass, len(centre)), np.bincount(rows, mass * z, len(centre))
 

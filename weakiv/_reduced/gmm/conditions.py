@@ -53,7 +53,7 @@ class Conditions(ABC):
         """The covariance of the sum of the scores."""
         return scores.T @ scores
 
-    def level(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def value_and_scores(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value of the conditions at θ and their scores, without derivatives."""
         tick()
         return self.linearise(lambda argument: self.function(theta, argument))
@@ -77,7 +77,7 @@ class Conditions(ABC):
 
     def weighted(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The conditions, and the matrix that whitens them."""
-        mean, scores = self.level(theta)
+        mean, scores = self.value_and_scores(theta)
         return mean, np.linalg.inv(positive_triangle(self._factor(scores, theta))).T
 
     def whitened(self, theta: np.ndarray) -> np.ndarray:
@@ -95,8 +95,8 @@ class Conditions(ABC):
                     slopes = self.jacobian(theta, argument)
                 else:
                     slopes = self.box.differentiate(lambda t: self.function(t, argument), theta)
-                level = self.function(theta, argument)
-                return np.concatenate([level[..., None, :], -slopes.swapaxes(-1, -2)], axis=-2)
+                value = self.function(theta, argument)
+                return np.concatenate([value[..., None, :], -slopes.swapaxes(-1, -2)], axis=-2)
 
             tick()
             mean, scores = self.linearise(both)
@@ -119,8 +119,8 @@ class Conditions(ABC):
     def _grid(self) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
         """Parameter values across the box and, while they fit in memory, the conditions there."""
         thetas = self.box.spread(64 if self.setting.m == 1 else 256, np.arange(self.setting.m))
-        room = _STORED_BYTES // self.level(thetas[0])[1].nbytes
-        return thetas, [self.level(theta) for theta in thetas[:room]]
+        room = _STORED_BYTES // self.value_and_scores(thetas[0])[1].nbytes
+        return thetas, [self.value_and_scores(theta) for theta in thetas[:room]]
 
     def _alternatives(self, theta: np.ndarray, moments: Moments, i: int) -> np.ndarray:
         """The means of g under alternatives to null i, over which the PI test minimises regret.
@@ -132,10 +132,10 @@ class Conditions(ABC):
         """
         k, m = self.setting.k, self.setting.m
         thetas, stored = self._grid
-        weights = self.smooth(self.level(theta)[1]) @ moments.whitener[i].T
-        levels = chain(stored, map(self.level, thetas[len(stored) :]))
+        weights = self.smooth(self.value_and_scores(theta)[1]) @ moments.whitener[i].T
+        everywhere = chain(stored, map(self.value_and_scores, thetas[len(stored) :]))
         means, cross = map(
-            np.array, zip(*((f, scores.T @ weights) for f, scores in levels), strict=True)
+            np.array, zip(*((f, scores.T @ weights) for f, scores in everywhere), strict=True)
         )
         far = moments.g[i] - _solve(moments.whitener[i] @ cross, means @ moments.whitener[i].T)
 
