@@ -1,4 +1,4 @@
-"""The error of adjusting for large effects in turn, on panels small enough for exact leverage.
+"""The error of approximate leverage, on panels that are small enough for the exact kind.
 
 python benchmarks/leverage_error.py [--rows 20000] [--samples 3]
 """
@@ -23,18 +23,18 @@ def sample(rows, firm_size, firms, seed):
     return data.assign(z1=z + 0.3 * data.z1, y=u + data.y, d=z + data.d)
 
 
-def standard_error(data, **options):
-    """That of the reduced form, which is what the robust tests use."""
-    res = weakiv.IVModel("y", "d", "x", "z1", data, **options).fit()
-    return res.test(1.0, "AR").statistic ** -0.5
+def estimates(data, **options):
+    """The reduced form's standard error, and the 5% critical value of its t statistic."""
+    test = weakiv.IVModel("y", "d", "x", "z1", data, **options).fit().test(1.0, "AR")
+    return np.array([test.statistic**-0.5, test.critical_value**0.5])
 
 
 def errors(data, firms, groups, cov_type):
-    """The relative error of the approximation, and that of making no adjustment for firms."""
+    """The relative errors of the approximation in both."""
     options = {"absorb": ["person", firms], "groups": groups, "cov_type": cov_type}
-    exact = standard_error(data, **options)
-    with mock.patch.multiple(leverage, MAX_LEVELS=0, _JOINT_LEVELS=0):
-        return standard_error(data, **options) / exact - 1
+    exact = estimates(data, **options)
+    with mock.patch.object(leverage, "MAX_LEVELS", 0):
+        return estimates(data, **options) / exact - 1
 
 
 def main():
@@ -43,7 +43,8 @@ def main():
     parser.add_argument("--samples", type=int, default=3)
     given = parser.parse_args()
     warnings.simplefilter("ignore", weakiv.WeakIVWarning)
-    print("| firms | rows to a firm | clusters | CR2 | CR3 |\n|---|--:|---|--:|--:|")
+    print("| firms | rows to a firm | clusters | CR2 | CR3 | CR2's critical value |")
+    print("|---|--:|---|--:|--:|--:|")
     designs = itertools.product(
         ("firm", "local"), (50, 10), ("state", "year", "own", "person", None)
     )
@@ -51,13 +52,14 @@ def main():
         rows = given.rows * size // 50
         samples = [sample(rows, size, firms, seed) for seed in range(given.samples)]
         column = firms if groups == "own" else groups
-        worst = [
-            max((errors(data, firms, column, name) for data in samples), key=abs)
+        cr2, cr3 = (
+            np.array([errors(data, firms, column, name) for data in samples])
             for name in ("CR2", "CR3")
-        ]
+        )
+        worst = " | ".join(f"{max(e, key=abs):+.2%}" for e in (cr2[:, 0], cr3[:, 0], cr2[:, 1]))
         moves = "drawn anew each year" if firms == "firm" else "local, with few moves"
         label = {"own": "firm", None: "rows"}.get(groups, groups)
-        print(f"| {moves} | {size} | {label} | {worst[0]:+.1%} | {worst[1]:+.1%} |", flush=True)
+        print(f"| {moves} | {size} | {label} | {worst} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -33,8 +33,11 @@ _MOSTLY = 0.5
 def degrees_of_freedom(
     hat: Hat, instruments: np.ndarray, units: np.ndarray | None, copies: np.ndarray | None
 ) -> float:
-    """η for orthonormal instruments that ``hat`` includes; 0 if single clusters carry them all."""
-    k = instruments.shape[1]
+    """η for orthonormal instruments that ``hat`` includes; 0 if single clusters carry them all.
+
+    Effects that are too large for exact leverage are left out of H.
+    """
+    k, hat = instruments.shape[1], hat.exact_part(units)
     # a_g'(I - H_gg) a_g is Z_g'Z_g, less any part of Z_g that the regression fits exactly.
     adjusted, kept = hat.adjust_jointly(instruments, units, [0.5, 0.0], copies)
     roots, axes = np.linalg.eigh(kept.T @ kept)

@@ -75,6 +75,11 @@ class EffectsHat:
         return self.others.shape[1]
 
     @cached_property
+    def largest(self) -> EffectsHat:
+        """The hat matrix of F alone."""
+        return EffectsHat(self.first, self.others[:, :0], self.cross[:, :0])
+
+    @cached_property
     def first_entries(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's column of F, and its entry there."""
         level, value = np.zeros(self.first.shape[0], int), np.zeros(self.first.shape[0])
@@ -107,10 +112,17 @@ class EffectsHat:
 
     @cached_property
     def _inverse(self) -> np.ndarray:
-        """The upper triangle of S⁺, with its rows and columns in the order of ``_factor``."""
+        """S⁺, with its rows and columns in the order of ``_factor``."""
         from scipy.linalg import lapack
 
-        return lapack.dlauum(self._factor[1].T, lower=True)[0].T
+        inverse = lapack.dlauum(self._factor[1].T, lower=True)[0].T
+        for j in range(self.width):
+            inverse[j, :j] = inverse[:j, j]
+        return inverse
+
+    def _inverse_at(self, places: np.ndarray) -> np.ndarray:
+        """A square part of ``_inverse`` for each row of ``places``."""
+        return self._inverse.take((places * self.width)[:, :, None] + places[:, None])
 
     def _reordered(self, rows: csr_array) -> csr_array:
         """Sparse rows with their columns in the order of ``_factor``."""
@@ -133,7 +145,7 @@ class EffectsHat:
             return products @ upper
         return blas.dtrmm(1.0, upper.T, products.toarray().T, lower=True, overwrite_b=True).T
 
-    def solve(self, products: np.ndarray) -> np.ndarray:
+    def _solve(self, products: np.ndarray) -> np.ndarray:
         """From dense rows x'N to x'N S⁺."""
         from scipy.linalg import blas
 
@@ -147,7 +159,8 @@ class EffectsHat:
         top = self.first.T @ columns
         if not self.width:
             return self.first @ top
-        fitted = self.solve((self.others.T @ columns - self.cross.T @ top).T).T
+        products = self.others.T @ columns - self.cross.T @ top
+        fitted = self._solve(products.T).T
         return self.first @ (top - self.cross @ fitted) + self.others @ fitted
 
     @cached_property
@@ -157,6 +170,13 @@ class EffectsHat:
         parts = np.array_split(rows, 1 + len(rows) * self.width // CHUNK)
         return np.concatenate([self.blocks(part).ravel() for part in parts])
 
+    def net_rows(self, rows: np.ndarray) -> csr_array:
+        """Some rows of N."""
+        level, value = (part[rows] for part in self.first_entries)
+        means = self.cross[level]
+        means.data *= np.repeat(value, np.diff(means.indptr))
+        return self.others[rows] - means
+
     def blocks(self, rows: np.ndarray) -> np.ndarray:
         """The diagonal block of each cluster, given the rows of clusters of one size."""
         tick()
@@ -164,9 +184,7 @@ class EffectsHat:
         blocks = (level[:, :, None] == level[:, None]) * value[:, :, None] * value[:, None]
         if not self.width:
             return blocks
-        means = self.cross[level.ravel()]
-        means.data *= np.repeat(value.ravel(), np.diff(means.indptr))
-        net = self.others[rows.ravel()] - means
+        net = self.net_rows(rows.ravel())
         if self.width > _NARROW and (gathered := self._gathered(net, *rows.shape)) is not None:
             return blocks + gathered
         Q = self.whiten(net).reshape(*rows.shape, -1)
@@ -185,8 +203,7 @@ class EffectsHat:
         place = np.arange(len(cells)) - (np.cumsum(touched) - touched)[owner]
         columns, N = np.zeros((count, most), int), np.zeros((count, size, most))
         columns[owner, place], N[cluster, row, place[cell]] = column, entries.data
-        i, j = columns[:, :, None], columns[:, None]
-        return N @ self._inverse[np.minimum(i, j), np.maximum(i, j)] @ N.mT
+        return N @ self._inverse_at(columns) @ N.mT
 
     def block_operator(
         self, rows: np.ndarray, present: np.ndarray
@@ -216,6 +233,8 @@ class EffectsHat:
             others.data *= np.repeat(present.ravel(), np.diff(others.indptr))
             # The levels within a cluster are gone from x, but N must still be net of them.
             cross = _by_owner(self.cross[level], owner, count)
+            solve = self._solver(cross, others, count)
+            others_t, cross_t = others.T, cross.T
 
         def times(x: np.ndarray) -> np.ndarray:
             if not self.width and not crossing.any():
@@ -223,12 +242,31 @@ class EffectsHat:
             top = np.bincount(cell, value * x.ravel())
             if not self.width:
                 return (value * (top * crossing)[cell]).reshape(x.shape)
-            products = (others.T @ x.ravel() - cross.T @ top).reshape(count, -1)
-            fitted = self.solve(products).ravel()
+            products = (others_t @ x.ravel() - cross_t @ top).reshape(count, -1)
+            fitted = solve(products).ravel()
             top = top * crossing - cross @ fitted
             return (others @ fitted + value * top[cell]).reshape(x.shape)
 
         return without_nested, times
+
+    def _solver(
+        self, cross: csr_array, others: csr_array, count: int
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """``_solve`` for some clusters. It is right in the columns that each of them touches."""
+        touched = np.zeros((count, self.width), bool)
+        touched.flat[cross.indices] = touched.flat[others.indices] = True
+        most = int(touched.sum(axis=1).max())
+        if 3 * most > self.width or count * most**2 > 4 * CHUNK:
+            return self._solve
+        columns = np.argsort(~touched, axis=1, kind="stable")[:, :most]
+        inverse = self._inverse_at(self._places[columns])
+
+        def solve(products: np.ndarray) -> np.ndarray:
+            own, fitted = np.take_along_axis(products, columns, 1), np.zeros_like(products)
+            np.put_along_axis(fitted, columns, (own[:, None] @ inverse)[:, 0], 1)
+            return fitted
+
+        return solve
 
 
 def _by_owner(matrix: csr_array, owners: np.ndarray, count: int) -> csr_array:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from weakiv._errors import WeakIVError
-from weakiv._estimation import lanczos
+from weakiv._estimation import lanczos, leverage_by_dummy
 from weakiv._estimation.effects_hat import CHUNK, EXACT_FIT, EffectsHat, of_unit_length
 from weakiv._numerics.linalg import norms
 
@@ -20,6 +20,8 @@ __all__ = ["EXACT_FIT", "Hat", "TooManyLevelsError", "affordable", "of_unit_leng
 
 #: Leverage is exact up to this many levels beside the largest effect. Their factor takes 800 MB.
 MAX_LEVELS = 10_000
+#: It also needs those levels times the rows of the largest cluster to be at most this.
+_MOST_ENTRIES = 2 * 10**8
 #: Resampling takes effects jointly up to so many levels, and rows times levels.
 _JOINT_LEVELS, _JOINT_ENTRIES = 2000, 10**8
 #: Up to this many rows, diagonalising a cluster's block is quicker than Lanczos' iteration.
@@ -48,25 +50,25 @@ class Hat:
     Attributes
     ----------
     effects : EffectsHat
-        The absorbed effects that are taken jointly.
+        The absorbed effects.
     dense : array
         The other regressors, orthonormal and net of the effects.
-    apart : tuple of Hat
-        The effects that have too many levels to be taken jointly. ``adjust`` allows for each in
-        turn, which is an approximation; nothing else counts them.
     """
 
     effects: EffectsHat
     dense: np.ndarray
-    apart: tuple[Hat, ...] = ()
 
     @classmethod
     def of(cls, blocks: list[csr_array], dense: np.ndarray) -> Hat:
         """From ``Projection.absorbed_blocks`` and orthonormal columns that are net of them."""
-        if sum(sorted(block.shape[1] for block in blocks)[:-1]) <= MAX_LEVELS:
-            return cls(EffectsHat.of(blocks, len(dense)), dense)
-        joint, apart = affordable(blocks, dense)
-        return replace(joint, apart=tuple(apart))
+        return cls(EffectsHat.of(blocks, len(dense)), dense)
+
+    def exact_part(self, units: np.ndarray | None) -> Hat:
+        """Itself, or with only the largest effect if the others are too large for exactness."""
+        levels, rows = self.effects.width, 1 if units is None else int(np.bincount(units).max())
+        if levels <= MAX_LEVELS and levels * rows <= _MOST_ENTRIES:
+            return self
+        return replace(self, effects=self.effects.largest)
 
     def including(self, columns: np.ndarray) -> Hat:
         """With further orthonormal regressors."""
@@ -80,13 +82,10 @@ class Hat:
     @property
     def diagonal(self) -> np.ndarray:
         """The exact leverage of each row."""
-        if self.apart:
+        if self.exact_part(None) is not self:
             raise TooManyLevelsError(
                 f"Exact leverage is limited to {MAX_LEVELS:,} levels beside the largest effect."
             )
-        return self._joint_diagonal()
-
-    def _joint_diagonal(self) -> np.ndarray:
         return self.effects.diagonal + norms(self.dense) ** 2
 
     def times(self, columns: np.ndarray) -> np.ndarray:
@@ -109,11 +108,13 @@ class Hat:
     ) -> np.ndarray:
         """(I - H_gg)^-power times each cluster's rows, with a generalised inverse.
 
-        Without ``units`` each row is a cluster, or stands for so many ``copies`` of one.
+        Without ``units`` each row is a cluster, or stands for so many ``copies`` of one. Effects
+        outside ``exact_part`` are allowed for approximately.
         """
-        (adjusted,) = self.adjust_jointly(columns, units, [power], copies)
-        for hat in self.apart:
-            adjusted = hat.adjust(adjusted, units, power, copies)
+        exact = self.exact_part(units)
+        (adjusted,) = exact.adjust_jointly(columns, units, [power], copies)
+        if exact is not self:
+            leverage_by_dummy.adjust(self.effects, adjusted, units, power, copies)
         return adjusted
 
     def adjust_jointly(
@@ -123,9 +124,9 @@ class Hat:
         powers: Sequence[float],
         copies: np.ndarray | None = None,
     ) -> np.ndarray:
-        """``adjust`` without ``apart``, for several powers at the cost of one."""
+        """``adjust`` with no approximation, for several powers at the cost of one."""
         if units is None:
-            leverage = self._joint_diagonal() / (1 if copies is None else copies)
+            leverage = self.diagonal / (1 if copies is None else copies)
             return columns * _inflation(leverage, powers)[..., None]
         adjusted = np.empty((len(powers), columns.shape[1], len(columns))).mT
         small = max(_SMALL_CLUSTER, (_SOLVES * self.effects.width) ** 0.5)
@@ -186,17 +187,15 @@ class Hat:
                 target[places, j] = values[present]
 
 
-def affordable(blocks: list[csr_array], dense: np.ndarray) -> tuple[Hat, list[Hat]]:
-    """The hat matrix of as much as is quick to take jointly, and one for each effect left over.
-
-    Adjusting for them in turn is exact in a balanced design, and close when levels are large.
-    """
+def affordable(blocks: list[csr_array]) -> tuple[list[csr_array], list[csr_array]]:
+    """As many effects as are quick to take jointly, and those left over."""
     blocks = sorted(blocks, key=lambda block: block.shape[1])
     largest, others = blocks[-1:], blocks[:-1]
-    budget = min(_JOINT_LEVELS, _JOINT_ENTRIES // len(dense))
+    if not others:
+        return largest, []
+    budget = min(_JOINT_LEVELS, _JOINT_ENTRIES // blocks[0].shape[0])
     fit = int((np.cumsum([block.shape[1] for block in others]) <= budget).sum())
-    apart = [Hat(EffectsHat.of([block], len(dense)), dense[:, :0]) for block in others[fit:]]
-    return Hat(EffectsHat.of(others[:fit] + largest, len(dense)), dense), apart
+    return others[:fit] + largest, others[fit:]
 
 
 def scatter(columns: np.ndarray, units: np.ndarray | None) -> csr_array:

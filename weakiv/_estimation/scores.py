@@ -41,11 +41,19 @@ class Scores:
         return self.residuals + self.instruments @ self.R.T
 
     @cached_property
-    def leverage(self) -> tuple[Hat, list[Hat]]:
-        """``controls`` in parts, which serve any number of effects."""
+    def _dense_controls(self) -> np.ndarray:
         projection = self.projection
-        dense = projection.combine(projection.basis()[:, : projection.p])
-        return affordable(projection.absorbed_blocks(), dense)
+        return projection.combine(projection.basis()[:, : projection.p])
+
+    @cached_property
+    def leverage(self) -> tuple[Hat, list[Hat]]:
+        """The hat matrix of what resampling takes jointly, and one for each effect left over.
+
+        Adjusting for them in turn is exact in a balanced design, and close when levels are large.
+        """
+        joint, apart = affordable(self.projection.absorbed_blocks())
+        dense = self._dense_controls
+        return Hat.of(joint, dense), [Hat.of([block], dense[:, :0]) for block in apart]
 
     def adjust_apart(
         self, columns: np.ndarray, codes: np.ndarray | None, copies: np.ndarray | None = None
@@ -58,8 +66,7 @@ class Scores:
     @cached_property
     def controls(self) -> Hat:
         """The hat matrix of the controls and the absorbed effects."""
-        joint, apart = self.leverage
-        return Hat.of(self.projection.absorbed_blocks(), joint.dense) if apart else joint
+        return Hat.of(self.projection.absorbed_blocks(), self._dense_controls)
 
     def hat(self) -> Hat:
         """The same with the instruments."""
