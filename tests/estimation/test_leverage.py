@@ -83,7 +83,9 @@ def test_the_approximation_is_exact_for_one_dummy_under_cr3(units, monkeypatch):
 
 @pytest.mark.parametrize("groups", [None, "region", "year"])
 def test_the_approximation_recovers_most_of_an_effects_leverage(groups, monkeypatch):
-    data = simulated(n=3000, firms=600).assign(shop=np.random.default_rng(0).integers(200, size=3000))
+    data = simulated(n=3000, firms=600).assign(
+        shop=np.random.default_rng(0).integers(200, size=3000)
+    )
 
     def variance(**options):
         fitted = model(data, Z="z1", absorb="firm + shop", groups=groups, **options).fit()

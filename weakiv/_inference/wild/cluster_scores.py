@@ -71,15 +71,19 @@ class WildScores(Stored, tag="Wild"):
     def __setstate__(self, state: State) -> None:
         vars(self).update(upgrade_wild(state))
 
-    @cached_property
-    def _stored_sums(self) -> ClusterSums:
+    @property
+    def sums(self) -> ClusterSums:
         return ClusterSums(
             scores=self.scores,
             ones=self.ones,
             blocks=self.blocks,
             rows=self.rows,
             members=self.members,
-        ).smallest()
+        )
+
+    @cached_property
+    def _stored_sums(self) -> ClusterSums:
+        return self.sums.smallest()
 
     def _state(self) -> State:
         return super()._state() | vars(self._stored_sums)
