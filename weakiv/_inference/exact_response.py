@@ -79,7 +79,8 @@ class ExactResponse(Inference):
         raise WeakIVError(_WHY)
 
     def look_up(self, method: Method) -> Method:
-        super().look_up(method)  # so that a misspelt name is still an error
+        if method != "exact":
+            super().look_up(method)  # so that a misspelt name is still an error
         return cast(Method, "exact")
 
     def procedure(self, request: Request) -> Procedure:

@@ -225,7 +225,9 @@ def _notes(columns: Sequence[tuple[str, Column]], alpha: float, writer: _Writer)
     sets = [found for _, column in columns for found in _sets(column)]
     return [
         *_tests_named([column for _, column in columns], alpha),
-        *_by_column({heading: _methods(column, writer) for heading, column in columns}),
+        *_by_column(
+            {h: _methods(column, writer) for h, column in columns if column.fit.instruments}
+        ),
         *notes.set_notes(sets),
         *_noise(sets, writer.digits),
         *_by_column({heading: _faults(column, alpha, writer) for heading, column in columns}),
@@ -265,7 +267,8 @@ def _by_column(clauses: Mapping[str, Sequence[str]]) -> list[str]:
     for clause in _union(clauses.values()):
         headings = [heading for heading, own in clauses.items() if clause in own]
         if len(headings) < len(clauses):
-            text.append(f"In {joined(headings)}, {clause}")
+            noun = "columns " if headings[1:] else "column "
+            text.append(f"In {noun if headings[0].isdigit() else ''}{joined(headings)}, {clause}")
         else:
             text.append(clause if clause.startswith("n/a") else clause[0].upper() + clause[1:])
     return text
@@ -304,6 +307,8 @@ def _faults(column: Column, alpha: float, writer: _Writer) -> list[str]:
         if not one.is_stable:
             whose = f" for {writer.shown(one.param)}" if len(column.sets) > 1 else ""
             faults.append(notes.unstable(f"the {one.method} set{whose}", one))
+    if not column.fit.instruments:
+        faults.append("the outcome is a regressor, so nothing is estimated.")
     if column.lost:
         faults.append(f"the results were stored without {joined(column.lost)}. Refit the model.")
     if pvalues := notes.rejections(column.fit.checks, alpha):

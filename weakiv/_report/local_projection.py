@@ -171,7 +171,9 @@ def _opening(paths: Sequence[ResponsePath]) -> list[Answer]:
             continue
         tests = dict.fromkeys(full_name(s.accepted.method, s.qualifier) for s in path.fitted)
         away = [s.horizon for s in path.fitted if s.accepted.intervals and 0 not in s.accepted]
-        verdict = f"0 is rejected at h = {runs(away)}" if away else "no set shows an effect"
+        empty = any(step.accepted.is_empty for step in path.fitted)
+        verdict = f"0 is rejected at h = {runs(away)}" if away else "no set excludes 0"
+        verdict += ", leaving aside empty sets" if empty else ""
         heading = f"{path.level} confidence sets for the response to {path.regressor}:"
         opening.append((heading, "see below", f"{capitalised(joined(list(tests)))}; {verdict}."))
     return opening

@@ -249,7 +249,7 @@ def projection_paragraph(
         said[h] += _inference(fit)
         topics |= {f"The option {text}": topic for text, topic in fit.sample.topics.items()}
         topics |= fit.sample.topics | {covariance: fit.sample.cov_type}
-        topics[f"The bootstrap uses {fit.inference.details}."] = fit.inference.name
+        topics[f"The bootstrap uses {fit.inference.details}."] = f"draws of {fit.inference.name}"
         calls[h] = [f"{method.fit_call}.conf_sets({method.set_arguments})."]
     pins = [call.rstrip(".") for call in _where_true(calls, {})]
     calls_pin = f"calls {joined(pins)} pin" if len(pins) > 1 else f"call {pins[0]} pins"

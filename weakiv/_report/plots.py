@@ -105,7 +105,8 @@ def draw_curves(
     ax.axhline(first.alpha, color="0.55", linewidth=0.9, label=alpha_label)
     ax.axhline(0, color="black", linewidth=0.8)
     ticks = np.linspace(0, 1, 6)
-    ax.set_yticks([*levels, *ticks], [*sets, *(f"{tick:g}" for tick in ticks)])
+    names = [label if found.is_stable else f"{label} (unstable)" for label, found in sets.items()]
+    ax.set_yticks([*levels, *ticks], [*names, *(f"{tick:g}" for tick in ticks)])
     ax.set(xlim=(left, right), ylim=(levels[-1] - 0.06, 1.03), ylabel="p-value")
     ax.set_xlabel(f"Null value of {literal(first.param)}")
     ax.set_title(f"p-values and {percent(1 - first.alpha)} confidence sets")

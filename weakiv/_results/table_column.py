@@ -30,7 +30,8 @@ def column_of(
     if stats is None:
         stats = [*post.default_statistics(), *descriptions]
     wanted = {name.lower() for name in stats}
-    sets, tests = {}, {}
+    sets = {}
+    tests: dict[str, TestResult] = {}
     for name in fit._names:
         # Bad options must fail here, where they cannot be taken for a test that does not apply.
         requests = fit._requests(methods or fit._shown_methods(), name, options)

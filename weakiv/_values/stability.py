@@ -29,7 +29,7 @@ _STEP, _GROWTH = 0.025, 3.0
 _INSET = 1e-6
 #: The points of the coarse grid, and those added around the one whose p-value is nearest to α.
 _GRID, _CLOSER = 17, 4
-#: The grid is spared when the band of doubtful p-values is narrower than this share of α.
+#: When the band of doubtful p-values is narrower than this share of α, the grid is only its ends.
 _NARROW = 0.02
 
 
@@ -86,8 +86,11 @@ class _PValueByAngle:
         outcome = self.procedure.outcome(np.array([self.beta(angle)]), self.alpha)
         return abs(outcome.pvalue - self.alpha) < ERRORS * outcome.error
 
-    def leave(self, start: float, stop: float, band: float) -> float | None:
-        """Where the p-value, α at ``start``, first gets ``band`` from α on the way to ``stop``."""
+    def leave(self, start: float, stop: float, band: float) -> float:
+        """Where the p-value, α at ``start``, first gets ``band`` from α on the way to ``stop``.
+
+        It is ``stop`` itself if it never does.
+        """
         side, room = math.copysign(1, stop - start), abs(stop - start)
         near, near_distance, far = 0.0, 0.0, min(_STEP, room / 4)
         while True:
@@ -96,7 +99,7 @@ class _PValueByAngle:
                 share = (band - near_distance) / (distance - near_distance)
                 return start + side * (near + share * (far - near))
             if far == room:
-                return None
+                return stop
             # The p-value may turn back towards α at ``stop``, so never step over half of the rest.
             step = min(_GROWTH * far, (far + room) / 2) if room - far > room / 8 else room
             near, near_distance, far = far, distance, step
@@ -135,40 +138,46 @@ def assess(
     ``window`` gives the range of the coefficient in which most happens, and ``limits`` the range
     that it may take.
     """
-    ends = sorted(
-        end for pair in intervals for end in pair if pair[0] < pair[1] and end not in limits
-    )
     if not procedure.has_pvalue:
         return Stability()
-    bands = []
-    for end in ends:
-        outcome = procedure.outcome(np.array([end]), alpha)
-        if not outcome.error and outcome.smallest_pvalue is None and not procedure.costly:
+    ends = [end for pair in intervals for end in pair if pair[0] < pair[1] and end not in limits]
+    if not procedure.costly:
+        outcome = procedure.outcome(np.array(ends[:1] or [sum(window()) / 2]), alpha)
+        if not outcome.error and outcome.smallest_pvalue is None:
             return Stability()  # a closed form
-        bands.append(ERRORS * outcome.error)
+    bands = _bands(procedure, ends, alpha)
+    precise = bool(bands) and 0 < min(bands) <= max(bands) < _NARROW * alpha
     curve = _PValueByAngle(procedure, alpha, window(), limits)
-    angles = [
-        curve.edges[0],
-        *np.clip([curve.angle(e) for e in ends], *curve.edges),
-        curve.edges[1],
-    ]
-    ranges, stretches, shape = {}, [], False
-    for j, (end, band) in enumerate(zip(ends, bands, strict=True), 1):
-        reached, values = [], []
-        for neighbour, value in (
-            (j - 1, [limits[0], *ends][j - 1]),
-            (j + 1, [*ends, limits[1]][j]),
-        ):
-            left = curve.leave(angles[j], angles[neighbour], band) if band else angles[j]
-            shape |= left is None
-            reached.append(angles[neighbour] if left is None else left)
-            values.append(float(value) if left is None else curve.beta(left))
-        stretches.append((reached[0], reached[1]))
+    # The ends, between the limits of the coefficient.
+    values = [float(limits[0]), *ends, float(limits[1])]
+    angles = np.clip([curve.angle(value) for value in values], *curve.edges).tolist()
+    ranges, stretches, shape_in_doubt = {}, [], False
+    for j, band in enumerate(bands, 1):
+        down = up = angles[j]
         if band:
-            ranges[end] = (min(values[0], end), max(values[1], end))
-    if not shape:
-        precise = bool(bands) and 0 < min(bands) <= max(bands) < _NARROW * alpha
-        shape = curve.doubt_between(np.linspace(*curve.edges, 2 if precise else _GRID), stretches)
+            down = curve.leave(angles[j], angles[j - 1], band)
+            # So close to the end, the p-value is a straight line.
+            straight = precise and angles[j] - down < min(_STEP, angles[j + 1] - angles[j]) / 10
+            up = 2 * angles[j] - down if straight else curve.leave(angles[j], angles[j + 1], band)
+            merges = down == angles[j - 1], up == angles[j + 1]
+            low = values[j - 1] if merges[0] else min(curve.beta(down), values[j])
+            high = values[j + 1] if merges[1] else max(curve.beta(up), values[j])
+            ranges[values[j]], shape_in_doubt = (low, high), shape_in_doubt or any(merges)
+        stretches.append((down, up))
+    if not shape_in_doubt:
+        grid = np.linspace(*curve.edges, 2 if precise else _GRID)
+        shape_in_doubt = curve.doubt_between(grid, stretches)
     length = sum(high - low for low, high in intervals)
     moves = any(max(e - low, high - e) > _MOVE * length for e, (low, high) in ranges.items())
-    return Stability(ranges or None, shape, moves)
+    return Stability(ranges or None, shape_in_doubt, moves)
+
+
+def _bands(procedure: Procedure, ends: list[float], alpha: float) -> list[float]:
+    """At each end, how close to α a p-value must be to be in doubt."""
+    bands: list[float] = []
+    for end in ends:
+        if bands and 0 < bands[0] < _NARROW * alpha / 2:  # too narrow to be worth another p-value
+            bands.append(bands[0])
+        else:
+            bands.append(ERRORS * procedure.outcome(np.array([end]), alpha).error)
+    return bands
