@@ -114,9 +114,8 @@ class Sample:
         unit = np.repeat(np.arange(self.units), sizes.astype(int))
         common = rng.standard_normal((self.units, self.k + 3))
         if self.kind in ("series", "panel"):
-            common = signal.lfilter(
-                [0.6 if self.kind == "series" else 0.9], [1, -self.root], common.T
-            ).T
+            root = 0.8 if self.kind == "series" else 0.4
+            common = signal.lfilter([(1 - root**2) ** 0.5], [1, -root], common, axis=0)
         noise = common[unit]
         if self.rows > 1:
             noise = (noise + rng.standard_normal(noise.shape)) / 2**0.5
@@ -136,10 +135,6 @@ class Sample:
         return lambda direct: weakiv.IVModel(
             error + Z @ direct, regressor, control, Z, **options
         ), se
-
-    @property
-    def root(self):
-        return 0.8 if self.kind == "series" else 0.4
 
 
 SAMPLES = [

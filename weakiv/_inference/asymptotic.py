@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 
 from weakiv._engines import registry
@@ -20,7 +19,6 @@ from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._inversion.subvector.ar import SubvectorAR
 from weakiv._inversion.subvector.lc_gkm import MOST_REGRESSORS, GKMTest, LCTest
 from weakiv._inversion.subvector.plug_in import PlugInCQLR, PlugInLM
-from weakiv._reduced.direct_effect import Shift
 from weakiv._reduced.nulls import Draws, FixedSigma
 from weakiv._types import MethodName
 
@@ -42,6 +40,7 @@ class Asymptotic(ReducedFormInference[FixedSigma]):
 
     name = "asymptotic"
     harmed_by_lone_rows = True
+    uses_plug_in = True
     explanation = (
         "The covariance is estimated from the reduced-form residuals, and p-values come from the "
         "tests' large-sample distributions."
@@ -69,13 +68,6 @@ class Asymptotic(ReducedFormInference[FixedSigma]):
         if self.setting.df is None:
             return procedure
         return Calibrated(procedure, FAllowance(self.setting))
-
-    @property
-    def allows_for_noise(self) -> bool:
-        return self.resampled or self.setting.df is not None
-
-    def source_under(self, prior: Shift) -> FixedSigma:
-        return replace(self.source, form=prior.averaged(self.source.form))
 
     def best_subvector_method(self) -> MethodName:
         if self.homoskedastic:

@@ -63,6 +63,7 @@ class NullImposed(Asymptotic):
     name = "null-imposed"
     table_clause = "use the covariance under the null"
     harmed_by_lone_rows = False
+    uses_plug_in = False
     explanation = (
         "The covariance is estimated with the null hypothesis imposed, as in [@stock2000], and "
         "p-values come from the tests' large-sample distributions."
@@ -79,7 +80,3 @@ class NullImposed(Asymptotic):
 
     def calibrated(self, procedure: KnownSigmaTest, draws: Draws) -> Procedure:
         return Calibrated(procedure, ImposedAllowance(self.source, self.plug_in))
-
-    @property
-    def allows_for_noise(self) -> bool:
-        return True

@@ -31,13 +31,12 @@ from weakiv._inference.request import Method, Request
 from weakiv._inference.size_distortion import rare_outcome_warning
 from weakiv._inversion.calibrated import KnownSigmaTest
 from weakiv._inversion.procedure import Combination, Procedure
-from weakiv._inversion.random_effects import FEWEST_TO_ESTIMATE
 from weakiv._inversion.subvector.ar import SubvectorNulls
 from weakiv._inversion.tlr import FIRST_STEP, TLR, ConeTest
 from weakiv._inversion.wald import TFTest, WaldTest
 from weakiv._postestimation.first_stage import needs_refit, regression
 from weakiv._postestimation.reduced_form import ReducedFormPostEstimation
-from weakiv._reduced.direct_effect import Instruments, Shift
+from weakiv._reduced.direct_effect import Instruments
 from weakiv._reduced.estimators import TwoStage
 from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.nulls import AnySource, Draws, FixedSigma, Setting
@@ -48,10 +47,6 @@ from weakiv._types import MethodName
 from weakiv._values.fit_info import FitInfo
 
 _SUMMARISED: tuple[MethodName, ...] = ("AR", "LM", "CQLR", "CLR", "CIL", "PI")
-_ESTIMATE_SD = (
-    "The instruments disagree by more than their standard errors explain. To allow each a direct "
-    "effect on the outcome, use .with_direct_effect(sd='estimate')."
-)
 _TLR_FLOOR = f"TLR's p-value is never below {FIRST_STEP}, so it cannot reject at a lower level."
 
 
@@ -95,6 +90,8 @@ class ReducedFormInference(Inference, Generic[AnySource]):
     resampled: ClassVar[bool] = False
     #: Whether its tests fail when an instrument marks a single row, which then has no residual.
     harmed_by_lone_rows: ClassVar[bool] = False
+    #: Whether ``source`` is a ``FixedSigma`` with the same Σ as ``plug_in``.
+    uses_plug_in: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -331,22 +328,7 @@ class ReducedFormInference(Inference, Generic[AnySource]):
         triangle = self.named_instruments().triangle
         return moments if triangle is None else np.linalg.solve(triangle, moments)
 
-    @abstractmethod
-    def source_under(self, prior: Shift) -> AnySource:
-        """The source of Σ and of the null draws, on average over a prior for a direct effect."""
-
-    def under_prior(self, prior: Shift) -> Self:
-        """The same inference, on average over a prior for a direct effect."""
-        state = self.state()
-        state.update(source=self.source_under(prior), plug_in=prior.averaged(self.plug_in))
-        return type(self)(**state)
-
     # -- Describing it
-
-    @property
-    def allows_for_noise(self) -> bool:
-        """Whether ``calibrated`` changes anything."""
-        return True
 
     def plot_range(self, target: Combination) -> tuple[float, float]:
         nulls = SubvectorNulls(self.plug_in, target.weights)
@@ -382,9 +364,6 @@ class ReducedFormInference(Inference, Generic[AnySource]):
             remarks.append(notes.SCALE)
             if self.plug_in.sigma.independent:
                 remarks.append(notes.IVW)
-            least = post.overidentification["Minimum AR"]
-            if self.ivw and setting.k >= FEWEST_TO_ESTIMATE and least.pvalue <= tests.alpha:
-                remarks.append(_ESTIMATE_SD)
         if post.predates and setting.k > setting.m:
             remarks.append(notes.REFIT)
         return remarks
@@ -399,4 +378,7 @@ class ReducedFormInference(Inference, Generic[AnySource]):
         flawed = self.info is not None and self.info.small_sample
         no_gain = self.homoskedastic and self.setting.k == self.setting.m
         rejected = notes.rejections(self.postestimation.overidentification, tests.alpha)
-        return [] if flawed or no_gain or rejected else notes.strong_nuisance(backed)
+        if flawed or no_gain or rejected:
+            return []
+        sets = {name: [row.accepted for row in tests.single[name]] for name in backed}
+        return notes.strong_nuisance([n for n in sets if all(s.is_bounded for s in sets[n] if s)])

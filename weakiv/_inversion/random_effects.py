@@ -22,8 +22,6 @@ from weakiv._reduced.estimators import continuously_updated
 from weakiv._reduced.form import ReducedForm, on_circle
 from weakiv._reduced.mesh.circle import EDGES
 
-#: K is at most k when τ² is estimated, so with fewer instruments it cannot reject at 5%.
-FEWEST_TO_ESTIMATE = 4
 #: The root of τ²'s equation, and the τ² of successive rounds, are found to within these shares.
 _ROOT, _ROUND = 1e-14, 1e-7
 #: An iteration for τ² ends when a step moves it by less than this share, or after so many.

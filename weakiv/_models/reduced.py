@@ -2,45 +2,34 @@
 
 from __future__ import annotations
 
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from weakiv._errors import WeakIVError
 from weakiv._inference.asymptotic import Asymptotic
+from weakiv._models import summary_labels
+from weakiv._reduced.direct_effect import Instruments
 from weakiv._reduced.estimators import two_stage_from
 from weakiv._reduced.nulls import FixedSigma
 from weakiv._reduced.published import read_reduced_form, read_summary_data
+from weakiv._reduced.singular import is_sharp
 from weakiv._results.iv import IVResults
 from weakiv._values.fit_info import ModelNames
-
-
-def _check_paired(coef: object, se: object) -> None:
-    """Rows and columns pair by position, so labels must not say otherwise."""
-    if not (isinstance(coef, pd.DataFrame) and isinstance(se, pd.DataFrame)):
-        return
-    if len(coef) == len(se) and not coef.index.equals(se.index):
-        raise WeakIVError(
-            "coef and se have different row labels, or the same ones in another order. Align them, "
-            "as with se.loc[coef.index], or pass arrays to pair the rows by position."
-        )
-    if list(coef.columns) == list(se.columns)[::-1] != list(se.columns):
-        raise WeakIVError(
-            "coef and se have the same columns in opposite orders. Put y1 first in both."
-        )
 
 
 def from_reduced_form(
     coef: ArrayLike, cov: ArrayLike | None = None, *, se: ArrayLike | None = None
 ) -> IVResults:
-    """Run the tests on reduced-form estimates, with no raw data.
+    """Run the weak-instrument-robust tests on reduced-form estimates, with no raw data.
 
     Parameters
     ----------
     coef : array_like, k x 2
-        The coefficients on the instruments in the regressions of y1 and of y2. In Mendelian
-        randomisation, the outcome comes first and then the exposure.
+        A row for each instrument, with its coefficients in the regressions of the outcome, y1, and
+        of the endogenous regressor, y2. In Mendelian randomisation, the outcome comes first and
+        then the exposure. The row labels of a frame name the instruments for
+        ``with_direct_effect``; without them they are z1, z2 and so on.
     cov : array_like, 2k x 2k, optional
-        The covariance of the two columns of ``coef``, stacked.
+        The covariance of the two columns of ``coef``, stacked. A first stage that is known
+        exactly, as in a sharp design, has a variance of 0.
     se : array_like, k x 2, optional
         In place of ``cov``, the standard errors of ``coef`` when all its entries are independent:
         uncorrelated instruments, and a separate sample for each column.
@@ -48,9 +37,19 @@ def from_reduced_form(
     Returns
     -------
     IVResults
-        2SLS, Wald and the effective F take the instruments as orthonormal. The robust tests are
-        the same in any basis. With ``se``, ``estimates`` also has the inverse-variance-weighted
-        estimate.
+        Two-stage least squares (2SLS), its Wald and TLR tests, and the effective F take the
+        instruments as orthonormal. The other tests are the same in any basis. With ``se``,
+        ``estimates`` also has the inverse-variance-weighted (IVW) estimate.
+
+    Raises
+    ------
+    WeakIVError
+        If the covariance is not positive definite, or if the labels of ``se`` or ``cov`` put them
+        in another order than ``coef``. Entries always pair by position.
+
+    See Also
+    --------
+    IVResults.with_direct_effect : Allow the instruments a direct effect on the outcome.
 
     Notes
     -----
@@ -59,6 +58,7 @@ def from_reduced_form(
 
     Examples
     --------
+    >>> from weakiv import from_reduced_form
     >>> res = from_reduced_form([[0.3, 2.1], [0.25, 1.2]], se=[[0.1, 0.7], [0.14, 0.6]])
     >>> round(res.test(0, "AR").statistic, 2)
     12.19
@@ -68,8 +68,16 @@ def from_reduced_form(
             "from_reduced_form takes either cov, the full covariance of coef, or se, the standard "
             f"errors of independent estimates. It was given {'neither' if se is None else 'both'}."
         )
-    _check_paired(coef, se)
-    form = read_reduced_form(coef, cov) if se is None else read_summary_data(coef, se)
-    names = ModelNames("y1", ["y2"])
-    inference = Asymptotic(FixedSigma(form), form, two_stage_from(form), None, ivw=se is not None)
-    return IVResults(names, inference)
+    table = summary_labels.as_table("coef", coef)
+    if se is None:
+        summary_labels.check_covariance(table, cov)
+        form = read_reduced_form(table, cov)
+    else:
+        errors = summary_labels.as_table("se", se)
+        summary_labels.check_standard_errors(table, errors)
+        form = read_summary_data(table, errors)
+    summary_labels.check_columns(table)
+    source, labels = FixedSigma(form, structural=is_sharp(form)), summary_labels.row_labels(table)
+    instruments = None if labels is None else Instruments(labels)
+    inference = Asymptotic(source, form, two_stage_from(form), None, se is not None, instruments)
+    return IVResults(ModelNames("y1", ["y2"]), inference)

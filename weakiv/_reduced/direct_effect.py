@@ -51,12 +51,6 @@ class Shift:
         """The reduced form less the centre."""
         return replace(form, R=np.vstack([form.R[0] - self.centre, form.R[1:]]))
 
-    def noise(self, columns: int) -> np.ndarray:
-        """A factor of the prior's covariance, shaped like that of Σ."""
-        rows = np.zeros((self.axes.shape[1], columns, len(self.centre)))
-        rows[:, 0] = self.axes.T
-        return rows
-
     def averaged(self, form: ReducedForm) -> ReducedForm:
         """The reduced form less the prior's mean, with the prior's covariance added to Σ."""
         form, sigma = self.centred(form), form.sigma
@@ -67,7 +61,7 @@ class Shift:
             stacked = np.concatenate([sigma.entries, prior]).transpose(2, 0, 1)
             roots = np.asarray(np.linalg.qr(stacked, mode="r")).transpose(1, 2, 0)
             return replace(form, sigma=IndependentSigma(roots))
-        factor = np.concatenate([sigma.factor, self.noise(len(form.R))])
+        factor = np.concatenate([sigma.factor, np.stack([self.axes.T, 0 * self.axes.T], axis=1)])
         if not sigma.regular:  # the rank has to be found again
             return restrict(replace(form, sigma=Sigma(factor)), np.eye(form.k))
         square = triangle_of(factor.reshape(len(factor), -1))

@@ -21,6 +21,8 @@ FLOOR = 1e-6
 _ZERO = 3e-7
 #: A moment this small, beside the errors' unit variance and the size of R, is zero.
 _SILENT = 1e-7
+#: A first stage has no error if its t-ratio is above this, and is far above the outcome's too.
+_SHARP = 5e7
 
 
 def floored(factor: np.ndarray) -> np.ndarray:
@@ -120,16 +122,25 @@ def is_singular_everywhere(form: ReducedForm) -> bool:
 
 def is_exact(form: ReducedForm) -> bool:
     """Whether the one regressor has only the trace of error that stands in for none."""
-    return form.m == 1 and float(norms(form.R[1])) > 1 / FLOOR
+    return form.m == 1 and (float(norms(form.R[1])) > 1 / FLOOR or is_sharp(form))
+
+
+def is_sharp(form: ReducedForm) -> bool:
+    """The same for published coefficients, which are in any units, so that only t-ratios tell."""
+    if not form.sigma.regular:
+        return False
+    ratios = form.unscaled.R / np.sqrt(np.diagonal(form.unscaled.sigma.variances)).T
+    outcome, regressor = norms(ratios)
+    return bool(regressor > _SHARP * max(1, outcome * FLOOR**0.5))
 
 
 def poles(form: ReducedForm) -> list[Pole]:
     """The real roots of det Ω, for one regressor. Ω must be regular somewhere."""
-    factor, (cos, sin) = form.sigma.factor, (np.cos(1.0), np.sin(1.0))
     if is_exact(form):
         return [Pole(np.pi / 2, np.zeros((form.k, 0)))]
-    if form.sigma.regular or form.m > 1 or len(factor) == form.k:
+    if form.sigma.regular or form.m > 1 or len(form.sigma.factor) == form.k:
         return []
+    factor, cos, sin = form.sigma.factor, np.cos(1.0), np.sin(1.0)
     # F (b ⊗ z) = 0 is an eigenproblem, set up from an angle at which nothing special happens.
     base, across = np.array([cos, -sin]), np.array([sin, cos])
     roots = np.linalg.eigvals(np.linalg.lstsq(base @ factor, across @ factor)[0]).real

@@ -34,6 +34,7 @@ from weakiv._results.restrictions import coefficient
 from weakiv._storage.state import State, newer_release
 from weakiv._types import Seed
 from weakiv._values.fit_info import ModelNames
+from weakiv._values.spelling import method_or_methods
 
 
 class _PowerOptions(TypedDict, total=False):
@@ -51,10 +52,13 @@ class IVResults(DirectEffectResults, tag="IVResults"):
     ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int`` and ``cov_params`` describe 2SLS, as
     in statsmodels, and are not reliable with weak instruments. ``test`` and ``conf_set`` are.
 
+    Results can be saved or pickled without the data frame. Under resampling they may still hold
+    values of single rows, and ``save`` then warns.
+
     Attributes
     ----------
     model : IVModel
-        After pickling, only its ``endog_names`` and ``exog_names``: a pickle holds no data.
+        After pickling, only its ``endog_names`` and ``exog_names``.
     """
 
     def _state(self) -> State:
@@ -166,6 +170,7 @@ class IVResults(DirectEffectResults, tag="IVResults"):
             self._post.form_for("score_diagnostic"), check_number("beta0", beta0)
         )
 
+    @method_or_methods
     def power(
         self, betas: ArrayLike, methods: Methods, **keywords: Unpack[_PowerOptions]
     ) -> pd.DataFrame:

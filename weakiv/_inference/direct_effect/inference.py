@@ -16,11 +16,12 @@ from weakiv._engines.ar_lm import AR, LM
 from weakiv._errors import NotAvailableError, SmallSampleWarning, WeakIVError, warn
 from weakiv._inference.base import Inference
 from weakiv._inference.direct_effect.assumption import DirectEffect
+from weakiv._inference.direct_effect.prior import averaged_over
 from weakiv._inference.reduced_form import ReducedFormInference
 from weakiv._inference.request import Method, Request
 from weakiv._inversion.bounded_effect import BoundedEffectAR
 from weakiv._inversion.procedure import Combination, Procedure
-from weakiv._inversion.random_effects import FEWEST_TO_ESTIMATE, RandomEffectsLM, profile_estimate
+from weakiv._inversion.random_effects import RandomEffectsLM, profile_estimate
 from weakiv._inversion.wald import WaldTest
 from weakiv._postestimation.reduced_form import ReducedFormPostEstimation
 from weakiv._reduced.direct_effect import Shift
@@ -32,7 +33,9 @@ from weakiv._storage.state import State, newer_release
 from weakiv._text import number
 from weakiv._types import MethodName
 
-#: With fewer instruments, the test that estimates the direct effects' variance seldom rejects.
+#: K is at most k when τ² is estimated, so with fewer instruments it cannot reject at 5%.
+_FEWEST_TO_ESTIMATE = 4
+#: With fewer, it seldom does.
 _FEW_TO_ESTIMATE = 10
 _USUAL_ESTIMATES = (
     "The estimates and their standard errors are those with no direct effect. Only the tests and "
@@ -129,7 +132,9 @@ class WithDirectEffect(Inference):
 
     def _own_parts(self) -> str | None:
         """With Σ taken as known, bounds and priors need nothing new."""
-        return self.own_parts if self.original.allows_for_noise else None
+        original = self.original
+        known = original.uses_plug_in and not original.resampled and original.setting.df is None
+        return None if known else self.own_parts
 
     def remarks(self, tests: Tests, nuisance: str) -> list[str]:
         return [_USUAL_ESTIMATES]
@@ -194,18 +199,18 @@ class PriorEffect(WithDirectEffect):
 
     @cached_property
     def _averaged(self) -> ReducedFormInference:
-        return self.original.under_prior(self._shift(self.effect.first, self.effect.second))
+        return averaged_over(self.original, self._shift(self.effect.first, self.effect.second))
 
     @property
     def recommended(self) -> MethodName:
-        return self.original.recommended
+        return self._averaged.recommended
 
     @property
     def default_method(self) -> MethodName:
-        return self.original.default_method
+        return self._averaged.default_method
 
     def summary_methods(self) -> Sequence[Method]:
-        return self.original.summary_methods()
+        return self._averaged.summary_methods()
 
     @property
     def assumption(self) -> str:
@@ -225,15 +230,15 @@ class PriorEffect(WithDirectEffect):
             raise WeakIVError(
                 f"{request.label} does not allow for a direct effect. Use {self.recommended!r}."
             )
-        return self._averaged.procedure(request)
+        return copy(self._averaged.procedure(request))
 
     @cached_property
     def postestimation(self) -> ReducedFormPostEstimation:
-        checks = self._averaged.postestimation.overidentification
+        # Only there does the least AR have the reference distribution that it has in the fit.
+        checks = (
+            self._averaged.postestimation.overidentification if self.original.uses_plug_in else {}
+        )
         return _PostEstimation(self.original, {n: checks[n] for n in checks if n != "Hansen J"})
-
-    def describe(self, draws: Draws) -> InferenceDescription:
-        return replace(super().describe(draws), details=self._averaged.describe(draws).details)
 
     def remarks(self, tests: Tests, nuisance: str) -> list[str]:
         return [_USUAL_ESTIMATES, *self._averaged.remarks(tests, nuisance)]
@@ -274,7 +279,7 @@ class EstimatedEffect(WithDirectEffect):
                 "sd='estimate' needs many independent instruments, as from_reduced_form(coef, "
                 "se=...) gives. For this fit, choose the standard deviation yourself."
             )
-        if form.k < FEWEST_TO_ESTIMATE:
+        if form.k < _FEWEST_TO_ESTIMATE:
             raise WeakIVError(
                 f"sd='estimate' needs about {_FEW_TO_ESTIMATE} instruments or more, and with "
                 f"{form.k} could reject nothing. Choose the standard deviation yourself."

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from weakiv._engines.base import TIE
 from weakiv._inference.wild.cluster_scores import WildScores
-from weakiv._inference.wild.direct_effect import fitted_scores, nearest_weights
 from weakiv._inference.wild.procedures import SHORT_RUN, too_close_to_call
 from weakiv._inversion import scan
 from weakiv._inversion.calibrated import Allowance, FAllowance, ar_statistics, equivalent_ar
@@ -38,6 +38,13 @@ class SignFlipAllowance(Allowance):
         self.count, self.exhaustive = wild.flips.count(draws)
         self.smallest_pvalue = (2 if self.exhaustive else 1) / (self.count + 1)
 
+    @cached_property
+    def _regression(self) -> np.ndarray:
+        """Takes scores to the weights on the outcome and the regressor that fit them best."""
+        columns = self.wild.scores.mT.reshape(-1, 2)
+        lengths = norms(columns.T)
+        return np.linalg.pinv(columns / lengths) / lengths[:, None]
+
     def error(self, pvalue: float) -> float:
         return 0.0 if self.exhaustive else (pvalue * (1 - pvalue) / (self.count + 1)) ** 0.5
 
@@ -56,11 +63,11 @@ class SignFlipAllowance(Allowance):
             return 1.0
         wild = self.wild
         moments = b @ wild.form.R
-        scores = b @ wild.scores - fitted_scores(wild, (1 - stretch) * moments)
+        scores = b @ wild.scores - wild._fitted((1 - stretch) * moments[:, None])[:, 0]
         omega = scores.T @ scores
         omega += (FLOOR**2 * omega.trace() + TINY) * np.eye(len(omega))
         statistic = float(moments @ np.linalg.solve(omega, moments) * stretch**2)
-        nearest = nearest_weights(wild, scores)
+        nearest = self._regression @ scores.ravel()
         b = nearest / np.copysign(norms(nearest), nearest[0])
         if rough and self.count > 4 * SHORT_RUN:
             pvalue = self._rank(b, statistic, replace(self.draws, count=SHORT_RUN))

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 from weakiv import _thresholds as limits
+from weakiv._engines import registry
 from weakiv._engines.ar_lm import AR
 from weakiv._engines.base import Engine
 from weakiv._errors import Remark, WeakIVError
@@ -17,12 +19,12 @@ from weakiv._inference.size_distortion import untrusted
 from weakiv._inference.wild.allowance import SignFlipAllowance
 from weakiv._inference.wild.build import build_wild
 from weakiv._inference.wild.cluster_scores import WildScores
-from weakiv._inference.wild.direct_effect import under_prior
 from weakiv._inference.wild.procedures import WildCache, WildSubvectorAR, WildTest
 from weakiv._inversion.calibrated import Calibrated, KnownSigmaTest
 from weakiv._inversion.procedure import Combination, Procedure
-from weakiv._reduced.direct_effect import Shift
 from weakiv._reduced.nulls import Draws
+from weakiv._report import notes
+from weakiv._report.values import InferenceDescription, Tests
 from weakiv._types import MethodName
 
 
@@ -95,9 +97,6 @@ class WildBootstrap(ReducedFormInference[WildScores]):
         allowance = SignFlipAllowance(self.source, self.plug_in, procedure.form, draws)
         return Calibrated(procedure, allowance)
 
-    def source_under(self, prior: Shift) -> WildScores:
-        return under_prior(self.source, prior)
-
     def subvector(self, request: Request, target: Combination) -> Procedure:
         if not isinstance(request.method, AR):
             raise WeakIVError(
@@ -105,3 +104,25 @@ class WildBootstrap(ReducedFormInference[WildScores]):
                 "several. Use 'AR'."
             )
         return WildSubvectorAR(self._cache, target, request.draws, request.nuisance == "strong")
+
+    def _shares_level(self) -> bool:
+        """Whether the tests that lean on the first stage give a share of α to AR."""
+        return bool(self.source.ar_share) and self.setting.k > self.setting.m
+
+    def describe(self, draws: Draws) -> InferenceDescription:
+        usual = super().describe(draws)
+        if not self._shares_level():
+            return usual
+        return replace(
+            usual,
+            explanation=f"{usual.explanation} Tests that rely on the estimated first stage are "
+            "combined with the Anderson-Rubin test, which gets a share of the level.",
+        )
+
+    def remarks(self, tests: Tests, nuisance: str) -> list[str]:
+        remarks = super().remarks(tests, nuisance)
+        engines = {row.label: registry.ENGINES.get(row.label) for row in tests.joint if row.test}
+        leaning = [name for name, e in engines.items() if e and e.leans_on_first_stage]
+        if leaning and self._shares_level():
+            remarks.append(notes.joined_with_ar(leaning, self.source.ar_share))
+        return remarks
