@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, ClassVar, Self, cast
+from typing import ClassVar, Self, cast
 
 from weakiv._engines import registry
 from weakiv._errors import WeakIVError
@@ -18,9 +18,6 @@ from weakiv._report.values import InferenceDescription, Tests
 from weakiv._storage.state import State
 from weakiv._types import MethodName
 from weakiv._values.fit_info import FitInfo
-
-if TYPE_CHECKING:
-    from weakiv._inference.reduced_form import ReducedFormInference
 
 #: The tests that are not engines. An inference receives them by name.
 NAMED_METHODS = ("Wald", "tF", "LC", "GKM", "LM-het", "TLR")
@@ -111,8 +108,8 @@ class Inference(ABC):
     def plot_range(self, target: Combination) -> tuple[float, float]:
         """A range of one coefficient worth plotting when no set has finite ends."""
 
-    def for_direct_effect(self, what: str) -> ReducedFormInference:
-        """The inference from which the method ``what`` can allow for a direct effect."""
+    def check_direct_effect(self, what: str) -> None:
+        """Refuse the method ``what``, unless this fit can allow for a direct effect."""
         raise WeakIVError(
             f"{what} needs the instruments' reduced-form coefficients and their covariance, and "
             f"these results (inference={self.name!r}) have none. To try one value of the direct "

@@ -302,7 +302,7 @@ class ReducedFormInference(Inference, Generic[AnySource]):
 
     # -- A direct effect of the instruments
 
-    def for_direct_effect(self, what: str) -> Self:
+    def check_direct_effect(self, what: str) -> None:
         if self.setting.m > 1:
             raise WeakIVError(
                 f"{what} is defined for one endogenous regressor, and there are {self.setting.m}. "
@@ -316,7 +316,6 @@ class ReducedFormInference(Inference, Generic[AnySource]):
                 f"{what} needs every instrument, and some were merged because neither the outcome "
                 "nor the regressor varies within their cells. Leave those out and fit again."
             )
-        return self
 
     def named_instruments(self) -> Instruments:
         """The instruments in the user's own basis. Published ones with no labels are z1, z2, ..."""

@@ -7,7 +7,7 @@ import numpy as np
 from weakiv._checks import MAX_INSTRUMENTS, check_array
 from weakiv._errors import WeakIVError, counted
 from weakiv._numerics.linalg import definite_factor, definite_factors, norms
-from weakiv._reduced.form import standardise
+from weakiv._reduced.form import ReducedForm, standardise
 from weakiv._reduced.sigma import IndependentSigma
 
 #: The null draws for this many independent instruments take about 300 MB.

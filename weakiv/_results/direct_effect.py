@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from weakiv._checks import check_number, check_share, check_vector
 from weakiv._errors import WeakIVError
 from weakiv._inference.direct_effect.assumption import PerInstrument, read_direct_effect
-from weakiv._inference.direct_effect.inference import with_direct_effect
+from weakiv._inference.direct_effect.inference import relaxable, with_direct_effect
 from weakiv._inversion import scan
 from weakiv._numerics.roots import find_roots
 from weakiv._progress import task
@@ -93,7 +93,7 @@ class DirectEffectResults(LinearResults):
         >>> res.with_direct_effect(bounds=(0, 0.02)).conf_set()
         [-0.02700, 0.2603] (a direct effect of nearc4 between 0 and 0.02)
         """
-        original = self._inference.for_direct_effect("with_direct_effect")
+        original = relaxable(self._inference, "with_direct_effect")
         effect = read_direct_effect(bounds, mean, sd, original.named_instruments().names)
         inference = with_direct_effect(original, effect)
         inference.warn_of_doubts()
@@ -136,7 +136,7 @@ class DirectEffectResults(LinearResults):
         >>> round(res.breakdown(0.0), 4)
         0.0125
         """
-        original = self._inference.for_direct_effect("breakdown")
+        original = relaxable(self._inference, "breakdown")
         beta0, alpha = check_number("beta0", beta0), check_share("alpha", alpha)
         accepted = [float(abs(original.implied_direct_effect(beta0)).max())]
 
@@ -201,7 +201,7 @@ class DirectEffectResults(LinearResults):
         >>> res.plot_sensitivity().get_ylabel()
         'Coefficient on educ'
         """
-        original = self._inference.for_direct_effect("plot_sensitivity")
+        original = relaxable(self._inference, "plot_sensitivity")
         breakdown = self.breakdown(beta0, alpha=alpha)
         if grid is None:
             errors = original.postestimation.reduced_form(self.model.endog_names).bse

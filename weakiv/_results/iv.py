@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from weakiv._checks import check_number, check_share
 from weakiv._errors import WeakIVError
 from weakiv._inference.base import Inference
-from weakiv._inference.direct_effect.inference import with_direct_effect
+from weakiv._inference.direct_effect.inference import relaxable, with_direct_effect
 from weakiv._inference.exact_response import ExactResponse
 from weakiv._inference.registry import INFERENCES
 from weakiv._inversion.distortion import distortion_cutoff
@@ -73,7 +73,7 @@ class IVResults(DirectEffectResults, tag="IVResults"):
         model, effect = state.pop("model"), state.pop("direct_effect", None)
         inference = INFERENCES[name](**state)
         if effect is not None:
-            inference = with_direct_effect(inference.for_direct_effect("load"), effect)
+            inference = with_direct_effect(relaxable(inference, "load"), effect)
         return cls(model, inference)
 
     def __setstate__(self, state: State) -> None:

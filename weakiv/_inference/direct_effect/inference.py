@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -43,7 +43,7 @@ _USUAL_ESTIMATES = (
 )
 
 
-class _PostEstimation(ReducedFormPostEstimation):
+class _RelaxedPostEstimation(ReducedFormPostEstimation):
     """The original fit's, without the tests of restrictions that are no longer assumed."""
 
     def __init__(self, original: ReducedFormInference, checks: dict[str, DiagnosticRow]) -> None:
@@ -77,7 +77,7 @@ class WithDirectEffect(Inference):
     def state(self) -> State:
         return self.original.state() | {"direct_effect": self.effect}
 
-    def for_direct_effect(self, what: str) -> ReducedFormInference:
+    def check_direct_effect(self, what: str) -> None:
         raise WeakIVError(
             f"These results already allow for a direct effect. Call {what} on the original ones."
         )
@@ -118,7 +118,7 @@ class WithDirectEffect(Inference):
 
     @cached_property
     def postestimation(self) -> ReducedFormPostEstimation:
-        return _PostEstimation(self.original, {})
+        return _RelaxedPostEstimation(self.original, {})
 
     def describe(self, draws: Draws) -> InferenceDescription:
         usual = self.original.describe(draws)
@@ -238,13 +238,15 @@ class PriorEffect(WithDirectEffect):
         checks = (
             self._averaged.postestimation.overidentification if self.original.uses_plug_in else {}
         )
-        return _PostEstimation(self.original, {n: checks[n] for n in checks if n != "Hansen J"})
+        return _RelaxedPostEstimation(
+            self.original, {n: checks[n] for n in checks if n != "Hansen J"}
+        )
 
     def remarks(self, tests: Tests, nuisance: str) -> list[str]:
         return [_USUAL_ESTIMATES, *self._averaged.remarks(tests, nuisance)]
 
 
-class _ProfilePostEstimation(_PostEstimation):
+class _ProfilePostEstimation(_RelaxedPostEstimation):
     """With the adjusted profile score estimate beside the others."""
 
     def __init__(self, original: ReducedFormInference, table: TwoStage) -> None:
@@ -354,6 +356,12 @@ _KINDS: dict[str, type[WithDirectEffect]] = {
     "prior": PriorEffect,
     "estimate": EstimatedEffect,
 }
+
+
+def relaxable(inference: Inference, what: str) -> ReducedFormInference:
+    """The same inference, once it has agreed that the method ``what`` can serve it."""
+    inference.check_direct_effect(what)
+    return cast(ReducedFormInference, inference)
 
 
 def with_direct_effect(original: ReducedFormInference, effect: DirectEffect) -> WithDirectEffect:
