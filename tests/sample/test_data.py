@@ -320,7 +320,7 @@ def test_too_many_instruments_are_refused():
         (lambda r: r.test(0, alpha=5), "between 0 and 1"),
         (lambda r: r.conf_set(alpha=0), "between 0 and 1"),
         (lambda r: r.conf_set(grid=[0, np.inf]), "finite"),
-        (lambda r: r.conf_set(param="x1"), "Unknown coefficient"),
+        (lambda r: r.conf_set(param="x1"), "among the controls"),
         (lambda r: r.test(0, draws=3), "draws must be"),
         (lambda r: r.test(0, rng="seed"), "rng must be"),
         (lambda r: r.conf_region(), "exactly two"),

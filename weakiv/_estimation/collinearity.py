@@ -62,7 +62,7 @@ class Basis:
         return cls(triangle, noise, np.zeros((0, len(triangle))), np.zeros((0, blurred)))
 
     def extended(self, *columns: int) -> Basis:
-        """With each of these columns that adds to those before it."""
+        """The basis with each of these columns added, unless those before it span it."""
         kept, size = list(self.kept), len(self.kept) + len(columns)
         vectors, errors = (np.empty((size, rows.shape[1])) for rows in (self.vectors, self.errors))
         vectors[: len(kept)], errors[: len(kept)] = self.vectors, self.errors

@@ -89,7 +89,10 @@ class _PartialledRows:
         return DiagnosticStatistic(least, self.k - self.m)
 
     def rank_tests(self, df: int) -> dict[str, DiagnosticStatistic]:
-        """Of the sum of regressors that the instruments explain least. ``df`` is of residuals."""
+        """Test the combination of regressors that the instruments explain least.
+
+        ``df`` is the first stage's residual degrees of freedom.
+        """
         axes, roots, sums = np.linalg.svd(self.R2)
         c, rest = sums[-1], axes[:, self.m - 1 :]
         basis, moment, errors = self.Q @ rest, rest.T @ self.R2 @ c, self.V2 @ c
@@ -167,7 +170,7 @@ class _PartialledRows:
         return self.variances(self.errors(self.ols), basis, self.to_units, self.controls + self.m)
 
     def cue_variances(self, estimate: np.ndarray) -> np.ndarray:
-        """Those of efficient GMM, with the weights at the estimate."""
+        """The CUE's variances: those of efficient GMM, with the weights at the estimate."""
         if not np.isfinite(estimate).all():
             return np.full(self.m, np.nan)
         errors = self.errors(np.linalg.solve(self.to_units, estimate))

@@ -75,7 +75,7 @@ class Projection:
         return (*constant, *controls, *self.names[self.p + self.k : -1])
 
     def blocks(self) -> list[SparseDummies]:
-        """``absorbed_blocks``, before they are made into matrices."""
+        """The effects, the intercept and any sparse dummies that were partialled out, weighted."""
         if self.sparse is not None:
             return [*self.sparse.dummies.effects, *self.sparse.dummies.blocks]
         return _weighted(self.sample, self.sample.effect_blocks() + _constant(self.sample))
@@ -160,7 +160,8 @@ def project(sample: Sample, given: DesignMatrix, exact_first_stage: bool = False
     _check_limits(sample)
     n, (width, k, m) = len(sample.rows), sample.widths
     absorbed = demean.degrees_of_freedom(sample.effect_codes()) + sample.slope_rank
-    absorbed += sample.intercept is not None
+    if sample.intercept is not None:
+        absorbed += 1
     if not any(sample.terms):
         check_rows(sample.observations, absorbed + width, k, m)
     is_dummy = np.array([isinstance(x.data, SparseDummies) for x in given.X for _ in x.names], bool)
@@ -198,7 +199,8 @@ def project(sample: Sample, given: DesignMatrix, exact_first_stage: bool = False
 
     sparse = None
     if dummies is not None:
-        coefficients[0] += means * (sample.intercept is not None)
+        if sample.intercept is not None:
+            coefficients[0] += means
         order = np.append(dummies.places, places[list(controls.kept)])
         sparse = SparseControls(dummies, coefficients[:, kept], order)
     if len(kept) < len(places):
@@ -224,8 +226,8 @@ def may_be_fitted(given: DesignMatrix, instruments: int) -> bool:
     """Whether a regressor that the instruments fit exactly is full take-up, and not a slip."""
     few = instruments + 1  # one value for each arm
 
-    def has_arms(piece: design_matrix.ColumnGroup) -> bool:
-        values = piece.data
+    def has_arms(group: design_matrix.ColumnGroup) -> bool:
+        values = group.data
         if isinstance(values, SparseDummies):
             return True
         return len(np.unique(values[: 4 * few])) <= few and len(np.unique(values)) <= few
@@ -233,7 +235,7 @@ def may_be_fitted(given: DesignMatrix, instruments: int) -> bool:
     if design_matrix.width(given.y2) == 1:
         return has_arms(given.y2[0])
     repeated = set(design_matrix.names_of(given.Z))  # as w is by d*w ~ z*w
-    return all(has_arms(piece) for piece in given.y2 if repeated.intersection(piece.names))
+    return all(has_arms(group) for group in given.y2 if repeated.intersection(group.names))
 
 
 def _standardise(
@@ -257,7 +259,7 @@ def _standardise(
             mean = columns.mean(axis=0) if weights is None else weights @ columns / weights.sum()
             columns -= mean
             means += mean
-    rounded = np.array([piece.rounded for piece in dense for _ in piece.names])
+    rounded = np.array([group.rounded for group in dense for _ in group.names])
     noise = Noise.of(sizes(), raw, rounded, sample.widths[2] + 1)
     if weights is not None:
         columns *= np.sqrt(weights)[:, None]

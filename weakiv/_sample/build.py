@@ -45,13 +45,13 @@ def build_sample(variables: Variables) -> tuple[Sample, DesignMatrix]:
     # Dummies leave out a reference level whenever something else supplies the constant.
     constant = variables.intercept or bool(effects)
     controls, instruments = X.build(rows, constant), Z.build(rows, constant)
-    for piece in (*controls, *instruments):
-        _check_finite(piece.term or piece.names[0], piece.data, rows)
+    for group in (*controls, *instruments):
+        _check_finite(group.term or group.names[0], group.data, rows)
     ones = _take_constant(controls)
     explained = functools.partial(is_explained, controls, effects, constant or bool(ones))
     regressors, outcome = y2.build(rows, constant, explained), y1.build(rows, constant)
-    for piece in (*regressors, *outcome):
-        _check_finite(piece.term or piece.names[0], piece.data, rows)
+    for group in (*regressors, *outcome):
+        _check_finite(group.term or group.names[0], group.data, rows)
     columns = DesignMatrix(
         _tell_apart(controls, regressors), _tell_apart(instruments), (*regressors,), (*outcome,)
     )
@@ -61,7 +61,7 @@ def build_sample(variables: Variables) -> tuple[Sample, DesignMatrix]:
         ones = "(Intercept)" if "Intercept" in names else "Intercept"
     sample = Sample(
         names=names,
-        terms=tuple(piece.term for piece in columns.ordered for _ in piece.names),
+        terms=tuple(group.term for group in columns.ordered for _ in group.names),
         widths=(width(columns.X), width(columns.Z), width(columns.y2)),
         intercept=None if effects else ones,
         weights=weights,
@@ -135,30 +135,30 @@ def _check_finite(name: str, data: np.ndarray | SparseDummies | None, rows: np.n
 
 def _take_constant(controls: list[ColumnGroup]) -> str | None:
     """Remove from the controls a column of ones that the user added, and return its name."""
-    for j, piece in enumerate(controls):
-        values = piece.data
+    for j, group in enumerate(controls):
+        values = group.data
         if isinstance(values, np.ndarray) and values[0] == values[-1] == 1 and (values == 1).all():
             return controls.pop(j).names[0]
     return None
 
 
 def _tell_apart(
-    pieces: Sequence[ColumnGroup], before: Sequence[ColumnGroup] = ()
+    groups: Sequence[ColumnGroup], before: Sequence[ColumnGroup] = ()
 ) -> tuple[ColumnGroup, ...]:
     """Number different columns that share a name, such as ``x`` and ``x.shift()``: x, x.1."""
-    owners = {name: piece for piece in before for name in piece.names}
-    taken, renamed = {*owners, *names_of(pieces)}, []
-    for piece in pieces:
+    owners = {name: group for group in before for name in group.names}
+    taken, renamed = {*owners, *names_of(groups)}, []
+    for group in groups:
         names = []
-        for name in piece.names:
-            owner = owners.setdefault(name, piece)
-            if owner is not piece and not _are_equal(owner, piece):
+        for name in group.names:
+            owner = owners.setdefault(name, group)
+            if owner is not group and not _are_equal(owner, group):
                 name = next(
                     new for j in range(1, len(taken) + 1) if (new := f"{name}.{j}") not in taken
                 )
                 taken.add(name)
             names.append(name)
-        renamed.append(replace(piece, names=tuple(names)))
+        renamed.append(replace(group, names=tuple(names)))
     return tuple(renamed)
 
 

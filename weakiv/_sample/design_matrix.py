@@ -32,43 +32,43 @@ class ColumnGroup:
         return len(self.names)
 
 
-def width(pieces: Sequence[ColumnGroup]) -> int:
+def width(groups: Sequence[ColumnGroup]) -> int:
     """The number of columns."""
-    return sum(piece.width for piece in pieces)
+    return sum(group.width for group in groups)
 
 
-def names_of(pieces: Sequence[ColumnGroup]) -> tuple[str, ...]:
+def names_of(groups: Sequence[ColumnGroup]) -> tuple[str, ...]:
     """The name of each column."""
-    return tuple(name for piece in pieces for name in piece.names)
+    return tuple(name for group in groups for name in group.names)
 
 
-def blocks_of(pieces: Sequence[ColumnGroup]) -> list[SparseDummies]:
-    """The dummies among the pieces."""
-    return [piece.data for piece in pieces if isinstance(piece.data, SparseDummies)]
+def blocks_of(groups: Sequence[ColumnGroup]) -> list[SparseDummies]:
+    """The dummies among the groups."""
+    return [group.data for group in groups if isinstance(group.data, SparseDummies)]
 
 
-def dense_of(pieces: Sequence[ColumnGroup]) -> list[ColumnGroup]:
-    """The pieces that are not dummies."""
-    return [piece for piece in pieces if not isinstance(piece.data, SparseDummies)]
+def dense_of(groups: Sequence[ColumnGroup]) -> list[ColumnGroup]:
+    """The groups that are not dummies."""
+    return [group for group in groups if not isinstance(group.data, SparseDummies)]
 
 
-def stack(pieces: Sequence[ColumnGroup], nobs: int) -> np.ndarray:
+def stack(groups: Sequence[ColumnGroup], nobs: int) -> np.ndarray:
     """A new dense matrix of all the columns, in column-major order."""
-    matrix, start = np.zeros((nobs, width(pieces)), order="F"), 0
-    for piece in pieces:
-        if isinstance(piece.data, SparseDummies):
-            matrix[np.arange(nobs), start + piece.data.codes] = piece.data.entries()
+    matrix, start = np.zeros((nobs, width(groups)), order="F"), 0
+    for group in groups:
+        if isinstance(group.data, SparseDummies):
+            matrix[np.arange(nobs), start + group.data.codes] = group.data.entries()
         else:
-            matrix[:, start] = piece.data
-        start += piece.width
+            matrix[:, start] = group.data
+        start += group.width
     return matrix
 
 
-def detached(pieces: Sequence[ColumnGroup]) -> list[ColumnGroup]:
-    """The pieces with their dense columns copied, into one matrix since that is far quicker."""
-    copies = iter(np.array([piece.data for piece in dense_of(pieces)]))
+def detached(groups: Sequence[ColumnGroup]) -> list[ColumnGroup]:
+    """The groups with their dense columns copied, into one matrix since that is far quicker."""
+    copies = iter(np.array([group.data for group in dense_of(groups)]))
     return [
-        p if isinstance(p.data, SparseDummies) else replace(p, data=next(copies)) for p in pieces
+        p if isinstance(p.data, SparseDummies) else replace(p, data=next(copies)) for p in groups
     ]
 
 
@@ -83,5 +83,5 @@ class DesignMatrix:
 
     @property
     def ordered(self) -> tuple[ColumnGroup, ...]:
-        """All the pieces, in the order of ``Sample.names``."""
+        """All the groups, in the order of ``Sample.names``."""
         return self.X + self.Z + self.y2 + self.y1

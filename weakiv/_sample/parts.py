@@ -20,7 +20,7 @@ from weakiv._sample.formula.coding import Explained, Term, encode
 from weakiv._sample.formula.expressions import Evaluated, Expression, look_up
 from weakiv._sample.formula.factors import (
     Categories,
-    Factor,
+    FormulaFactor,
     Numbers,
     check_dense_width,
     read_factor,
@@ -34,7 +34,7 @@ Absence = tuple[str, np.ndarray]
 
 
 #: A factor of a term: a column, or code.
-Source: TypeAlias = Factor | Expression | Evaluated
+Source: TypeAlias = FormulaFactor | Expression | Evaluated
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ class Part:
         """``fitted_on`` the rows in which the part is complete."""
         return self.fitted_on(self._own_rows(total)) if self.learns else self
 
-    def with_terms(self, factors: Sequence[Factor]) -> Part:
+    def with_terms(self, factors: Sequence[FormulaFactor]) -> Part:
         """The part with one more term for each factor."""
         terms = [*self._terms, *([factor] for factor in factors)]
         return Part(self.role, terms, self.has_intercept, self._quotients)
@@ -178,15 +178,15 @@ class Part:
         return found
 
 
-def _factors(source: Source, rows: np.ndarray) -> tuple[Factor, ...]:
+def _factors(source: Source, rows: np.ndarray) -> tuple[FormulaFactor, ...]:
     return source.factors(rows) if isinstance(source, Expression | Evaluated) else (source,)
 
 
-def _dense_contrasts(factor: Factor, rows: np.ndarray) -> int:
+def _dense_contrasts(factor: FormulaFactor, rows: np.ndarray) -> int:
     return factor.dense_contrasts(rows) if isinstance(factor, Categories) else 0
 
 
-def _sparse_if_many(instrument: Factor, rows: np.ndarray) -> Factor:
+def _sparse_if_many(instrument: FormulaFactor, rows: np.ndarray) -> FormulaFactor:
     """Dummies in place of a coding with too many columns for any fit but the jackknife.
 
     They span the same instruments, and the jackknife reports no coefficient on them.
@@ -215,7 +215,7 @@ def _name(source: Source) -> str:
     return source.text if isinstance(source, Expression | Evaluated) else source.name
 
 
-def _is_continuous(factor: Factor, rows: np.ndarray) -> bool:
+def _is_continuous(factor: FormulaFactor, rows: np.ndarray) -> bool:
     if not isinstance(factor, Numbers):
         return False
     return not all(np.isin(values[rows], (0, 1)).all() for values in factor.columns.values())

@@ -48,26 +48,26 @@ class SparseDummies:
         return SparseDummies(codes, int(keep.sum()), self.entries() * keep[self.codes])
 
     def sums(self, column: np.ndarray) -> np.ndarray:
-        """B'x."""
+        """Each column's product with a vector that has a value for each row."""
         weighted = column if self.values is None else column * self.values
         return np.bincount(self.codes, weighted, self.width)
 
     def squares(self) -> np.ndarray:
-        """The diagonal of B'B, which has nothing else."""
+        """Each column's sum of squares. The columns are orthogonal to one another."""
         return self.sums(self.entries())
 
     def inverse_squares(self) -> np.ndarray:
-        """The diagonal of (B'B)⁺."""
+        """One over ``squares``, and 0 for a column of zeros."""
         squares = self.squares()
         return np.divide(1, squares, out=np.zeros(self.width), where=squares > 0)
 
     def expand(self, coefficients: np.ndarray) -> np.ndarray:
-        """Bc."""
+        """The sum of the columns, each times its coefficient."""
         spread = coefficients[self.codes]
         return spread if self.values is None else spread * self.values
 
     def sparse(self) -> csr_array:
-        """B, with no stored zeros."""
+        """The columns as a sparse matrix, with no stored zeros."""
         from scipy import sparse
 
         entries = self.entries()

@@ -16,7 +16,7 @@ from weakiv._sample import columns as col
 from weakiv._sample.align import Aligner
 from weakiv._sample.formula.errors import unreadable
 from weakiv._sample.formula.expressions import Expression, look_up
-from weakiv._sample.formula.factors import Factor, Numbers, read_factor
+from weakiv._sample.formula.factors import FormulaFactor, Numbers, read_factor
 from weakiv._sample.formula.syntax import Quoted
 from weakiv._sample.formula.transforms import Context
 
@@ -80,7 +80,7 @@ def _with_words(text: str) -> str:
     return " ".join(words)
 
 
-def _truth(what: str, factor: Factor) -> np.ndarray:
+def _truth(what: str, factor: FormulaFactor) -> np.ndarray:
     if isinstance(factor, Numbers) and len(factor.columns) == 1:
         (values,) = factor.columns.values()
         if ((values == 0) | (values == 1) | np.isnan(values)).all():

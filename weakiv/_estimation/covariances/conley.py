@@ -133,7 +133,10 @@ class Conley(Covariance):
         return len(self.points)
 
     def _tiles(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Half of K: the first of some places, their neighbours from there on, and the weights."""
+        """The upper triangle of the weights between places, a block at a time.
+
+        Each block is its first place, the neighbours that it has from there on, and the weights.
+        """
         from scipy.spatial.distance import cdist
 
         reach = 2 * np.sin(min(self.cutoff / RADIUS, np.pi) / 2)

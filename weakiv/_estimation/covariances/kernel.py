@@ -182,7 +182,7 @@ class HAC(Covariance):
         return BootstrapClusters("cosine pseudo-cluster", self.units, self.lags.order, count)
 
     def _weights(self) -> np.ndarray:
-        """At distances from 1 to as far as they matter."""
+        """The kernel's weights at distances from 1 to as far as they matter."""
         lags = self.lags
         distances = np.arange(1, min(lags.reach, 10 * lags.lags) + 1)
         return kernel_weights(lags.kernel, lags.lags, distances)
@@ -194,7 +194,7 @@ class HAC(Covariance):
         )
 
     def variance_ratio(self, units: np.ndarray, squared: bool = False) -> float:
-        """As if the scores were AR(1)."""
+        """The share of the long-run variance that the kernel captures, were the scores AR(1)."""
         rho = persistence(units[self.lags.order], np.diff(self.lags.clock) == 1, squared)
         weights = self._weights()
         kept = 1 + 2 * float(weights @ rho ** np.arange(1, len(weights) + 1))

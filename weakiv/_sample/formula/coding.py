@@ -14,11 +14,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from weakiv._sample.design_matrix import ColumnGroup, stack, width
-from weakiv._sample.formula.factors import Categories, Factor, check_dense_width
+from weakiv._sample.formula.factors import Categories, FormulaFactor, check_dense_width
 from weakiv._sample.sparse_dummies import SparseDummies
 
 #: Factors, each with whether it is reduced: left without the column that a constant supplies.
-_Coded = tuple[tuple[Factor, bool], ...]
+_Coded = tuple[tuple[FormulaFactor, bool], ...]
 #: Says whether a column is an exact linear function of the model's controls.
 Explained = Callable[[np.ndarray], bool]
 
@@ -28,7 +28,7 @@ class Term:
     """A product of factors."""
 
     name: str
-    factors: tuple[Factor, ...]
+    factors: tuple[FormulaFactor, ...]
 
 
 def encode(
@@ -38,7 +38,7 @@ def encode(
 
     ``constant`` says that something else supplies one. ``explained`` tells what else is supplied.
     """
-    spanned: set[frozenset[tuple[Factor, bool]]] = {frozenset()} if constant else set()
+    spanned: set[frozenset[tuple[FormulaFactor, bool]]] = {frozenset()} if constant else set()
     built = []
     for term in terms:
         whole, *smaller = _subterms(term.factors)
@@ -46,16 +46,17 @@ def encode(
         spanned.update(map(frozenset, new))
         if explained is not None:
             new = [c for c in new if c is whole or not explained(_typical_column(c, rows))]
-        found = [piece for coded in _merge(new) for piece in _columns(coded, rows)]
+        found = [group for coded in _merge(new) for group in _columns(coded, rows)]
         if any(isinstance(factor, Categories) for factor in term.factors):
-            found = [replace(piece, term=term.name) for piece in found]
+            found = [replace(group, term=term.name) for group in found]
         if new and not found:  # one level only: a constant, for the rank check to report
-            found = [ColumnGroup((term.name,), np.full(len(rows), float(len(term.factors) == 1)))]
+            value = 1.0 if len(term.factors) == 1 else 0.0
+            found = [ColumnGroup((term.name,), np.full(len(rows), value))]
         built += found
     return built
 
 
-def _subterms(factors: Sequence[Factor]) -> list[_Coded]:
+def _subterms(factors: Sequence[FormulaFactor]) -> list[_Coded]:
     """Terms that do not overlap and together span the product, the largest first."""
     choices = [[((f, True),), ()] if f.spans_constant else [((f, False),)] for f in factors]
     return [tuple(itertools.chain(*chosen)) for chosen in itertools.product(*choices)]
@@ -77,12 +78,12 @@ def _merge(subterms: list[_Coded]) -> list[_Coded]:
 
 
 def _typical_column(coded: _Coded, rows: np.ndarray) -> np.ndarray:
-    """A blind combination of a term's columns, which lies in a span only if they all do."""
+    """A random sum of a term's columns. It lies in a span only if they all do."""
     total, rng = np.zeros(len(rows)), np.random.default_rng(0)
-    for piece in _columns(coded, rows):
-        mix = rng.uniform(1, 2, piece.width)
+    for group in _columns(coded, rows):
+        mix = rng.uniform(1, 2, group.width)
         total += (
-            piece.data.expand(mix) if isinstance(piece.data, SparseDummies) else piece.data * mix
+            group.data.expand(mix) if isinstance(group.data, SparseDummies) else group.data * mix
         )
     return total
 
@@ -98,15 +99,15 @@ def _interact(left: list[ColumnGroup], right: list[ColumnGroup]) -> list[ColumnG
     if len(left) > 1 and right:  # that order interleaves blocks, so they have to be taken apart
         name = f"The interaction {left[0].names[0]}:{right[0].names[0]}, with its other levels,"
         check_dense_width(name, width(left) * width(right))
-        right = [single for piece in right for single in _one_by_one(piece)]
+        right = [single for group in right for single in _one_by_one(group)]
     return [_product(first, second) for second in right for first in left]
 
 
-def _one_by_one(piece: ColumnGroup) -> list[ColumnGroup]:
-    if not isinstance(piece.data, SparseDummies):
-        return [piece]
-    columns = zip(piece.names, stack([piece], len(piece.data.codes)).T, strict=True)
-    return [replace(piece, names=(name,), data=values) for name, values in columns]
+def _one_by_one(group: ColumnGroup) -> list[ColumnGroup]:
+    if not isinstance(group.data, SparseDummies):
+        return [group]
+    columns = zip(group.names, stack([group], len(group.data.codes)).T, strict=True)
+    return [replace(group, names=(name,), data=values) for name, values in columns]
 
 
 def _product(first: ColumnGroup, second: ColumnGroup) -> ColumnGroup:

@@ -18,7 +18,13 @@ from weakiv._sample import align
 from weakiv._sample import columns as col
 from weakiv._sample.formula import arithmetic, missing
 from weakiv._sample.formula.errors import STATA, unreadable
-from weakiv._sample.formula.factors import Categories, Factor, Numbers, categories, read_factor
+from weakiv._sample.formula.factors import (
+    Categories,
+    FormulaFactor,
+    Numbers,
+    categories,
+    read_factor,
+)
 from weakiv._sample.formula.rewrite import CALLED, HELPERS, Code
 from weakiv._sample.formula.transforms import LAGS, Context, Vocabulary, learning_from
 
@@ -36,9 +42,9 @@ class Evaluated:
 
     text: str
     absent: np.ndarray
-    values: tuple[Factor, ...]
+    values: tuple[FormulaFactor, ...]
 
-    def factors(self, rows: np.ndarray) -> tuple[Factor, ...]:
+    def factors(self, rows: np.ndarray) -> tuple[FormulaFactor, ...]:
         return self.values
 
 
@@ -89,7 +95,7 @@ class Expression:
             for name, found in self._functions.items()
             if getattr(found, "__is_stateful_transform__", False)
         }
-        self._factors: tuple[Factor, ...] | None = None
+        self._factors: tuple[FormulaFactor, ...] | None = None
         if self.learns:
             # It may fail on rows that will be dropped. If it fails on the others, it says so then.
             self.absent = self._absent(code.source)
@@ -108,7 +114,7 @@ class Expression:
         moves = self._ours.intersection(LAGS) or self._code.methods & missing.SHIFTS
         return bool(self._learners) and not moves
 
-    def factors(self, rows: np.ndarray) -> tuple[Factor, ...]:
+    def factors(self, rows: np.ndarray) -> tuple[FormulaFactor, ...]:
         """The value on every row, given the rows that the model uses."""
         if self._factors is not None:
             return self._factors
@@ -217,7 +223,7 @@ class Expression:
         values = values.astype(float) if values.dtype == bool else values
         return values.mask(absent) if absent.any() else values
 
-    def _evaluate(self, rows: np.ndarray | None) -> tuple[Factor, ...]:
+    def _evaluate(self, rows: np.ndarray | None) -> tuple[FormulaFactor, ...]:
         value = self._run(self._code.source, rows)
         if isinstance(value, Categories):
             return (replace(value, name=self.text),)
@@ -229,7 +235,7 @@ class Expression:
             factor = replace(factor, rounded=not exact)
         return (factor,)
 
-    def _read(self, value: object) -> Factor:
+    def _read(self, value: object) -> FormulaFactor:
         if isinstance(value, str):
             raise WeakIVError(
                 f"In {self.role}, {self.text} is one piece of text, and not a column. For "
@@ -243,7 +249,7 @@ class Expression:
         return factor
 
 
-def read_value(name: str, value: Any, vocabulary: Vocabulary) -> Factor:
+def read_value(name: str, value: Any, vocabulary: Vocabulary) -> FormulaFactor:
     """A factor from whatever code gave: a column, a table of numbers, or formulaic's wrapper."""
     about = getattr(value, "__formulaic_metadata__", None)
     value = value if about is None else value.__wrapped__
@@ -274,7 +280,7 @@ def read_value(name: str, value: Any, vocabulary: Vocabulary) -> Factor:
     return Numbers(name, columns, rounded, spare)
 
 
-def look_up(role: str, name: str, context: Context) -> Factor:
+def look_up(role: str, name: str, context: Context) -> FormulaFactor:
     """The factor that a bare name stands for: a column, or else one of the caller's arrays."""
     prefixed = _STATA_PREFIX.fullmatch(name)
     if prefixed and col.is_name(prefixed[1], context.data) and not col.is_name(name, context.data):
@@ -293,7 +299,7 @@ def _has_rows(value: object) -> bool:
     return hasattr(value, "__len__") and not isinstance(value, type)
 
 
-def _missing(factors: tuple[Factor, ...]) -> np.ndarray:
+def _missing(factors: tuple[FormulaFactor, ...]) -> np.ndarray:
     return np.logical_or.reduce([factor.missing() for factor in factors])
 
 

@@ -145,13 +145,13 @@ class Shifted:
             return [replace(self.columns, data=data[sources])]
         dummies = SparseDummies(data.codes[sources], data.width, data.entries()[sources])
         keep = dummies.squares() > 0
-        if not keep.any():
-            return []
+        if not keep.any():  # a column of zeros, for the rank check to report
+            return [ColumnGroup((self.name,), np.zeros(len(rows)))]
         names = tuple(itertools.compress(self.columns.names, keep))
         return [replace(self.columns, names=names, data=dummies.select(keep))]
 
 
-Factor: TypeAlias = Numbers | Categories | Shifted
+FormulaFactor: TypeAlias = Numbers | Categories | Shifted
 
 
 def _no_reference(name: str, value: object, levels: list[object]) -> WeakIVError:

@@ -73,11 +73,11 @@ def needed(tree: ast.AST, frames: Container[str], lags: Container[str]) -> froze
 
     ``frames`` are the names of the caller's DataFrames, and ``lags`` of the functions that lag.
     """
-    reads = _Reader(frames, lags).read(tree)
+    reads = _InputFinder(frames, lags).read(tree)
     return (reads.own | reads.keys) - reads.tested
 
 
-class _Reader:
+class _InputFinder:
     def __init__(self, frames: Container[str], lags: Container[str]) -> None:
         self.frames, self.lags, self.in_function = frames, lags, False
 

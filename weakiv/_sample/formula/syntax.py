@@ -57,9 +57,11 @@ def _depths(text: str) -> Iterator[tuple[int, str, int]]:
         elif char in "`'\"":
             quote = char
         else:
-            depth -= char in ")]}"
+            if char in ")]}":
+                depth -= 1
             yield i, char, depth
-            depth += char in "([{"
+            if char in "([{":
+                depth += 1
 
 
 def split_outside_brackets(text: str, separators: str) -> list[str]:

@@ -17,7 +17,7 @@ from weakiv._sample import align
 from weakiv._sample import columns as col
 from weakiv._sample.formula.factors import (
     Categories,
-    Factor,
+    FormulaFactor,
     Numbers,
     categories,
     check_dense_width,
@@ -154,7 +154,7 @@ class Vocabulary:
         *,
         ref2: object = None,
         spelled: tuple[str, ...],
-    ) -> tuple[Factor, ...]:
+    ) -> tuple[FormulaFactor, ...]:
         """A dummy for each level but ``ref``, times ``var`` if there is one."""
         if np.isscalar(var) and ref is None:  # fixest's i(year, 2000)
             var, ref = None, var
