@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SHADE = "0.85"
+#: The triangles along the frame, if every set is unbounded.
+_MARKS = 13
 #: A set about to become unbounded has ends far out. The frame stops at so many times the median
 #: distance of the ends from their middle.
 _FARTHEST = 5.0
@@ -40,9 +42,18 @@ def _shade(ax: Axes, bounds: Sequence[float], first: np.ndarray, second: np.ndar
         ax.plot(bounds, np.array([left, right]), color="black", linewidth=1.3)
 
 
+def _shape(found: ConfidenceSet) -> list[bool]:
+    return np.isinf(found.intervals).ravel().tolist()
+
+
+def where_shapes_change(sets: Mapping[float, ConfidenceSet]) -> list[float]:
+    """The bounds half way between two whose sets differ in their pieces or infinite ends."""
+    pairs = pairwise(sorted(sets))
+    return [(a + b) / 2 for a, b in pairs if _shape(sets[a]) != _shape(sets[b])]
+
+
 def draw_sensitivity(
-    bounds: np.ndarray,
-    sets: Sequence[ConfidenceSet],
+    by_bound: Mapping[float, ConfidenceSet],
     beta0: float,
     breakdown: float,
     usual: tuple[float, float],
@@ -50,6 +61,8 @@ def draw_sensitivity(
     ax: Axes | None,
 ) -> Axes:
     """Shade the sets, and mark the null value and the bound at which it is first accepted."""
+    bounds = np.array(sorted(by_bound))
+    sets = [by_bound[bound] for bound in bounds]
     ax, frame = axes(ax), _frame(sets, beta0, usual)
     beyond = frame + np.ptp(frame) * np.array([-10, 10])
     ends = [np.array(found.intervals).reshape(-1, 2) for found in sets]
@@ -60,11 +73,13 @@ def draw_sensitivity(
             _shade(ax, [left, right], first.clip(*beyond), first.clip(*beyond))
     for side, marker in ((0, "v"), (1, "^")):
         is_open = np.array([np.isinf(pairs[:, side]).any() for pairs in ends])
-        heights = np.full(is_open.sum(), frame[side])
-        ax.scatter(bounds[is_open], heights, marker=marker, color="black", clip_on=False, zorder=5)
+        places = np.linspace(bounds[0], bounds[-1], _MARKS)
+        places = places[np.interp(places, bounds, is_open) == 1]
+        heights = np.full(len(places), frame[side])
+        ax.scatter(places, heights, marker=marker, color="black", clip_on=False, zorder=5)
     empty = bounds[[found.is_empty for found in sets]]
     if len(empty):
-        label = "empty set: the model is rejected"
+        label = "empty set"
         ax.axvspan(empty[0], empty[-1], hatch="//", fill=False, color="0.6", lw=0.5, label=label)
     name = literal(sets[0].param)
     ax.axhline(beta0, color="black", linestyle=":", linewidth=1, label=f"{name} = {beta0:g}")
@@ -75,5 +90,5 @@ def draw_sensitivity(
     ax.set_xlabel(f"Largest direct effect on {literal(outcome)} of a unit of each instrument")
     ax.set_title(f"{percent(1 - sets[0].alpha)} Anderson-Rubin set with a direct effect", pad=10)
     ax.locator_params(axis="x", nbins=6)
-    ax.legend(loc="upper left", framealpha=0.9)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False)
     return ax

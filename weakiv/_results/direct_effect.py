@@ -14,17 +14,18 @@ from weakiv._inference.direct_effect.inference import relaxable, with_direct_eff
 from weakiv._inversion import scan
 from weakiv._numerics.roots import find_roots
 from weakiv._progress import task
-from weakiv._report.sensitivity_plot import draw_sensitivity
+from weakiv._report.sensitivity_plot import draw_sensitivity, where_shapes_change
 from weakiv._results.linear import LinearResults
 from weakiv._results.restrictions import coefficient
+from weakiv._values.outcomes import ConfidenceSet
 
 if TYPE_CHECKING:
     import matplotlib.axes
 
 #: The breakdown value is found to within this share of the bound that fits the null exactly.
 _TOLERANCE = 1e-10
-#: The bounds in a plot.
-_PLOTTED = 25
+#: The bounds in a plot, and how often the gap between two is halved where the set changes shape.
+_PLOTTED, _HALVINGS = 25, 5
 
 
 class DirectEffectResults(LinearResults):
@@ -209,8 +210,14 @@ class DirectEffectResults(LinearResults):
         widths = np.unique(check_vector("grid", grid))
         if len(widths) < 2 or widths[0] < 0:
             raise WeakIVError("grid must hold two or more bounds, none of them negative.")
+
+        def found(width: float) -> ConfidenceSet:
+            return self.with_direct_effect(bounds=(-width, width)).conf_set("AR", alpha)
+
         with task("Plot"):
-            sets = [self.with_direct_effect(bounds=(-w, w)).conf_set("AR", alpha) for w in widths]
+            sets = {width: found(width) for width in widths.tolist()}
+            for _ in range(_HALVINGS):
+                sets |= {width: found(width) for width in where_shapes_change(sets)}
         usual = self._plot_range(coefficient(self._names[0], self._names))
         outcome = self.model.endog_names
-        return draw_sensitivity(widths, sets, float(beta0), breakdown, usual, outcome, ax)
+        return draw_sensitivity(sets, float(beta0), breakdown, usual, outcome, ax)
