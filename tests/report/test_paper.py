@@ -127,9 +127,9 @@ def test_effects_and_clusters_get_readable_names():
     def absorbed(labels):
         return rows_of(weakiv.table([res], labels=labels))["Absorbed"][0]
 
-    assert absorbed({}) == "firm, slopes on year by firm, region x firm"
-    assert absorbed({"firm": "Plant"}) == "Plant, slopes on year by Plant, region x Plant"
-    assert absorbed({"firm[year]": "Trends", "region ^ firm": "Cells"}) == "Trends, Cells"
+    assert absorbed({}) == "firm, region x firm, slopes on year by firm"
+    assert absorbed({"firm": "Plant"}) == "Plant, region x Plant, slopes on year by Plant"
+    assert absorbed({"firm[year]": "Trends", "region ^ firm": "Cells"}) == "Cells, Trends"
     assert "clustered by Plant." in words(weakiv.table([res], labels={"firm": "Plant"}))
 
 

@@ -130,12 +130,13 @@ def test_the_journal_table():
         stats=["ols", "First stage", "Hansen J"],
     )
     rows = rows_of(table)
-    assert [row[0] for row in rows[1:-2] if row[0]] == [
+    rows = rows[: [row[0] for row in rows].index("N") + 1]  # the notes follow
+    assert [row[0] for row in rows[1:] if row[0]] == [
         *("Outcome", "Price", "AR 95% set", "Income", "OLS: Price"),
         *("First stage: z1", "First stage: z2", "First stage: z3"),
         *("Hansen J", "Hansen J, p-value", "Trend", "Year", "Mean", "N"),
     ]
-    assert rows[-6:-3] == [["Trend", "Yes", "No"], ["Year", "1995", "1995"], ["Mean", "", "0.25"]]
+    assert rows[-4:-1] == [["Trend", "Yes", "No"], ["Year", "1995", "1995"], ["Mean", "", "0.25"]]
     expected = {
         "Income": (SEVERAL.params["x2"], SEVERAL.bse["x2"]),
         "OLS: Price": (SEVERAL.estimates.OLS["d"], SEVERAL.estimates_bse.OLS["d"]),
@@ -157,7 +158,7 @@ def test_a_tables_notes_name_the_columns_that_they_are_true_of():
     assert (
         "In B, the tests may not hold their size in this sample. Use fit(inference='auto')" in text
     )
-    assert "covariance is" not in words(weakiv.table(fits))  # it has a row by default
+    assert "covariance is HC1" not in words(weakiv.table(fits))  # by default its row says that
 
 
 def test_advice_under_auto_never_points_to_auto():

@@ -247,8 +247,8 @@ def _tests_named(columns: Sequence[Column], alpha: float) -> list[str]:
     tests = " or ".join(f"the {name}" for name in names)
     valid = "Except for Wald's, the sets" if full_name("Wald") in tests else "The sets"
     return [
-        f"A {percent(1 - alpha)} set holds the values not rejected by {tests}. {valid} are valid "
-        "with weak instruments, and the standard errors are not."
+        f"Each set holds the values not rejected at the {percent(alpha)} level by {tests}. {valid} "
+        "are valid with weak instruments, and the standard errors are not."
     ]
 
 
@@ -282,7 +282,7 @@ def _sets(column: Column) -> list[ConfidenceSet]:
 def _methods(column: Column, writer: _Writer) -> list[str]:
     """The covariance and the inference, and what the sets assume."""
     sample, inference, clauses = column.fit.sample, column.fit.inference, []
-    if sample:
+    if sample and sample.covariance != column.statistics.get("Covariance"):
         clauses.append(f"the covariance is {writer.covariance(sample)}.")
     if sample and inference.table_clause:
         # The count of clusters differs by column, and has a row.

@@ -57,7 +57,7 @@ def normal_form(text: str) -> str:
             break
         parts += [text[done : call.start()], _normal_call(text[call.start() : sign.end()])]
         done = sign.end()
-    return re.sub(r" ?([:^]) ?", r"\1", "".join([*parts, text[done:]])).strip()
+    return re.sub(r"\s*([:^])\s*", r"\1", "".join([*parts, text[done:]])).strip()
 
 
 def find_name(name: str, names: Iterable[str]) -> str | None:

@@ -27,10 +27,12 @@ _MOVE = 0.1
 _STEP, _GROWTH = 0.025, 3.0
 #: How far inside the range of angles its ends are probed.
 _INSET = 1e-6
-#: The points of the coarse grid, and those added around the one whose p-value is nearest to α.
-_GRID, _CLOSER = 17, 4
+#: The points of the coarse grid, and how often it is halved where the p-value is nearest to α.
+_GRID, _ZOOMS = 17, 3
 #: When the band of doubtful p-values is narrower than this share of α, the grid is only its ends.
 _NARROW = 0.02
+#: A p-value that turns back further from α than this share of it gets no closer look.
+_WORTH_A_LOOK = 0.8
 
 
 @dataclass(frozen=True)
@@ -115,15 +117,17 @@ class _PValueByAngle:
         angles, size = np.append(angles, marks)[order], np.append(size, 0 * marks)[order]
         padded = np.concatenate([[np.inf], size, [np.inf]])
         dips = (size > 0) & (size <= padded[:-2]) & (size <= padded[2:])
-        dips &= size < 0.8 * min(self.alpha, 1 - self.alpha)
+        dips &= size < _WORTH_A_LOOK * min(self.alpha, 1 - self.alpha)
         if not dips.any():
             return False
         at = int(np.flatnonzero(dips)[np.argmin(size[dips])])
-        if at in (0, len(angles) - 1):
-            return self.in_doubt(angles[at])
-        closer = np.linspace(angles[at - 1], angles[at + 1], _CLOSER + 2)[1:-1]
-        nearest = np.argmin(np.append(abs(self.distances(closer, True)), size[at]))
-        return self.in_doubt(np.append(closer, angles[at])[nearest])
+        for _ in range(_ZOOMS if 0 < at < len(angles) - 1 else 0):
+            near, sizes = angles[at - 1 : at + 2], size[at - 1 : at + 2]
+            middles = (near[1:] + near[:-1]) / 2
+            angles = np.insert(near, [1, 2], middles)
+            size = np.insert(sizes, [1, 2], abs(self.distances(middles, True)))
+            at = 1 + int(np.argmin(size[1:-1]))
+        return self.in_doubt(angles[at])
 
 
 def assess(
