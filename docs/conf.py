@@ -4,6 +4,7 @@ from docutils import nodes
 from latex2mathml.converter import convert
 
 import weakiv
+from weakiv._report.bibliography import with_citations
 
 project, release = "weakiv", weakiv.__version__
 author = "the weakiv developers"
@@ -37,6 +38,11 @@ def _formula(display):
     return visit, None
 
 
+def _cite(app, name, source):
+    source[0] = with_citations(source[0])
+
+
 def setup(app):
-    """Formulas become MathML when the site is built, so that it needs no script and no network."""
+    """Write out citations, and make formulas MathML so that the site needs no script or network."""
+    app.connect("source-read", _cite)
     app.add_html_math_renderer("mathml", _formula("inline"), _formula("block"))

@@ -33,7 +33,7 @@ class PostEstimation(ABC):
 
     @property
     def standard_errors(self) -> pd.DataFrame:
-        """Those of ``estimates``."""
+        """The standard errors of ``estimates``, in the same layout."""
         raise self.unavailable("estimates_bse")
 
     @property
@@ -56,11 +56,11 @@ class PostEstimation(ABC):
         raise self.unavailable("reduced_form")
 
     def form_for(self, what: str) -> ReducedForm:
-        """(R, Σ), for the method ``what`` that needs it."""
+        """The reduced-form coefficients and their covariance, for the method ``what``."""
         raise self.unavailable(what)
 
     def ar_form(self, what: str) -> ReducedForm:
-        """The same with the Σ that the AR test uses, made regular."""
+        """The reduced form with the covariance that the Anderson-Rubin test uses, made regular."""
         raise self.unavailable(what)
 
     def first_stage_table(self) -> FirstStageTable:
@@ -76,9 +76,9 @@ class PostEstimation(ABC):
         return {}
 
     def default_statistics(self) -> list[str]:
-        """Those that a table shows by default."""
+        """The names of the statistics that a table shows by default."""
         return []
 
     def lost_statistics(self) -> Sequence[str]:
-        """Those that results stored by an earlier release would have after a refit."""
+        """The statistics that results stored by an earlier release would have after a refit."""
         return ()

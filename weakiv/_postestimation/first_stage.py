@@ -135,9 +135,9 @@ class FirstStage(Stored, tag="FirstStage"):
 
     @property
     def f_statistic(self) -> float | pd.Series:
-        """The Wald statistic for the instruments under the chosen covariance, over k.
+        """The Wald statistic for the instruments under the fit's covariance, over their number.
 
-        If that covariance is singular, its rank replaces k. The F is infinite if the instruments
+        If that covariance is singular, its rank is the divisor. The F is infinite if the instruments
         then move the regressor in a direction with no estimated variance.
         """
         return self._by_regressor([self._f(c) for c in np.eye(self._form.m + 1)[1:]])
@@ -208,13 +208,30 @@ class FirstStage(Stored, tag="FirstStage"):
         tau : float
             The largest bias to tolerate, as a share of the worst-case benchmark.
         estimator : {"2SLS", "LIML", "simplified"}
-            Whose bias. "simplified" is a conservative bound. "LIML" is for one regressor only.
+            Whose bias: that of two-stage least squares, or of limited-information maximum
+            likelihood (for one regressor only). "simplified" is a conservative bound for either.
         alpha : float
             The level of the test that the instruments are weak.
 
         Returns
         -------
         float
+
+        References
+        ----------
+        Montiel Olea, J. L. and C. Pflueger (2013). A robust test for weak instruments. Journal of
+        Business & Economic Statistics 31, 358-369.
+
+        Lewis, D. J. and K. Mertens (2025). A robust test for weak instruments for 2SLS with
+        multiple endogenous regressors. Review of Economic Studies.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakiv import IVModel
+        >>> first = IVModel("lwage", "educ", "exper", "nearc4", card.load()).fit().first_stage
+        >>> round(first.critical_value(), 1)  # with one instrument, whatever the data
+        23.1
         """
         tau, alpha = check_share("tau", tau), check_share("alpha", alpha)
         whose = choose("estimator", estimator, {n: n for n in ("2SLS", "LIML", "simplified")})
@@ -242,13 +259,18 @@ def _needs_jackknife(name: str) -> NoReturn:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ScoreDiagnostic(Stored, tag="ScoreDiagnostic"):
-    """Whether LM and CQLR can lose all power at a null value (Moreira and Ridder, section 6).
+    """Whether two tests can lose all their power against a null value.
+
+    They are the Lagrange multiplier (LM) and conditional quasi-likelihood ratio (CQLR) tests. The
+    condition is that of Moreira and Ridder (2019, section 6).
 
     Attributes
     ----------
     beta0 : float
+        The null value.
     eigenvalues : ndarray
-        Of C + C', in ascending order, where C = Cov(R2, R b0).
+        Those of C + C', in ascending order. C is the covariance between the instruments'
+        coefficients for the regressor and their coefficients for y1 − ``beta0`` y2.
     mixed_signs : bool
         If true, then for some first stages LM's power stays bounded however wrong ``beta0`` is.
     """

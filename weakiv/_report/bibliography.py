@@ -12,8 +12,10 @@ from weakiv._report import latex
 from weakiv._text import joined
 
 _CITATION = re.compile(r"\[(@\w+(?:; *@\w+)*)\]")
-#: After these words, or at the start of a sentence, a citation is a part of the sentence.
-_LEADS_IN = re.compile(r"(?:^|[.:] |\b(?:[Ii]n|of|by|from|to|and|[Ss]ee|[Ff]ollowing|follows?) )$")
+#: After these words, or at the start of a sentence or a cell, a citation is a part of the sentence.
+_LEADS_IN = re.compile(
+    r"(?:\A|\n\n|(?:[.:|]|\b(?:[Ii]n|of|by|from|to|and|[Ss]ee|[Ff]ollowing|follows?))\s)\Z"
+)
 
 
 @dataclass(frozen=True)

@@ -164,7 +164,7 @@ class LinearResults(ReportedResults, Stored):
 
     @property
     def params(self) -> pd.Series:
-        """2SLS estimates: the intercept, the controls, then the endogenous regressors."""
+        """Two-stage least squares estimates: the intercept, the controls, then the regressors."""
         return pd.Series(self._table.params, self._table.names, copy=True)
 
     def cov_params(self) -> pd.DataFrame:
