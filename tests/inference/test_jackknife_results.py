@@ -231,3 +231,16 @@ def test_the_data_are_left_alone(wide):
     first, second = (model.fit(inference="jackknife") for _ in range(2))
     assert fingerprint(first) == fingerprint(second)
     pd.testing.assert_frame_equal(wide, before)
+
+
+def test_residuals_are_those_of_jive(results):
+    data = courts()
+    controls = np.column_stack([np.eye(data.cell.max() + 1)[data.cell], data.w])
+    net = data.y - results.params["x"] * data.x
+    expected = net - controls @ np.linalg.lstsq(controls, net, rcond=None)[0]
+    np.testing.assert_allclose(results.resid, expected, atol=1e-9)  # both are least squares
+
+
+def test_other_estimators_come_with_their_errors(results):
+    value, error = results.estimates["UJIVE"]["x"], results.estimates_bse["UJIVE"]["x"]
+    assert f"UJIVE {value:#.4g} ({error:#.4g})" in words(results.summary())

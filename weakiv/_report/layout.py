@@ -149,7 +149,7 @@ class Grid(Stored, tag="Grid"):
         """The table as lines no wider than ``width``, with None for each rule."""
         widths = self._widths(width)
         lines: list[str | None] = []
-        for number, row in enumerate(self.all_rows, -bool(self.header)):
+        for number, row in enumerate(self.all_rows, -1 if self.header else 0):
             if number in self.rules or (number == 0 and self.header):
                 lines.append(None)
             cells = [_wrap(cell, size) for cell, size in zip(row, widths, strict=True)]
@@ -170,7 +170,7 @@ class Grid(Stored, tag="Grid"):
             widths = [max(w, _LEAST_CELL if j else _LEAST_LABEL) for j, w in enumerate(widths)]
         lines = [rf"\begin{{tabular}}{{{self.align}}}", r"\toprule"]
         rest = ""
-        for number, row in enumerate(self.all_rows, -bool(self.header)):
+        for number, row in enumerate(self.all_rows, -1 if self.header else 0):
             if number in self.rules or (number == 0 and self.header):
                 lines.append(_rule(self.rows[number - 1] if number - 1 in self.merged else ()))
             columns = list(zip(row, self.align, widths, strict=True))

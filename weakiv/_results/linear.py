@@ -188,7 +188,8 @@ class LinearResults(ReportedResults, Stored):
 
     def _from_rows(self, what: str) -> tuple[pd.Series, pd.Series]:
         """The fitted values and the residuals."""
-        compute = getattr(self._model, "_fitted_and_residuals", None)
+        model = getattr(self._model, "_model", self._model)  # the jackknife's results wrap theirs
+        compute = getattr(model, "_fitted_and_residuals", None)
         if compute is None:
             raise NotAvailableError(
                 f"{what} needs the rows, and these results have none: they were loaded, or not "

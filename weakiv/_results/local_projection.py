@@ -223,7 +223,8 @@ class LocalProjectionResults(Stored, Mapping[int, IVResults], tag="LocalProjecti
         >>> from statsmodels.datasets import macrodata
         >>> from weakiv import LocalProjection
         >>> data = macrodata.load_pandas().data
-        >>> res = LocalProjection("unemp", "tbilrate", Z="infl", data=data, horizons=2).fit()
+        >>> model = LocalProjection("unemp", "tbilrate", Z="infl", data=data, horizons=2, lags=1)
+        >>> res = model.fit()
         >>> res.to_frame().index.tolist()
         [0, 1, 2]
         """

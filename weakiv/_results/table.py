@@ -107,7 +107,7 @@ def table(
     ... ]
     >>> table = weakiv.table(fits, "AR", labels={"educ": "Schooling"}, digits=3)
     >>> print(table.as_csv().splitlines()[2])
-    X
+    Schooling,0.132,0.159
     """
     alpha, options = check_share("alpha", alpha), Options(draws=draws, rng=rng, nuisance=nuisance)
     headings, fits = _read_results(results)

@@ -28,7 +28,7 @@ _STEP, _GROWTH = 0.025, 3.0
 #: How far inside the range of angles its ends are probed.
 _INSET = 1e-6
 #: The points of the coarse grid, and how often it is halved where the p-value is nearest to α.
-_GRID, _ZOOMS = 17, 3
+_GRID, _ZOOMS = 25, 4
 #: When the band of doubtful p-values is narrower than this share of α, the grid is only its ends.
 _NARROW = 0.02
 #: A p-value that turns back further from α than this share of it gets no closer look.
