@@ -37,14 +37,26 @@ def errors(data, firms, groups, cov_type):
         return estimates(data, **options) / exact - 1
 
 
+def wild_error(data, firms, groups):
+    """The relative error in the standard error under "wild", which takes whole effects in turn."""
+
+    def standard_error():
+        model = weakiv.IVModel("y", "d", "x", "z1", data, absorb=["person", firms], groups=groups)
+        return model.fit(inference="wild").test(1.0, "AR", draws=19).statistic ** -0.5
+
+    exact = standard_error()
+    with mock.patch.object(leverage, "_JOINT_LEVELS", 0):
+        return standard_error() / exact - 1
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=20_000)
     parser.add_argument("--samples", type=int, default=3)
     given = parser.parse_args()
     warnings.simplefilter("ignore", weakiv.WeakIVWarning)
-    print("| firms | rows to a firm | clusters | CR2 | CR3 | CR2's critical value |")
-    print("|---|--:|---|--:|--:|--:|")
+    print("| firms | rows to a firm | clusters | CR2 | CR3 | wild | CR2's critical value |")
+    print("|---|--:|---|--:|--:|--:|--:|")
     designs = itertools.product(
         ("firm", "local"), (50, 10), ("state", "year", "own", "person", None)
     )
@@ -56,7 +68,9 @@ def main():
             np.array([errors(data, firms, column, name) for data in samples])
             for name in ("CR2", "CR3")
         )
-        worst = " | ".join(f"{max(e, key=abs):+.2%}" for e in (cr2[:, 0], cr3[:, 0], cr2[:, 1]))
+        wild = [wild_error(data, firms, column) for data in samples]
+        found = cr2[:, 0], cr3[:, 0], wild, cr2[:, 1]
+        worst = " | ".join(f"{100 * max(each, key=abs):+.2f}" for each in found)
         moves = "drawn anew each year" if firms == "firm" else "local, with few moves"
         label = {"own": "firm", None: "rows"}.get(groups, groups)
         print(f"| {moves} | {size} | {label} | {worst} |", flush=True)

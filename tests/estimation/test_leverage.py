@@ -33,17 +33,18 @@ def literal(H, columns, units, power):
     return inverse_power((np.eye(len(H)) - H) * (ids[:, None] == ids), power) @ columns
 
 
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=80, deadline=None, derandomize=True)
 @given(
     st.integers(0, 10**6),
     st.lists(st.sampled_from([1, 4, 25, 40]), min_size=1, max_size=3),
     st.sampled_from([None, "nested", 3, 8, 50]),
     st.sampled_from([0.0, 0.5, 1.0]),
+    st.sampled_from([0, 2]),
 )
-def test_adjustment_is_the_inverse_power_of_each_block(seed, levels, clusters, power):
+def test_adjustment_is_the_inverse_power_of_each_block(seed, levels, clusters, power, controls):
     rng = np.random.default_rng(seed)
     effects = [rng.integers(count, size=150) for count in levels]
-    hat, H, columns = regression(effects, rng)
+    hat, H, columns = regression(effects, rng, controls)
     units = None
     if clusters:
         codes = effects[0] // 5 if clusters == "nested" else rng.integers(clusters, size=150)

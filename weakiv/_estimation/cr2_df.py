@@ -22,8 +22,10 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 #: The most numbers that an exact sum may hold at once (500 MB), and the most multiplications that
-#: it may take (some seconds). One in a sparse product costs as much as so many dense ones.
-_MOST_ENTRIES, _MOST_WORK, _SPARSE_COST = 8000**2, 2e11, 100
+#: it may take (some seconds).
+_MOST_ENTRIES, _MOST_WORK = 8000**2, 2e11
+#: As so many multiplications: one in a sparse product, and the handling of one entry of a C_gh.
+_SPARSE_COST, _PAIR_COST = 100, 400
 #: A simulated sum stops at this relative standard error in η, between so many draws.
 _PRECISION, _LEAST_DRAWS, _MOST_DRAWS = 1e-3, 16, 256
 #: When a cluster fits more than this share of an instrument exactly, CR2 cannot see its variance.
@@ -78,7 +80,7 @@ class _Pairs:
         per_cluster, per_level = np.diff(cells.indptr), np.bincount(cells.indices)
         sparse_cost = _SPARSE_COST * k**2
 
-        by_clusters = (count * k) ** 2 * (width + 20) + sparse_cost * _squares(per_level)
+        by_clusters = (count * k) ** 2 * (width + _PAIR_COST) + sparse_cost * _squares(per_level)
         if count * k * width > _MOST_ENTRIES:
             by_clusters = np.inf
         by_regressors = count * (width * k) ** 2 / 2

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from weakiv._errors import WeakIVError
 from weakiv._estimation import lanczos, leverage_by_dummy
@@ -129,6 +130,9 @@ class Hat:
             leverage = self.diagonal / (1 if copies is None else copies)
             return columns * _inflation(leverage, powers)[..., None]
         adjusted = np.empty((len(powers), columns.shape[1], len(columns))).mT
+        if not self.width:
+            self._adjust_one_effect(columns, units, powers, adjusted)
+            return adjusted
         small = max(_SMALL_CLUSTER, (_SOLVES * self.effects.width) ** 0.5)
         for rows, present in self._batches(units, small):
             if rows.shape[1] <= small:
@@ -136,6 +140,18 @@ class Hat:
             else:
                 self._adjust_large(columns, rows, present, powers, adjusted)
         return adjusted
+
+    def _adjust_one_effect(
+        self, columns: np.ndarray, units: np.ndarray, powers: Sequence[float], adjusted: np.ndarray
+    ) -> None:
+        """Fill in ``adjusted``. The part of a level within a cluster is an eigenvector of H_gg."""
+        level, value = self.effects.first_entries
+        cell = pd.factorize(units.astype(np.int64) * (level.max() + 1) + level)[0]
+        shares = np.bincount(cell, value**2)
+        gains = (_inflation(shares, powers) - 1) / np.where(shares > 0, shares, 1)
+        for j, column in enumerate(columns.T):
+            sums = np.bincount(cell, value * column)
+            adjusted[..., j] = column + value * (gains * sums)[:, cell]
 
     def _batches(self, units: np.ndarray, small: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The rows of a few clusters at a time, one cluster to a row, and which are not padding.

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from weakiv._results.iv import IVResults
 
 #: Keyword arguments of ``IVModel``.
-_Options = dict[str, Any]
+_ModelKeywords = dict[str, Any]
 #: linearmodels' estimators of one equation with instruments. Older releases lack the last.
 _ESTIMATORS = {"IV2SLS", "IVLIML", "IVGMM", "IVGMMCUE", "IVJIVE"}
 #: Its names for each covariance and each kernel, in lower case.
@@ -88,7 +88,7 @@ def from_linearmodels(fitted: Any, *, inference: InferenceName = "asymptotic") -
     return _fit(built, bool(fitted.debiased), inference, "cov_type='robust' or 'clustered'")
 
 
-def _linearmodels_covariance(fitted: Any) -> _Options:
+def _linearmodels_covariance(fitted: Any) -> _ModelKeywords:
     kind, config, debiased = str(fitted.cov_type).lower(), fitted.cov_config, bool(fitted.debiased)
     if kind in _ROBUST:
         return {"cov_type": "HC1" if debiased else "HC0"}
@@ -201,7 +201,7 @@ def _pyfixest_kind(fitted: Any) -> str:
     return "iid" if fitted._vcov_type == "iid" else str(fitted._vcov_type_detail)
 
 
-def _pyfixest_covariance(fitted: Any) -> _Options:
+def _pyfixest_covariance(fitted: Any) -> _ModelKeywords:
     kind, factors = _pyfixest_kind(fitted), fitted._ssc_dict
     if not {"k_adj", "G_adj", "k_fixef"} <= set(factors):
         raise WeakIVError(
