@@ -135,7 +135,7 @@ class FirstStage(Stored, tag="FirstStage"):
 
     @property
     def f_statistic(self) -> float | pd.Series:
-        """The Wald statistic of the instruments under the fit's covariance, over their count.
+        """The instruments' Wald statistic under the fit's covariance, over their number.
 
         If that covariance is singular, its rank is the divisor. The F is infinite if the instruments
         then move the regressor in a direction with no estimated variance.

@@ -82,10 +82,13 @@ def unstable(what: str, found: ConfidenceSet) -> str:
 def assumed(method: str, assumption: str) -> str:
     """What a test of one coefficient assumes of the others."""
     basis, _, reference = assumption.partition(": ")
-    if basis == "projection":
-        return f"{method} for one coefficient is by projection ({reference})."
-    if basis == "the other coefficients are strongly identified":
-        return f"{method} for one coefficient assumes that {basis} ({reference})."
+    detail = f" ({reference})" if reference else ""
+    if basis.endswith("projection"):
+        return f"{method} for one coefficient is by {basis}{detail}."
+    if basis.startswith("the other"):
+        return f"{method} for one coefficient assumes that {basis}{detail}."
+    if basis.startswith("homoskedastic"):
+        return f"{method} for one coefficient assumes {basis}{detail}."
     return f"{method} for one coefficient: {assumption}."
 
 

@@ -14,6 +14,7 @@ from weakiv._report.local_projection import runs
 from weakiv._report.method_names import full_name, named
 from weakiv._report.values import FirstStageTable, Fit
 from weakiv._text import joined, statistic
+from weakiv._thresholds import NOMINAL
 from weakiv._values.fit_info import FitInfo
 
 _ESTIMATORS = {
@@ -141,7 +142,7 @@ def _inference(fit: Fit) -> list[str]:
     if inference.resampled and inference.details:
         sentences.append(f"The bootstrap uses {inference.details}.")
     elif inference.details.startswith("with "):
-        sentences.append(f"To allow for the sample's size, they are computed {inference.details}.")
+        sentences.append(f"An allowance is made for the sample's size, {inference.details}.")
     sentences.append(inference.assumption)
     if sample:
         if sample.choice:
@@ -177,6 +178,13 @@ def _strength(table: FirstStageTable) -> list[str]:
     return []
 
 
+def _rejection(fit: Fit) -> list[str]:
+    pvalues = notes.rejections(fit.checks, NOMINAL)
+    if not pvalues:
+        return []
+    return [f"The overidentifying restrictions are rejected by {notes.rejected_by(pvalues)}."]
+
+
 def _version() -> str:
     return f"weakiv {import_module('weakiv').__version__}"
 
@@ -195,6 +203,7 @@ def linear_paragraph(method: MethodUsed) -> str:
         *_tests(method),
         _covariance(fit.sample),
         *_inference(fit),
+        *_rejection(fit),
         f"Results were computed with {_version()}, and the call {call.lstrip('.')} pins these "
         "choices.",
     ]

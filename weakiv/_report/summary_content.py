@@ -170,7 +170,7 @@ def _remedy(fit: Fit, answers: Answers) -> str | None:
     if fit.summary_data and not fit.inference.assumption:
         return (
             "The instruments may have direct effects on the outcome, so these sets may look too "
-            "precise. Allow for that with with_direct_effect(sd='estimate')."
+            "precise. To allow for that, call .with_direct_effect(sd='estimate')."
         )
     if answers.heterogeneous:
         return (

@@ -382,9 +382,9 @@ class LinearResults(ReportedResults, Stored):
     def _method_used(self, method: Method | None, options: Options) -> MethodUsed:
         """All that ``explain`` learns of this fit."""
         inference, several = self._inference, len(self._names) > 1
-        chosen = self.recommended if method is None else method
+        chosen = self.recommended if method is None else one_method(method)
         request = self._request(chosen, self._names[0], **options)
-        arguments = [repr(request.label if isinstance(one_method(chosen), str) else chosen)]
+        arguments = [repr(request.label) if isinstance(chosen, str) else f"weakiv.{chosen!r}"]
         if several:
             arguments.append(f"param={self._names[0]!r}")
         if request.nuisance == "strong":
@@ -433,7 +433,9 @@ class LinearResults(ReportedResults, Stored):
         return None if warned else self.recommended
 
     def _shown_methods(self) -> list[MethodName]:
-        return ["AR"] if self.recommended == "AR" else ["AR", self.recommended]
+        if self.recommended != "AR" and "AR" in self._inference.summary_methods():
+            return ["AR", self.recommended]
+        return [self.recommended]
 
     def _all_estimates(self) -> list[Estimate]:
         errors = self.bse.where(self.bse > 0)
