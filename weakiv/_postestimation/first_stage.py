@@ -137,8 +137,8 @@ class FirstStage(Stored, tag="FirstStage"):
     def f_statistic(self) -> float | pd.Series:
         """The instruments' Wald statistic under the fit's covariance, over their number.
 
-        If that covariance is singular, its rank is the divisor. The F is infinite if the instruments
-        then move the regressor in a direction with no estimated variance.
+        If that covariance is singular, its rank is the divisor. The F is infinite if the
+        instruments then move the regressor in a direction with no estimated variance.
         """
         return self._by_regressor([self._f(c) for c in np.eye(self._form.m + 1)[1:]])
 

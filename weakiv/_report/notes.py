@@ -81,9 +81,9 @@ def unstable(what: str, found: ConfidenceSet) -> str:
 
 def assumed(method: str, assumption: str) -> str:
     """What a test of one coefficient assumes of the others."""
-    basis, _, reference = assumption.partition(": ")
-    detail = f" ({reference})" if reference else ""
-    if basis.endswith("projection"):
+    basis, *reference = re.split("[:,] ", assumption, maxsplit=1)
+    detail = f" ({reference[0]})" if reference else ""
+    if "projection" in basis:
         return f"{method} for one coefficient is by {basis}{detail}."
     if basis.startswith("the other"):
         return f"{method} for one coefficient assumes that {basis}{detail}."
