@@ -18,11 +18,6 @@ EFFECTS = {"absorb": "firm + year"}
 JOBS = {
     "Conley, 100 km": (PLACES | {"cutoff": 100}, "asymptotic"),
     "Conley, 1,000 km": (PLACES | {"cutoff": 1000}, "asymptotic"),
-    "CR2, 50 clusters, two effects": (
-        EFFECTS | {"groups": "state", "cov_type": "CR2"},
-        "asymptotic",
-    ),
-    "auto, 20 clusters, two effects": (EFFECTS | {"groups": "year"}, "auto"),
     "auto, 50 x 20 clusters, two effects": (EFFECTS | {"groups": "state + year"}, "auto"),
     "auto, a skewed instrument, two effects": (EFFECTS | {"Z": "np.exp(3 * z)"}, "auto"),
 }

@@ -1,6 +1,6 @@
 """CPU time of the longest jobs, beside another copy of weakiv in the same run.
 
-    mkdir baseline && git archive c9aacac | tar -x -C baseline
+    mkdir baseline && git archive b5f19f4 | tar -x -C baseline
     python benchmarks/long_jobs.py --baseline baseline [job ...]
 
 Each side of each job has a process of its own. Some jobs read the folder that WEAKIV_DATA names.
@@ -23,6 +23,36 @@ import weakiv
 from weakiv import IVModel, power
 
 BLP_CONTROLS = ["hpwt", "air", "mpd", "space"]
+JTPA_CONTROLS = (
+    "hsorged + black + hispanic + married + wkless13 + class_tr + ojt_jsa"
+    " + age2225 + age2629 + age3035 + age3644 + age4554 + f2sms"
+)
+OFFERS = "(any + tinc + tinc2 + distvct + d2)"
+#: By the name of its file, the first four arguments of each study's IVModel, and its options.
+STUDIES = {
+    "jtpa": (
+        ("earnings", "training", JTPA_CONTROLS, "C(site):assignmt"),
+        {"absorb": "site"},
+    ),
+    "thornton": (
+        (
+            "anycond",
+            "got + got_hiv",
+            "hiv2004 + male + age + age2 + simaverage + rumphi",
+            f"{OFFERS} + {OFFERS}:(male + hiv2004)",
+        ),
+        {"groups": "villnum"},
+    ),
+    "rouse": (
+        (
+            "mnce",
+            "choiceyrs",
+            "black + hispanic + female + mnce90",
+            "selectyrs1 + selectyrs2 + selectyrs3 + selectyrs4",
+        ),
+        {},
+    ),
+}
 
 
 def many_instruments(method, k):
@@ -36,6 +66,25 @@ def wild_summary():
     instruments = [name for name in data if name.startswith("sum_")]
     model = IVModel("y", "price", BLP_CONTROLS, instruments, data, groups="firm")
     return seconds(lambda: str(model.fit(inference="wild").summary()), 1)
+
+
+def auto_summary(name):
+    data, (columns, options) = read(f"studies/{name}.csv.xz"), STUDIES[name]
+    return seconds(
+        lambda: str(IVModel(*columns, data, **options).fit(inference="auto").summary()), 1
+    )
+
+
+def many_horizons():
+    """A persistent outcome over 300 periods, with three instruments."""
+    data, rng = synthetic(300, k=3, p=1, strength=60.0)[0], np.random.default_rng(1)
+    data["y"] = (data.y + rng.standard_normal(len(data))).ewm(alpha=0.2).mean()
+
+    def job():
+        model = weakiv.LocalProjection("y", "d", None, "z0 + z1 + z2", data, horizons=49, lags=4)
+        return str(model.fit(inference="auto").summary())
+
+    return seconds(job, 1)
 
 
 def wild_rows(n):
@@ -59,9 +108,8 @@ def power_panel():
     return seconds(lambda: power.simulate(design, betas, SIX[:5], reps=200, n_jobs=1), 1)
 
 
-def variants(name, methods, count=None):
-    """Through a full ``cov``, which every version takes."""
-    coef, se = (part[:count] for part in summary_data(name))
+def variants(name, methods):
+    coef, se = summary_data(name)
     cov = np.diag(se.T.ravel() ** 2)
 
     def job():
@@ -86,8 +134,12 @@ def absorbing_fit():
     return seconds(lambda: IVModel(*names, data, absorb="a + b", groups="g").fit().bse, 3)
 
 
-#: Name: what is timed, the job, and the baseline's job if it is another.
+#: By name, what is timed, and the job.
 JOBS = {
+    "jtpa": ("auto summary, job training at 16 sites", partial(auto_summary, "jtpa")),
+    "thornton": ("auto summary, Thornton, two regressors", partial(auto_summary, "thornton")),
+    "rouse": ("auto summary, Rouse", partial(auto_summary, "rouse")),
+    "horizons": ("auto summary, 50 horizons, three instruments", many_horizons),
     "ar": ("AR set, 180 instruments", partial(many_instruments, "AR", 180)),
     "clr": ("CLR set, 180 instruments", partial(many_instruments, "CLR", 180)),
     "cil": ("CIL set, 180 instruments", partial(many_instruments, "CIL", 180)),
@@ -96,11 +148,7 @@ JOBS = {
     "japan": ("fit and six sets, Yogo's Japan", sets_on_japan),
     "power": ("power panel, five tests, 21 x 200 replications", power_panel),
     "160": ("CLR set, 160 variants", partial(variants, "mr_bmi_sbp", ["CLR"])),
-    "812": (
-        "six sets, 812 variants; the baseline's CLR set at 80",
-        partial(variants, "mr_bmi_bmi", SIX),
-        partial(variants, "mr_bmi_bmi", ["CLR"], 80),
-    ),
+    "812": ("six sets, 812 variants", partial(variants, "mr_bmi_bmi", SIX)),
     "fit": ("fit, 3,000 rows", partial(plain_fit, 3000, 300)),
     "fit-hac": ("fit, 300 rows, Newey-West", partial(plain_fit, 300, 300, cov_type="HAC")),
     "fit-rows": ("fit, 200,000 rows", partial(plain_fit, 200_000, 15)),
@@ -109,7 +157,7 @@ JOBS = {
 }
 
 
-def measure(name, is_baseline):
+def measure(name):
     """Print the seconds of one job. A small job comes first, so that no import is timed."""
     import scipy.linalg  # noqa: F401
 
@@ -117,14 +165,14 @@ def measure(name, is_baseline):
     data, names = synthetic(200, k=2, p=1, clusters=20)
     IVModel(*names, data, groups="g").fit(inference="wild").test(0.0, "AR")
     try:
-        taken = JOBS[name][-1 if is_baseline else 1]()
+        taken = JOBS[name][1]()
     except MissingData:
         taken = None
     print(json.dumps([taken, str(Path(weakiv.__file__).resolve().parent.parent)]))
 
 
-def in_a_process(name, folder, is_baseline):
-    command = [sys.executable, __file__, "--measure", name, *["--baseline", "."] * is_baseline]
+def in_a_process(name, folder):
+    command = [sys.executable, __file__, "--measure", name]
     output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(folder)})
     taken, used = json.loads(output)
     if Path(used) != folder:
@@ -139,17 +187,17 @@ def main():
     parser.add_argument("--measure", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.measure:
-        return measure(arguments.measure, bool(arguments.baseline))
+        return measure(arguments.measure)
     if unknown := set(arguments.jobs) - set(JOBS):
         parser.error(f"no job named {', '.join(sorted(unknown))}")
     header("baseline")
     for name in arguments.jobs or JOBS:
         label, folder = JOBS[name][0], arguments.baseline
-        ours = in_a_process(name, Path(__file__).resolve().parent.parent, False)
+        ours = in_a_process(name, Path(__file__).resolve().parent.parent)
         if ours is None:
             print(f"| {label} | skipped: WEAKIV_DATA lacks its file | | |")
         else:
-            report(label, ours, folder and in_a_process(name, folder.resolve(), True))
+            report(label, ours, folder and in_a_process(name, folder.resolve()))
 
 
 if __name__ == "__main__":

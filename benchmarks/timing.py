@@ -55,9 +55,12 @@ def report(job, ours, theirs, unit="seconds"):
     """Print one row. ``theirs`` is None if there is nothing to compare with."""
     cells = ["", ""]
     if theirs is not None:
-        ratio = f"{_figure(ours / theirs)}x" + " as long" * (unit == "seconds")
-        if unit == "seconds" and ours < theirs:
+        if unit != "seconds":
+            ratio = f"{_figure(ours / theirs)}x"
+        elif ours < theirs:
             ratio = f"{_figure(theirs / ours)}x faster"
+        else:
+            ratio = f"{_figure(ours / theirs)}x as long"
         cells = [_amount(theirs, unit), ratio]
     print(f"| {job} | {_amount(ours, unit)} | {' | '.join(cells)} |", flush=True)
 
