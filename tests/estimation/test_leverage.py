@@ -1,6 +1,7 @@
 """Each route to leverage and to CR2's degrees of freedom, beside the dense definition."""
 
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -49,8 +50,10 @@ def test_adjustment_is_the_inverse_power_of_each_block(seed, levels, clusters, p
     if clusters:
         codes = effects[0] // 5 if clusters == "nested" else rng.integers(clusters, size=150)
         units = pd.factorize(codes)[0]
-    found = hat.adjust(columns, units, power)
-    np.testing.assert_allclose(found, literal(H, columns, units, power), ATOL, ATOL)
+    expected = literal(H, columns, units, power)
+    np.testing.assert_allclose(hat.adjust(columns, units, power), expected, ATOL, ATOL)
+    with mock.patch.multiple(leverage, _FEW_ROWS=0, _SOLVES=0, _ROWS_PER_COLUMN=1):  # by Lanczos
+        np.testing.assert_allclose(hat.adjust(columns, units, power), expected, ATOL, ATOL)
     np.testing.assert_allclose(hat.times(columns), H @ columns, atol=1e-11)
 
 
@@ -59,6 +62,7 @@ def test_clusters_that_touch_few_levels_of_a_wide_effect(size, monkeypatch):
     """They read single entries of the inverse."""
     monkeypatch.setattr(effects_hat, "_NARROW", 0)
     monkeypatch.setattr(leverage, "_SOLVES", 0)
+    monkeypatch.setattr(leverage, "_FEW_ROWS", 0)
     rng, rows = np.random.default_rng(0), np.arange(480)
     hat, H, columns = regression([rows // 4, rows // 8 + rng.integers(3, size=480)], rng)
     units = None if size == 1 else rows // size

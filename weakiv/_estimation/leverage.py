@@ -25,8 +25,9 @@ MAX_LEVELS = 10_000
 _MOST_ENTRIES = 2 * 10**8
 #: Resampling takes effects jointly up to so many levels, and rows times levels.
 _JOINT_LEVELS, _JOINT_ENTRIES = 2000, 10**8
-#: Up to this many rows, diagonalising a cluster's block is quicker than Lanczos' iteration.
-_SMALL_CLUSTER = 16
+#: Diagonalising a cluster's block is quicker than Lanczos' iteration up to this many rows for each
+#: column to adjust. In a sample under ``_FEW_ROWS`` it is so up to ``_SMALL_CLUSTER`` at least.
+_ROWS_PER_COLUMN, _FEW_ROWS, _SMALL_CLUSTER = 8, 20_000, 96
 #: That iteration solves for the effects about this many times in each cluster.
 _SOLVES = 30
 #: It works on about this many rows at once.
@@ -133,7 +134,9 @@ class Hat:
         if not self.width:
             self._adjust_one_effect(columns, units, powers, adjusted)
             return adjusted
-        small = max(_SMALL_CLUSTER, (_SOLVES * self.effects.width) ** 0.5)
+        small = max(_ROWS_PER_COLUMN * columns.shape[1], (_SOLVES * self.effects.width) ** 0.5)
+        if len(columns) < _FEW_ROWS:
+            small = max(small, _SMALL_CLUSTER)
         for rows, present in self._batches(units, small):
             if rows.shape[1] <= small:
                 adjusted[:, rows] = self._adjust_small(columns[rows], rows, powers)
