@@ -199,10 +199,12 @@ class Hat:
         def times(x: np.ndarray) -> np.ndarray:
             return effects_times(x) + ((x[:, None] @ P) @ P.mT)[:, 0]
 
+        # A power of 0 looks settled long before the iteration has found what is fitted exactly.
+        watched = powers if any(powers) else [*powers, 0.5]
         for j, column in enumerate(columns.T):
             start = without_nested(column[rows] * present)
-            found = lanczos.apply_functions(times, start, lambda roots: _inflation(roots, powers))
-            for target, values in zip(adjusted, found, strict=True):
+            found = lanczos.apply_functions(times, start, lambda roots: _inflation(roots, watched))
+            for target, values in zip(adjusted, found, strict=False):
                 target[places, j] = values[present]
 
 
