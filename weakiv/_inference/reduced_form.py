@@ -47,6 +47,7 @@ from weakiv._types import MethodName
 from weakiv._values.fit_info import FitInfo
 
 _SUMMARISED: tuple[MethodName, ...] = ("AR", "LM", "CQLR", "CLR", "CIL", "PI")
+_WITHOUT_ROWS = "P-values come from the tests' large-sample distributions."
 _TLR_FLOOR = f"TLR's p-value is never below {FIRST_STEP}, so it cannot reject at a lower level."
 
 
@@ -343,8 +344,9 @@ class ReducedFormInference(Inference, Generic[AnySource]):
 
     def describe(self, draws: Draws) -> InferenceDescription:
         details = self.source.describe(draws)
+        explanation = self.explanation if self.info else _WITHOUT_ROWS
         return InferenceDescription(
-            self.name, details, self.table_clause, self.resampled, self.explanation, self.own_parts
+            self.name, details, self.table_clause, self.resampled, explanation, self.own_parts
         )
 
     def remarks(self, tests: Tests, nuisance: str) -> list[str]:
