@@ -21,6 +21,42 @@ CLUSTERS_FOR_F = 6
 #: A kernel uses up this many periods for each unit of its squared weights.
 PERIODS_PER_WEIGHT = 0.7
 
+# -- The bootstrap of the usual tests, from ``size_study.py size --only hard covariances series`` --
+
+#: It over-rejects, and sign flips do not, under this many effective clusters, or under the second
+#: number if the errors' variance grew with the instruments' square.
+CLUSTERS_TO_BOOTSTRAP, STRESSED_CLUSTERS_TO_BOOTSTRAP = 6.0, 4.5
+#: A panel with this many units has each one's signs flipped whole. Fewer are resampled as series.
+UNITS_TO_FLIP_WHOLE = 12
+#: Its draws take memory in proportion to the square of the instruments, and time to the cube.
+MOST_BOOTSTRAPPED = 100
+#: "auto" leaves to other methods a panel, or multi-way clusters, whose draws would each take more
+#: than this many scores, and spatial errors at more places than this. Both take several seconds.
+MOST_WORK, MOST_PLACES = 2e5, 3000
+
+# -- Series, from ``size_study.py size --only series`` --------------------------------------------
+
+#: The allowance for lagged controls calls for the bootstrap past the first of these factors on the
+#: critical t-ratio, and never passes the second.
+ALLOWANCE_MATTERS, MOST_ALLOWANCE = 1.03, 1.25
+#: Errors feed back to an instrument when T(1 - its autocorrelation) is under the first of these,
+#: and their correlation with its next changes is above the second.
+NEAR_UNIT_ROOT, FEEDBACK = 25, 0.55
+#: Errors have long swings when those hold this share of their variance, and so many times what
+#: their autocorrelation implies. That matters if they hold the last share of an instrument's.
+SWING_SHARE, SWING_EXCESS, INSTRUMENT_SWING_SHARE = 0.11, 2.0, 0.5
+
+# -- Skewed errors, from ``size_study.py size --only skewed`` -------------------------------------
+
+#: The scores' skewness γ starts to count at the first of these, and counts fully at the second.
+SKEWNESS_MATTERS = (0.1, 0.2)
+#: The same for the residuals' mean less their median, over their mean absolute deviation.
+LOPSIDED = (0.1, 0.2)
+#: A fit warns of an uncorrected γ past this, at which a 5% test rejects about 7% of true nulls.
+SKEWNESS_TO_WARN = 0.25
+#: The correction fails when unequal weights leave an effective sample under this share of the rows.
+EVEN_WEIGHTS = 0.4
+
 # -- Imposing the null, from ``size_study.py size --only covariances`` ----------------------------
 
 #: Under an overlapping kernel these tests held their size down to so many effective clusters.

@@ -180,7 +180,9 @@ def test_two_way_repair_is_free_of_units():
 def test_too_few_clusters():
     data = simulated(n=320, firms=8)
     many = " + ".join(f"I(z{j}**{p})" for j in range(1, 5) for p in (1, 2)) + " + z1:z2 + z3:z4"
-    with pytest.raises(ValueError, match=r"8 clusters and 10 instruments.*fewer instruments"):
+    with pytest.warns(
+        weakiv.CovarianceWarning, match=r"8 clusters and 10 instruments.*fewer instruments"
+    ):
         model(data, Z=many, groups="firm").fit()
     for inference in ("asymptotic", "null-imposed", "wild"):
         results = model(data, Z="z1 + z2 + z3 + z4 + z1:z2", groups="firm").fit(inference=inference)
@@ -203,5 +205,5 @@ def test_two_clusters_and_one_instrument(inference):
 
 
 def test_an_instrument_that_varies_in_one_row():
-    with pytest.raises(ValueError, match="only one row"):
+    with pytest.warns(weakiv.CovarianceWarning, match="only one row"):
         model(DATA.assign(z1=DATA.index == 0), X=None, Z="z1", intercept=False).fit()

@@ -30,27 +30,28 @@ def test_a_large_sample_gets_the_asymptotic_numbers(card_fit):
 @pytest.mark.parametrize(
     ("shape", "options", "inference", "test"),
     [
-        ({"firms": 20}, {"groups": "firm", "Z": "z1"}, "wild", "AR"),
-        ({"firms": 20}, {"groups": "firm", "Z": FOUR}, "wild", "CLR"),
+        ({"firms": 20}, {"groups": "firm", "Z": "z1"}, "bootstrap", "AR"),
+        ({"firms": 20}, {"groups": "firm", "Z": FOUR}, "bootstrap", "CLR"),
         ({"firms": 10}, {"groups": "firm", "Z": FOUR}, "wild", "CQLR"),
+        ({"firms": 40}, {"groups": "firm", "Z": "I(firm < 3)"}, "wild", "AR"),
         ({"n": 6000, "firms": 1000}, {"groups": "firm"}, "asymptotic", "CLR"),
         ({"n": 6000}, {"Z": "np.exp(2 * z1)"}, "wild", "AR"),
-        ({"n": 120}, {"maxlags": 3}, "wild", "CLR"),
+        ({"n": 120}, {"maxlags": 3}, "bootstrap", "CLR"),
         ({"n": 30}, {"cov_type": "nonrobust"}, "asymptotic", "AR"),
-        ({}, {"groups": "firm + region", "Z": "z1"}, "wild", "AR"),
-        ({}, {"coords": ["x1", "x2"], "cutoff": 100, "Z": "z1"}, "null-imposed", "AR"),
-        ({}, {"cov_type": "hac-panel", "groups": "firm", "time": "year"}, "wild", "CLR"),
+        ({}, {"groups": "firm + region", "Z": "z1"}, "bootstrap", "AR"),
+        ({}, {"coords": ["x1", "x2"], "cutoff": 100, "Z": "z1"}, "bootstrap", "AR"),
+        ({}, {"cov_type": "hac-panel", "groups": "firm", "time": "year"}, "bootstrap", "CLR"),
         (
             {"firms": 2},
             {"cov_type": "hac-panel", "groups": "firm", "time": "year"},
-            "null-imposed",
+            "bootstrap",
             "CLR",
         ),
     ],
 )
-def test_the_choice_follows_the_design_alone(shape, options, inference, test):
+def test_the_choice_does_not_follow_the_effect_or_the_first_stage(shape, options, inference, test):
     data = simulated(**shape)
-    other = data.assign(y=np.exp(data.x1 * data.z2).cumsum(), d=data.d2 + 9 * data.z1)
+    other = data.assign(y=data.x1 * data.z4 + 5 * data.d2, d=data.d2 + 9 * data.z1)
     first, second = (model(frame, **options).fit(inference="auto") for frame in (data, other))
     for results in (first, second):
         assert (results.inference, results.recommended, results.test().method) == (
@@ -80,8 +81,8 @@ def test_it_says_when_nothing_can_be_trusted(options, why):
     ("shape", "options", "inference", "message"),
     [
         ({"n": 500, "firms": 50}, {"groups": "firm"}, "asymptotic", "50 clusters for 4"),
-        ({"n": 100, "firms": 1}, {"maxlags": 3}, "asymptotic", "100 periods .worth.*correlated"),
-        ({}, {"Z": "np.exp(3 * z1)"}, "asymptotic", "360 rows .worth.*a few of them carry"),
+        ({"n": 100, "firms": 1}, {"maxlags": 3}, "asymptotic", "100 periods, with serial corr"),
+        ({}, {"Z": "np.exp(3 * z1)"}, "asymptotic", "360 rows .effective sample size 1"),
         ({"firms": 180}, {"absorb": "firm"}, "null-imposed", "182 controls and fixed effects"),
     ],
 )

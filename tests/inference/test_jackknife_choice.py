@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jackknife_samples import courts, fingerprint, fit
 
-from weakiv import IVModel, SingularCovarianceError, WeakIVError
+from weakiv import CovarianceWarning, IVModel, SingularCovarianceError, WeakIVError
 
 
 def auto(data, X="w", Z="C(judge)", **options):
@@ -23,15 +23,15 @@ def words(results):
         (500, 50, {}, "jackknife"),
         (500, 50, {"groups": "day", "absorb": "cell", "weights": "weight"}, "jackknife"),
         (500, 50, {"cov_type": "HC3"}, "jackknife"),
-        (300, 15, {}, "wild"),
-        (300, 15, {"groups": "day"}, "wild"),
+        (300, 15, {}, "bootstrap"),
+        (300, 15, {"groups": "day"}, "bootstrap"),
         (300, 25, {"groups": "day"}, "jackknife"),
-        (60, 6, {}, "wild"),
+        (60, 6, {}, "bootstrap"),
         (6000, 6, {}, "asymptotic"),
         (30_000, 40, {}, "asymptotic"),
         (30_000, 110, {}, "jackknife"),
         (500, 50, {"cov_type": "nonrobust"}, "asymptotic"),
-        (500, 35, {"maxlags": 2}, "wild"),
+        (500, 35, {"maxlags": 2}, "bootstrap"),
     ],
 )
 def test_the_choice_follows_the_design_alone(rows, judges, options, inference):
@@ -74,8 +74,10 @@ def test_it_falls_back_on_the_jackknife(case):
         data.loc[:2, "judge"] = [100, 101, 102]
     else:
         data, options = courts(600, 40).assign(day=np.arange(600) % 30), {"groups": "day"}
+    with pytest.warns(CovarianceWarning, match="is singular.*inference='auto'"):
+        plain = IVModel("y", "x", None, "C(judge)", data, **options).fit()
     with pytest.raises(SingularCovarianceError, match="is singular"):
-        IVModel("y", "x", None, "C(judge)", data, **options).fit()
+        plain.test()
     assert fingerprint(auto(data, None, **options)) == fingerprint(fit(data, None, **options))
 
 
@@ -84,16 +86,21 @@ def test_what_the_default_accepts_is_never_refused():
     model = IVModel("y", "x", "C(shift):t", "C(judge)", data)
     with pytest.raises(WeakIVError, match="almost, but not exactly"):
         model.fit(inference="jackknife")
-    assert model.fit(inference="auto").inference == "wild"
+    assert model.fit(inference="auto").inference == "bootstrap"
     several = IVModel("y", "x + z", "w", "C(judge)", courts(2000, 110))
-    assert several.fit(inference="auto").inference == "wild"
+    assert several.fit(inference="auto").inference == "null-imposed"
 
 
-@pytest.mark.parametrize("judges", [8, 50, 350])
-def test_clustering_by_judge_is_explained(judges):
-    with pytest.raises(WeakIVError, match="If groups= names the judge") as caught:
-        auto(courts(1500, judges), None, groups="judge")
-    assert "Use fit(inference='auto')" not in str(caught.value)
+@pytest.mark.parametrize("judges", [8, 50])
+def test_clustering_by_judge_leaves_2sls_alone(judges):
+    with pytest.warns(CovarianceWarning, match="varies .*only one .*cluster") as caught:
+        assert auto(courts(1500, judges), None, groups="judge").inference == "none"
+    assert "Use fit(inference='auto')" not in str(caught[0].message)
+
+
+def test_clustering_by_judge_is_explained_where_only_the_jackknife_could_serve():
+    with pytest.raises(WeakIVError, match="If groups= names the judge"):
+        auto(courts(1500, 350), None, groups="judge")
 
 
 @pytest.mark.parametrize("judges", [350, 700])

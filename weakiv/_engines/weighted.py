@@ -69,7 +69,7 @@ class CIL(Engine, Stored, tag="CIL"):
         Takes a one-dimensional array of β, in the units of the data, and returns the weight of
         each. It must be 0 or more everywhere, with a finite integral; its scale does not matter. It
         may have jumps, but a spike narrower than 1% of its distance from 0 can be missed. The
-        default is the weight of ``method="CIL"``, det Ω(β)^(-1/2) ``abs(β - β0)``^(k-2), where k
+        default is the weight of ``method="CIL"``, ``det Ω(β)^(-1/2) |β - β0|^(k-2)``, where k
         counts the instruments and Ω(β) is the covariance of their moments. A function replaces all
         of that.
 

@@ -1,9 +1,12 @@
-"""What ``inference="auto"`` chooses. It looks at the design, and never at y1 or y2.
+"""What ``inference="auto"`` chooses.
 
-Every threshold is in ``weakiv._thresholds``.
+It looks at the design and at the residuals' persistence and skewness, and never at a p-value. Every
+threshold is in ``weakiv._thresholds``.
 """
 
 from __future__ import annotations
+
+from contextlib import suppress
 
 from scipy import special
 
@@ -11,10 +14,16 @@ from weakiv import _thresholds as limits
 from weakiv._checks import MAX_INSTRUMENTS
 from weakiv._errors import Remark, SingularCovarianceError, WeakIVError
 from weakiv._inference.base import Inference
+from weakiv._inference.bootstrap.inference import is_dominated
+from weakiv._inference.bootstrap.schemes import scheme_for
+from weakiv._inference.dynamics import Dynamics
 from weakiv._inference.inputs import Choice, FitInputs
 from weakiv._inference.jackknife.scope import in_scope
+from weakiv._inference.reduced_form import usual_form
 from weakiv._inference.registry import INFERENCES
 from weakiv._inference.size_distortion import SizePrediction, untrusted
+from weakiv._inference.skewness import ScoreSkewness
+from weakiv._reduced.singular import is_exact
 
 
 def _chose(topic: str, what: str, why: str) -> Remark:
@@ -31,27 +40,23 @@ def _fit(inputs: FitInputs, choice: Choice) -> Inference:
 
 def fit_auto(inputs: FitInputs) -> Inference:
     """Try first whichever of the jackknife and the others is better, and then the other."""
-    refusal = None
+    refused = False
     if why := _why_jackknife(inputs):
         try:
             return _fit(inputs, _jackknife(why))
-        except WeakIVError as error:
+        except WeakIVError:
             if not _can_project(inputs):
                 raise
-            refusal = str(error)
+            refused = True
     try:
         return _fit(inputs, inputs.once(_choose))
-    except SingularCovarianceError as error:
-        problem = error.problem
-    if refusal is None and in_scope(inputs):
+    except SingularCovarianceError:
+        if refused or not in_scope(inputs):
+            raise
         why = "the instruments' covariance, which every other inference needs, is singular"
-        try:
+        with suppress(WeakIVError):
             return _fit(inputs, _jackknife(why))
-        except WeakIVError as error:
-            refusal = str(error)
-    raise SingularCovarianceError(
-        problem if refusal is None else f"{problem} Nor can the jackknife serve. {refusal}"
-    )
+        raise
 
 
 def _can_project(inputs: FitInputs) -> bool:
@@ -100,23 +105,89 @@ def _choose(inputs: FitInputs) -> Choice:
         reason = _chose("defined so", "to impose the null", why)
         return Choice("null-imposed", reason, _imposed_warning(prediction))
     size = prediction.size(from_design=True)
-    stressed = size if covariance.homoskedastic else prediction.stressed_size()
-    if size <= limits.LARGE_ENOUGH and stressed <= limits.LARGE_ENOUGH_STRESSED:
-        why = f"there are enough: {sample}"
-        return Choice("asymptotic", _chose("large", "the asymptotic tests", why))
-    few = f"there are only {sample}"
+    holds = f"the sample is large enough for them: {sample}"
+    fails = f"the asymptotic tests may reject too often with {sample}"
     if covariance.homoskedastic:
-        reason = _chose("exact F", "AR with its exact F distribution", few)
+        if size <= limits.LARGE_ENOUGH:
+            return Choice("asymptotic", _chose("large", "the asymptotic tests", holds))
+        reason = _chose("exact F", "AR with its exact F distribution", fails)
         return Choice("asymptotic", reason, only_ar=True)
+
+    skewness, dynamics = inputs.once(ScoreSkewness), inputs.once(Dynamics)
+    unmended = dynamics.warning() or skewness.warning(corrected=False)
+    topic = "small"
+    if _large_enough(prediction):
+        if skewness.correctable and skewness.largest >= limits.SKEWNESS_MATTERS[1]:
+            topic, fails = "skewed", "the errors are skewed and the instrument is unbalanced"
+        elif dynamics.needs_allowance:
+            topic, fails = "lags", "the errors are persistent and the controls hold lags"
+        else:
+            return Choice("asymptotic", _chose("large", "the asymptotic tests", holds), unmended)
+    if _can_bootstrap(inputs):
+        return Choice("bootstrap", _chose(f"bootstrap, {topic}", "the bootstrap", fails))
+    if _keeps_lc_by_imposing(inputs):
+        why = f"{fails}, and sign flips have no LC test for several regressors"
+        return Choice("null-imposed", _chose("several", "to impose the null", why), unmended)
     if _can_flip(prediction):
-        return Choice("wild", _chose("wild", "wild sign flips", few))
+        return Choice("wild", _chose(f"wild, {topic}", "wild sign flips", fails), unmended)
     if prediction.imposed_size() < max(size, limits.LARGE_ENOUGH):
-        why = f"{few}, and sign flips cannot serve this covariance"
-        reason = _chose("cannot flip", "to impose the null", why)
-        return Choice("null-imposed", reason, _imposed_warning(prediction))
-    why = "sign flips cannot serve this fit, and imposing the null cannot allow for its controls"
-    warning = untrusted("small", few) if size > limits.TRUSTED_SIZE else None
+        why = f"{fails}, and no bootstrap serves this covariance here"
+        reason = _chose("cannot resample", "to impose the null", why)
+        return Choice("null-imposed", reason, _imposed_warning(prediction) or unmended)
+    why = "no bootstrap serves this fit, and imposing the null cannot allow for its controls"
+    warning = untrusted("small", f"there are {sample}") if size > limits.TRUSTED_SIZE else unmended
     return Choice("asymptotic", _chose("nothing better", "the asymptotic tests", why), warning)
+
+
+def _large_enough(prediction: SizePrediction) -> bool:
+    """Whether the asymptotic tests hold their size, were the errors as bad as the design allows."""
+    size = prediction.size(from_design=True)
+    if prediction.covariance.serial:
+        size = max(size, prediction.size())
+    return (
+        size <= limits.LARGE_ENOUGH and prediction.stressed_size() <= limits.LARGE_ENOUGH_STRESSED
+    )
+
+
+def _can_bootstrap(inputs: FitInputs) -> bool:
+    """Whether the bootstrap of the usual tests is as good as sign flips, and affordable."""
+    scheme, covariance, form = (
+        inputs.once(scheme_for),
+        inputs.covariance,
+        inputs.once(usual_form)[0],
+    )
+    if (
+        scheme is None
+        or scheme.signs < limits.CLUSTERS_TO_REJECT
+        or form.k > limits.MOST_BOOTSTRAPPED
+    ):
+        return False
+    # It keeps the usual Σ, which must be regular with some clusters to spare.
+    needed = max(limits.CLUSTERS_EACH_FOR_CLR, form.m + 1) * form.k + limits.SPARE_CLUSTERS_FOR_CLR
+    if (
+        covariance.rank < needed
+        or not form.sigma.regular
+        or is_exact(form)
+        or inputs.size.lone_rows
+    ):
+        return False
+    if scheme.of_series:
+        return True
+    if covariance.overlapping and not covariance.serial:
+        affordable = covariance.unit_count <= limits.MOST_PLACES
+    else:
+        affordable = covariance.independent or scheme.work <= limits.MOST_WORK
+    return affordable and not is_dominated(inputs)
+
+
+def _keeps_lc_by_imposing(inputs: FitInputs) -> bool:
+    """Whether there are several regressors, and imposing the null holds the level for them."""
+    form, prediction = inputs.once(usual_form)[0], inputs.size
+    if not 1 < form.m < form.k or not inputs.covariance.independent:
+        return False
+    if inputs.covariance.rank <= form.R.size + 1 or prediction.imposed_size() > limits.LARGE_ENOUGH:
+        return False
+    return _imposed_warning(prediction) is None
 
 
 def _can_flip(prediction: SizePrediction) -> bool:
@@ -133,7 +204,7 @@ def _can_flip(prediction: SizePrediction) -> bool:
 def _imposed_warning(prediction: SizePrediction) -> Remark | None:
     clusters, sample = prediction.effective_clusters, prediction.describe()
     if clusters < limits.CLUSTERS_TO_IMPOSE or prediction.imposed_size() > limits.TRUSTED_SIZE:
-        return untrusted("small", f"there are only {sample}")
+        return untrusted("small", f"there are {sample}")
     if clusters < special.chdtri(prediction.k, limits.NOMINAL):  # about the most that AR can be
-        return untrusted("no power", f"the tests can hardly reject anything with only {sample}")
+        return untrusted("no power", f"the tests can hardly reject anything with {sample}")
     return None

@@ -7,11 +7,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
-from weakiv._errors import Remark, SmallSampleWarning, warn
+import numpy as np
+
+from weakiv._errors import Remark, SmallSampleWarning, WeakIVError, warn
 from weakiv._estimation.covariances.base import Covariance
 from weakiv._estimation.prepared import Prepared
-from weakiv._estimation.scores import Scores, build_scores
+from weakiv._estimation.scores import Scores, build_scores, outcome_factors
 from weakiv._inference.size_distortion import SizePrediction
+from weakiv._reduced.estimators import TwoStage
+from weakiv._sample.design_matrix import stack
 from weakiv._sample.fixed_effects.demean import singletons
 from weakiv._values.fit_info import FitInfo
 
@@ -60,22 +64,45 @@ class FitInputs:
         """How often the asymptotic tests can be expected to reject a true null."""
         return self.once(_size)
 
+    def two_stage_facts(self, table: TwoStage, repaired: bool, inference: str) -> dict[str, Any]:
+        """The fields that ``record`` needs from any fit whose estimates are 2SLS."""
+        projection, covariance = self.prepared.projection, self.covariance
+        df = covariance.nobs - projection.absorbed - projection.p - projection.k
+        df_resid = df + projection.k - projection.m
+        return {
+            "controls": len(table.names) - projection.m,
+            "dropped": projection.dropped,
+            "reference_levels": projection.reference_levels,
+            "cov_type": covariance.name,
+            "covariance": covariance.description,
+            "repaired": repaired,
+            "inference": inference,
+            "df_first_stage": df,
+            "df_resid": df_resid,
+            "df_inference": (covariance.df or df_resid) if self.use_t else None,
+            "outcome_factors": outcome_factors(projection),
+        }
+
     def record(
         self,
         choice: Choice | None,
         size_warning: Remark | None,
         notes: list[Remark],
+        category: type[Warning] = SmallSampleWarning,
         **own: Any,
     ) -> FitInfo:
         """Give the size warning, and record the fit. ``own`` are the inference's own fields."""
         if size_warning:
-            warn(size_warning.text, SmallSampleWarning, size_warning.topic)
+            warn(size_warning.text, category, size_warning.topic)
         sample, effects = self.prepared.sample, self.prepared.sample.effect_codes()
         remarks = [choice.reason if choice else None, size_warning, *notes]
         return FitInfo(
             nobs=self.covariance.nobs,
             missing=sample.missing,
             zero_weights=sample.zero_weights,
+            excluded=sample.excluded,
+            lost_to_gaps=sample.lost_to_gaps,
+            outcome_mean=_outcome_mean(self.prepared),
             weights=sample.weights_name,
             effects=tuple((effect.name, int(effect.codes.max()) + 1) for effect in sample.effects),
             singletons=singletons(effects, sample.frequencies) if effects else 0,
@@ -87,6 +114,25 @@ class FitInputs:
             topics={remark.text: remark.topic for remark in remarks if remark},
             **own,
         )
+
+
+def two_stage_residual(scores: Scores) -> np.ndarray:
+    """The combination of the standardised outcome and regressors that is the 2SLS residual."""
+    return np.append(1.0, -np.linalg.lstsq(scores.R[1:].T, scores.R[0], rcond=None)[0])
+
+
+def likely_nulls(scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+    """The combinations that give the errors at two likely null values: 2SLS, and zero."""
+    return two_stage_residual(scores), scores.coordinates.matrix[:, 0]
+
+
+def _outcome_mean(prepared: Prepared) -> float | None:
+    """The outcome's weighted mean on the rows in use."""
+    try:
+        outcome = stack(prepared.columns.y1, len(prepared.sample.rows))[:, 0]
+    except WeakIVError:  # a model that weakiv 0.1 pickled has no columns
+        return None
+    return float(np.average(outcome, weights=prepared.sample.weights))
 
 
 def _scores(inputs: FitInputs) -> Scores:

@@ -19,6 +19,7 @@ from weakiv._estimation.prepared import Prepared
 from weakiv._estimation.scores import Scores
 from weakiv._inference.leverage_bias import relative_bias
 from weakiv._numerics.linalg import norms
+from weakiv._text import joined
 from weakiv._thresholds import (
     CLUSTERS_FOR_F,
     EVENTS_EACH,
@@ -30,6 +31,8 @@ from weakiv._thresholds import (
 
 #: The sample is called uneven when its clusters are worth less than this share of their number.
 _UNEVEN = 0.75
+#: A normal instrument is carried by a third of the periods. Under this share it is concentrated.
+_CONCENTRATED = 0.15
 #: Standardised residuals under this are an exact fit.
 _NO_RESIDUAL = 1e-6
 
@@ -124,26 +127,23 @@ class SizePrediction:
         return _size(self.k, self.kept)
 
     def describe(self) -> str:
-        """The count that matters, and why it is not the count that the user knows."""
+        """The size of the sample, and its effective size where unequal leverage makes that less."""
         covariance, instruments = self.covariance, counted(self.k, "instrument")
         if covariance.homoskedastic:
             return f"{counted(self.df, 'residual degree')} of freedom for {instruments}"
-        total = covariance.size
-        whole = counted(total, covariance.noun)
-        copies = covariance.copies
-        even = covariance.effective_clusters(
-            np.ones(len(self._partial_leverage)) if copies is None else copies
-        )
-        causes = []
-        if even < _UNEVEN * total and covariance.overlapping:
-            causes.append("neighbours are correlated")
-        if self.effective_clusters < _UNEVEN * even / 3:
-            causes.append("a few of them carry the instruments")
-        if self.effective_clusters < _UNEVEN * total and not causes:
-            causes = ["they carry unequal shares of the instruments"]
-        if causes:
-            worth = counted(max(self.effective_clusters, 1), covariance.effective_noun)
-            whole += f" (worth {worth}, because {' and '.join(causes)})"
+        whole = counted(covariance.size, covariance.noun)
+        if len(covariance.clusters) > 1:
+            counts = joined([f"{count:,}" for count in covariance.cluster_counts])
+            whole = f"{counts} clusters in {len(covariance.clusters)} dimensions"
+        if covariance.serial:
+            # Only the instruments' concentration is a count. The kernel is told by its width.
+            carrying = effective_count(self._partial_leverage)
+            if carrying < _CONCENTRATED * covariance.size:
+                whole += f" (about {carrying:,.0f} of them carry the instruments)"
+            whole += ", with serial correlation,"
+        elif self.effective_clusters < _UNEVEN * covariance.size:
+            measure = "number" if covariance.noun != "row" else "sample size"
+            whole += f" (effective {measure} {max(self.effective_clusters, 1):,.0f})"
         controls = ""
         if self.kept < 1 - 2 * NOMINAL:
             controls = f", and controls that take {1 - self.kept:.0%} of the scores' variance"
@@ -164,7 +164,7 @@ class SizePrediction:
         if size <= TOLERATED_SIZE:
             return None
         text = (
-            f"With {self.describe()}, the sample is too small for the default inference: its 5% "
+            f"With {self.describe()}, the default inference is unreliable: its 5% "
             f"tests may reject over 8% of true nulls. {USE_AUTO}"
         )
         if _size(self.k, self._variance_ratio(False)) > (NOMINAL + TOLERATED_SIZE) / 2:

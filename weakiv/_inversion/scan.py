@@ -8,7 +8,9 @@ refines each change of sign.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
@@ -127,12 +129,28 @@ def crossings(
     return find_roots(function, ends, values, xtol, effort.ftol, effort.predict)
 
 
+_scans: ContextVar[list[np.ndarray] | None] = ContextVar("weakiv_scans", default=None)
+
+
+@contextmanager
+def recorded() -> Iterator[list[np.ndarray]]:
+    """Collect the curve's values, in order, from each call of ``positive_runs`` in this thread."""
+    scans: list[np.ndarray] = []
+    token = _scans.set(scans)
+    try:
+        yield scans
+    finally:
+        _scans.reset(token)
+
+
 def positive_runs(
     curve: Curve, points: np.ndarray, effort: Effort, exact: Curve | None = None
 ) -> np.ndarray:
     """The intervals, as rows, on which the curve is positive between the outermost points."""
     x, y = explore(curve, points, effort)
     ends = [x[:1][y[:1] > 0], crossings(curve, x, y, effort, exact), x[-1:][y[-1:] > 0]]
+    if (scans := _scans.get()) is not None:
+        scans.append(y)
     return np.concatenate(ends).reshape(-1, 2)
 
 

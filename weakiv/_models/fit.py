@@ -2,19 +2,38 @@
 
 from __future__ import annotations
 
+from typing import get_args
+
 from weakiv._checks import choose
+from weakiv._errors import USE_AUTO, SingularCovarianceError, WeakIVError, collect_warnings
 from weakiv._inference.auto import fit_auto
 from weakiv._inference.inputs import FitInputs
 from weakiv._inference.registry import INFERENCES
+from weakiv._inference.two_stage_only import TwoStageOnly
 from weakiv._results.iv import IVResults, results_of
 from weakiv._results.linear import Named
+from weakiv._types import InferenceName
 
 
 def fit(model: Named, inputs: FitInputs, inference: object) -> IVResults:
     """Estimate everything that needs the rows."""
-    name = choose("inference", inference, {name: name for name in ("auto", *INFERENCES)})
-    if name == "auto":
-        return results_of(model, fit_auto(inputs))
+    name: str = choose("inference", inference, {name: name for name in get_args(InferenceName)})
     if name == "asymptotic" and inputs.covariance.imposes_null:
         name = "null-imposed"
-    return results_of(model, INFERENCES[name].fit(inputs))
+    try:
+        fitted = fit_auto(inputs) if name == "auto" else INFERENCES[name].fit(inputs)
+    except SingularCovarianceError as error:
+        advise_auto = name != "auto" and _auto_serves(inputs)
+        problem = f"{error.problem} {USE_AUTO}" if advise_auto else error.problem
+        fitted = TwoStageOnly.because(inputs, problem)
+    return results_of(model, fitted)
+
+
+def _auto_serves(inputs: FitInputs) -> bool:
+    """Whether "auto" finds a robust test, so that a message may point to it."""
+    with collect_warnings():
+        try:
+            fit_auto(inputs)
+        except WeakIVError:
+            return False
+    return True

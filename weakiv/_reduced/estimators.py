@@ -30,6 +30,13 @@ class TwoStage(Stored, tag="TwoStage"):
     cov: np.ndarray
     repaired: bool = False
 
+    def endogenous(
+        self, m: int, weights: tuple[float, ...] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The last m estimates and their covariance, or those of one combination of them."""
+        rows = np.eye(m) if weights is None else np.array([weights])
+        return rows @ self.params[-m:], rows @ self.cov[-m:, -m:] @ rows.T
+
 
 def two_stage_from(form: ReducedForm) -> TwoStage:
     """2SLS and its variance for one regressor, by the delta method on (R, Σ).

@@ -128,7 +128,7 @@ class Covariance(ABC):
     #: The options that it reads, and those of them that it requires, with what each holds.
     allowed_options: ClassVar[tuple[str, ...]] = ("use_correction",)
     required_options: ClassVar[Mapping[str, str]] = {}
-    #: What ``counts`` counts, and what one effective cluster is called.
+    #: What ``counts`` counts.
     noun: ClassVar[str] = "row"
     effective_noun: ClassVar[str] = "equal row"
     #: Residuals are scaled by I - H to minus this power, unit by unit.
@@ -184,6 +184,21 @@ class Covariance(ABC):
     def size(self) -> int:
         """How many of ``noun`` the sample has, as the user would count them."""
         return min(self.counts, default=self.nobs)
+
+    @property
+    def unit_count(self) -> int:
+        """The number of units between which the kernel applies."""
+        return self.nobs if self.units is None else int(self.units.max()) + 1
+
+    @property
+    def time_order(self) -> np.ndarray:
+        """For a ``serial`` covariance, the positions of the units in order of time."""
+        raise NotImplementedError
+
+    @property
+    def block_length(self) -> int:
+        """For a ``serial`` covariance, the periods over which it allows for correlation."""
+        raise NotImplementedError
 
     @property
     def df(self) -> int | None:

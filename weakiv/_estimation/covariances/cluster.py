@@ -38,7 +38,7 @@ def describe_clusters(given: CovarianceSpec) -> tuple[str, tuple[int, ...]]:
 class Cluster(Covariance):
     """With several dimensions, the units are their cells and ``ways`` has each cell's clusters."""
 
-    name, aliases, noun, effective_noun = "cluster", ("clustered",), "cluster", "equal cluster"
+    name, aliases, noun = "cluster", ("clustered",), "cluster"
     allowed_options = ("groups", "use_correction")
     required_options: ClassVar[Mapping[str, str]] = {"groups": "a column of ids"}
     _repair_advice = (
@@ -90,11 +90,17 @@ class Cluster(Covariance):
         subsets = (subset for size in sizes for subset in combinations(self.ways, size))
         return [(1 if len(subset) % 2 else -1, reduce(combine, subset)) for subset in subsets]
 
+    def weighted_terms(self, regressors: int | None) -> list[tuple[float, np.ndarray]]:
+        """The one-way matrices that sum to it: each one's weight, and each cell's cluster."""
+        return [
+            (sign * self.df_correction(regressors, int(codes.max()) + 1), codes)
+            for sign, codes in self._terms
+        ]
+
     def _sum(self, terms: slice, units: np.ndarray, regressors: int | None) -> np.ndarray:
         total = np.zeros_like(units)
-        for sign, codes in self._terms[terms]:
-            sums = group_sums(codes, units)
-            total += sign * self.df_correction(regressors, len(sums)) * sums[codes]
+        for weight, codes in self.weighted_terms(regressors)[terms]:
+            total += weight * group_sums(codes, units)[codes]
         return total
 
     def apply_kernel(self, units: np.ndarray, regressors: int | None) -> np.ndarray:

@@ -80,7 +80,7 @@ def _read_degrees(given: CovarianceSpec) -> list[np.ndarray]:
 class Conley(Covariance):
     """The units are the distinct places, as points on the unit sphere, near ones together."""
 
-    name, noun, effective_noun = "conley", "place", "independent place"
+    name, noun = "conley", "place"
     overlapping = True
     allowed_options = ("coords", "cutoff", "kernel", "use_correction")
     required_options: ClassVar[Mapping[str, str]] = {

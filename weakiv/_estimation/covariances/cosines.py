@@ -24,7 +24,7 @@ from weakiv._estimation.leverage import Hat
 class EWC(Covariance):
     """The mean square of the scores' lowest cosine terms, the constant left out."""
 
-    name, noun, effective_noun = "EWC", "period", "independent period"
+    name, noun = "EWC", "period"
     overlapping = serial = exact_reference = True
     allowed_options = ("time", "cosines", "use_correction")
 

@@ -147,7 +147,7 @@ def _panel_correction(given: CovarianceSpec, factor: Factor) -> Factor:
 class HAC(Covariance):
     """One time series."""
 
-    name, noun, effective_noun = "HAC", "period", "independent period"
+    name, noun = "HAC", "period"
     overlapping = serial = True
     aliases: ClassVar[tuple[str, ...]] = ("newey-west", "kernel")
     allowed_options: ClassVar[tuple[str, ...]] = ("time", "maxlags", "kernel", "use_correction")
@@ -206,7 +206,7 @@ class PanelHAC(HAC):
     """A series for each unit of a panel, independent of the others."""
 
     name, aliases, allowed_options = "hac-panel", (), ("groups", *HAC.allowed_options)
-    noun, effective_noun = "row", "independent row"
+    noun = "row"
     required_options: ClassVar[Mapping[str, str]] = {"groups": "a column of ids", "time": _TIME}
 
     series: np.ndarray

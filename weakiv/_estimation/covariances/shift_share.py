@@ -100,7 +100,7 @@ def _read_sector_groups(value: object, names: Sequence[object]) -> np.ndarray:
 class ShiftShare(Covariance):
     """Sector s has the score (W_s'e) Ẑ_s, where Ẑ regresses the instruments on the shares W."""
 
-    name, noun, effective_noun = "shift-share", "sector", "equal sector"
+    name, noun = "shift-share", "sector"
     allowed_options = ("shares", "sector_groups")
     required_options: ClassVar[Mapping[str, str]] = {
         "shares": "a matrix with a column for each sector"

@@ -1,0 +1,273 @@
+"""inference="bootstrap", against a literal version that refits every draw."""
+
+import pickle
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from literal_bootstrap import Literal, burg, cqlr_pvalue
+from scipy import signal, stats
+from support import SIX, ends, load, model, simulated
+
+import weakiv
+from weakiv._inference.bootstrap import clusters as cluster_draws
+from weakiv._inference.bootstrap import series as series_draws
+from weakiv._inference.bootstrap.calibrator import hall, inverse_hall
+from weakiv._inference.bootstrap.statistics import draw_scores
+from weakiv._reduced.nulls import Draws
+
+DATA = simulated(n=120, firms=20, strength=0.5).assign(t=np.arange(120))
+DRAWS = 40
+
+
+def same(ids):
+    return (ids.to_numpy()[:, None] == ids.to_numpy()) * 1.0
+
+
+def bartlett(time, lags):
+    return np.maximum(1 - abs(time.to_numpy()[:, None] - time.to_numpy()) / (lags + 1), 0)
+
+
+def literal(data, kernel, clusters, absorb=(), weights=None):
+    dummies = [pd.get_dummies(data[name]).to_numpy(float) for name in absorb]
+    X = np.column_stack([np.ones(len(data)), data[["x1", "x2"]], *dummies])
+    Z, w = data[["z1", "z2", "z3"]].to_numpy(), data[weights].to_numpy() if weights else None
+    return Literal(data.y.to_numpy(), data.d.to_numpy(), X, Z, kernel, clusters.to_numpy(), w)
+
+
+def table_at_the_estimate(results, monkeypatch, owner, method):
+    """The draws' AR, K and r at the 2SLS estimate, and the signs that made them."""
+    seen, original = [], getattr(owner, method)
+
+    def spy(*arguments):
+        seen.append(original(*arguments))
+        return seen[-1]
+
+    monkeypatch.setattr(owner, method, spy)
+    results.test(results.params["d"], "AR", draws=DRAWS)
+    K, J, r = results._inference.calibration.tables[Draws(DRAWS)][0]
+    return np.column_stack([K + J, K, r]), np.vstack(seen)
+
+
+CLUSTERED = {
+    "rows": ({"cov_type": "HC0"}, np.eye(120), "t", {}),
+    "weights": ({"cov_type": "HC0", "weights": "w"}, np.eye(120), "t", {"weights": "w"}),
+    "rows, effects": (
+        {"cov_type": "HC0", "absorb": "firm"},
+        np.eye(120),
+        "t",
+        {"absorb": ["firm"]},
+    ),
+    "clusters, effects": (
+        {"groups": "firm", "absorb": "firm + year", "use_correction": False},
+        same(DATA.firm),
+        "firm",
+        {"absorb": ["firm", "year"]},
+    ),
+    "panel": (
+        {"cov_type": "hac-panel", "groups": "firm", "time": "year", "maxlags": 2}
+        | {"use_correction": False},
+        same(DATA.firm) * bartlett(DATA.year, 2),
+        "firm",
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("dense", [2**21, 0])
+@pytest.mark.parametrize("name", CLUSTERED)
+def test_each_draw_of_rows_or_clusters_is_a_literal_refit(name, dense, monkeypatch):
+    options, kernel, ids, extra = CLUSTERED[name]
+    monkeypatch.setattr(cluster_draws, "_DENSE", dense)  # at 0, effects stay sparse
+    owner, places = cluster_draws.ClusterResampler, []
+    choose = owner._choose_units
+    monkeypatch.setattr(owner, "_choose_units", lambda *a: places.append(choose(*a)) or places[0])
+    results = model(DATA, **options).fit(inference="bootstrap")
+    found, signs = table_at_the_estimate(results, monkeypatch, owner, "multipliers")
+    if places:  # from the order of leverage back to that of the clusters
+        signs = (places[0] @ signs.T).T[:, DATA[ids]]
+    slow = literal(DATA, kernel, DATA[ids], **extra)
+    observed, drawn = slow.drawn(results.params["d"], [lambda e, s=s: s * e for s in signs])
+    np.testing.assert_allclose(found, drawn, rtol=1e-5, atol=1e-6)  # stored in single precision
+    for method, column in (("AR", 0), ("LM", 1)):
+        expected = (1 + (drawn[:, column] >= observed[column]).sum()) / (DRAWS + 1)
+        assert results.test(results.params["d"], method, draws=DRAWS).pvalue == expected
+
+
+@pytest.mark.parametrize("absorb", [[], ["year"]])
+def test_each_draw_of_a_series_is_a_literal_refit(absorb, monkeypatch):
+    persistent = DATA.assign(y=signal.lfilter([1], [1, -0.6], DATA.y))
+    shuffled = persistent.sample(frac=1, random_state=0)
+    built = model(shuffled, time="t", maxlags=3, absorb=absorb or None)
+    results = built.fit(inference="bootstrap")
+    found, signs = table_at_the_estimate(
+        results, monkeypatch, series_draws.SeriesResampler, "_signs"
+    )
+    assert (np.diff(signs) != 0).sum(axis=1).max() <= 120 / 4  # they change only between blocks
+
+    def redraw(errors, sign):
+        lags, sign = burg(errors, 2), np.append([sign[0]] * 2, sign[2:])
+        return signal.lfilter([1], lags, sign * signal.lfilter(lags, [1], errors))
+
+    slow = literal(persistent, bartlett(DATA.t, 3), DATA.t, absorb)
+    _, drawn = slow.drawn(results.params["d"], [lambda e, s=s: redraw(e, s) for s in signs])
+    np.testing.assert_allclose(found, drawn, rtol=1e-5, atol=1e-6)  # stored in single precision
+
+
+@pytest.mark.parametrize("beta0", [0.1, 0.3, 0.8])
+def test_interpolation_between_nodes_is_close_to_the_bootstrap_at_the_null(beta0):
+    results = model(DATA, groups="firm", use_correction=False).fit(inference="bootstrap")
+    signs = np.random.default_rng(1).choice([-1.0, 1.0], (2000, 20))[:, DATA.firm]
+    slow = literal(DATA, same(DATA.firm), DATA.firm)
+    observed, drawn = slow.drawn(beta0, [lambda e, s=s: s * e for s in signs])
+    expected = (drawn[:, 0] >= observed[0]).mean()
+    # Four standard errors of the two simulations.
+    error = 4 * (expected * (1 - expected) * (1 / 2000 + 1 / 4999)) ** 0.5
+    assert results.test(beta0, "AR").pvalue == pytest.approx(expected, abs=error + 1e-3)
+
+
+def test_the_table_of_cqlr_scores_agrees_with_an_integral():
+    rng = np.random.default_rng(0)
+    for k in (2, 5, 20):
+        K, J, r = 3 * rng.chisquare(1, 8), 2 * rng.chisquare(k - 1, 8), rng.lognormal(2, 2, 8)
+        exact = [cqlr_pvalue(a + b, a, c, k) for a, b, c in zip(K, J, r, strict=True)]
+        found = draw_scores(np.array([K, J, r]), "CQLR", k, 1)
+        np.testing.assert_allclose(
+            found, stats.norm.isf(np.divide(exact, 2)), atol=0.02
+        )  # as stated
+
+
+SERVED = {
+    "rows": {},
+    "HC3": {"cov_type": "HC3"},
+    "CR2": {"cov_type": "CR2", "groups": "firm", "weights": "w"},
+    "Newey-West": {"time": "t", "maxlags": 3},
+    "cosines": {"time": "t", "cosines": 20},
+    "Driscoll-Kraay": {"cov_type": "hac-groupsum", "time": "period"},
+    "few long series": {"cov_type": "hac-panel", "time": "period", "groups": "unit"},
+    "two-way": {"groups": "firm + region"},
+    "Conley": {"coords": ["x1", "x2"], "cutoff": 30},
+}
+
+
+def served(name, data=DATA, **changes):
+    data = data.assign(period=data.t // 2, unit=data.t % 2)
+    return model(data, **SERVED[name] | changes).fit(inference="bootstrap")
+
+
+@pytest.mark.filterwarnings("ignore::weakiv.CovarianceWarning")
+@pytest.mark.parametrize("name", SERVED)
+def test_sets_invert_the_tests_and_statistics_are_the_usual_ones(name):
+    results = served(name)
+    usual = results.model.fit()
+    for method in SIX if name in ("rows", "Newey-West") else ["AR", "CQLR"]:
+        test = results.test(0.2, method, draws=199)
+        assert test.statistic == pytest.approx(usual.test(0.2, method).statistic)
+        assert test.reject == (test.statistic > test.critical_value)
+        found = results.conf_set(method, draws=199)
+        finite = ends(found)[np.isfinite(ends(found))]
+        points = np.concatenate([np.linspace(-3, 3, 13), finite - 1e-3, finite + 1e-3])
+        accepted = results.pvalue_curve(points, method, draws=199).iloc[:, 0] > 0.05
+        assert accepted.tolist() == [point in found for point in points]
+
+
+@pytest.mark.filterwarnings("ignore::weakiv.CovarianceWarning")
+@given(st.sampled_from(list(SERVED)), st.integers(0, 99), st.sampled_from([-3.0, 1e-6, 1e5]))
+def test_results_do_not_depend_on_order_labels_or_units(name, seed, scale):
+    other = DATA.sample(frac=1, random_state=seed).assign(firm=lambda f: (7 * f.firm + seed) % 20)
+    other = other.assign(y=scale * other.y + other.d, z1=other.z1 * 100 + other.z2)
+    first, second = served(name), served(name, other)
+    for method in ("AR", "CQLR"):
+        expected = first.test(0.2, method, draws=99).pvalue
+        assert second.test(0.2 * scale + 1, method, draws=99).pvalue == expected
+
+
+def test_frequency_weights_are_repeated_rows():
+    data = DATA.assign(n=1 + DATA.t % 3)
+    short = model(data, weights="n", weights_type="fweights").fit(inference="bootstrap")
+    long = model(data.loc[data.index.repeat(data.n)]).fit(inference="bootstrap")
+    # The statistics are stored in single precision.
+    np.testing.assert_allclose(ends(short.conf_set("CQLR")), ends(long.conf_set("CQLR")), rtol=1e-5)
+
+
+def test_lesser_rows_may_enter_by_their_normal_limit(monkeypatch):
+    built = model(simulated(n=900, firms=300), cov_type="HC0", absorb="firm")
+    whole = built.fit(inference="bootstrap").test(0.44, "AR", draws=1999)
+    monkeypatch.setattr(cluster_draws, "_RESAMPLED", 100)
+    monkeypatch.setattr(cluster_draws, "_RESAMPLED_EACH", 1)
+    part = built.fit(inference="bootstrap").test(0.44, "AR", draws=1999)
+    # HC0 misses a third of the variance here, so the calibration is large. Four standard errors.
+    assert whole.pvalue - built.fit().test(0.44, "AR").pvalue > 5 * whole.pvalue_error
+    assert part.pvalue == pytest.approx(whole.pvalue, abs=4 * 2**0.5 * whole.pvalue_error)
+
+
+def test_the_calibration_fades_in_a_large_sample():
+    built = model(simulated(n=30_000, strength=0.03))
+    usual, results = built.fit(), built.fit(inference="bootstrap")
+    for method in [*SIX, "LM1", "J"]:
+        test = results.test(0.35, method, draws=4999)
+        assert test.pvalue == pytest.approx(
+            usual.test(0.35, method).pvalue, abs=4 * test.pvalue_error
+        )
+
+
+def test_several_regressors_keep_their_subvector_tests():
+    built = model(DATA, "yy", "d + d2", Z="z1 + z2 + z3 + z4")
+    results, usual = built.fit(inference="auto"), built.fit()
+    assert (results.inference, results.recommended) == ("bootstrap", "LC")
+    for method, nuisance in (("LC", "weak"), ("AR", "weak"), ("LM", "strong"), ("CQLR", "strong")):
+        test, plain = (r.test({"d": 0.1}, method, nuisance=nuisance) for r in (results, usual))
+        assert test.statistic == pytest.approx(plain.statistic) and test.pvalue > plain.pvalue
+        assert test.reject == (test.statistic > test.critical_value)
+        for end in ends(results.conf_set(method, param="d", nuisance=nuisance)).ravel():
+            if np.isfinite(end):  # at an end the p-value steps across 5%
+                found = results.test({"d": end}, method, nuisance=nuisance)
+                assert found.pvalue == pytest.approx(0.05, abs=1.01 * found.smallest_pvalue)
+
+
+@pytest.mark.parametrize("name", ["rows", "Newey-West"])
+def test_stored_results_hold_no_rows_and_keep_their_numbers(name, tmp_path):
+    results = served(name)
+    other = results.test(0.2, draws=99, rng=3)
+    results.save(tmp_path / "fit")
+    with zipfile.ZipFile(tmp_path / "fit") as archive:
+        shapes = [np.load(archive.open(n)).shape for n in archive.namelist() if n.endswith("npy")]
+    assert all(len(DATA) not in shape for shape in shapes)
+    for opened in (weakiv.load(tmp_path / "fit"), pickle.loads(pickle.dumps(results))):
+        assert opened.conf_set("CLR").intervals == results.conf_set("CLR").intervals
+        assert opened.test(0.2, draws=99, rng=3) == other
+        with pytest.warns(weakiv.WeakIVWarning, match="stored without their rows"):
+            assert opened.test(0.2, "AR", rng=4).pvalue == results.test(0.2, "AR").pvalue
+
+
+def test_a_local_projection_draws_from_its_own_copy_of_the_rows():
+    data = DATA.copy()
+    results = weakiv.LocalProjection("y", "d", None, "z1", data, horizons=[2], lags=1)
+    results = results.fit(inference="bootstrap")
+    lagged = {f"{name}_lag": DATA[name].shift() for name in ("y", "d", "z1")}
+    by_hand = model(DATA.assign(y=DATA.y.shift(-2), **lagged), X=list(lagged), Z="z1")
+    data["y"] = 0.0
+    expected = by_hand.fit(inference="bootstrap").conf_set(rng=2)
+    np.testing.assert_allclose(ends(results[2].conf_set(rng=2)), ends(expected), rtol=1e-5)
+
+
+@given(st.floats(-8, 8), st.floats(-1, 1))
+def test_halls_transformation_inverts(t, gamma):
+    # Where its slope is zero, the inverse has only a third of the digits.
+    assert inverse_hall(hall(t, gamma), gamma) == pytest.approx(t, abs=1e-4)
+
+
+def test_covariances_that_it_cannot_serve_are_refused():
+    with pytest.raises(weakiv.WeakIVError, match="cannot serve this covariance"):
+        model(DATA, cov_type="nonrobust").fit(inference="bootstrap")
+
+
+def test_most_of_yogos_sets_are_bounded():
+    bounded = 0
+    for country in ["AUL", "CAN", "FR", "GER", "ITA", "JAP", "NTH", "SWD", "SWT", "UK", "USA"]:
+        built = model(load(f"yogo/{country}Q.txt"), "dc", "rrf", None, "z1+z2+z3+z4", maxlags=4)
+        bounded += built.fit(inference="auto").conf_set().is_bounded
+    assert bounded >= 8

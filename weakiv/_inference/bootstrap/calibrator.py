@@ -1,0 +1,109 @@
+"""From a test's usual p-value to the bootstrap's, at any null value."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from weakiv._inference.bootstrap.calibration import Calibration
+from weakiv._inference.bootstrap.statistics import ReferenceTest, normal_score
+from weakiv._numerics.chisq import TINY
+from weakiv._reduced.nulls import Draws
+
+#: Past this skewness the expansion behind Hall's transformation overshoots.
+_MOST_SKEWNESS = 1.0
+#: Hall's constant term is γ/6. The tail that the skewness lengthens then hardly ever rejects, and
+#: doubling the term gives part of its level to the other tail.
+_SHIFT = 1 / 3
+
+
+def hall(t: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    """Hall's (1992) monotone transformation, which takes the skewness γ out of a t-ratio."""
+    return t + gamma * t**2 / 3 + gamma**2 * t**3 / 27 + _SHIFT * gamma
+
+
+def inverse_hall(value: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    """The t-ratio that ``hall`` takes to a value."""
+    root = np.cbrt(1 + gamma * (value - _SHIFT * gamma))
+    return 3 * (value - _SHIFT * gamma) / (root**2 + root + 1)
+
+
+class Calibrator:
+    """The calibration of one test. Nulls are the rows b, and p-values go by their normal scores.
+
+    A ``one_sided`` test ranks its signed score among the draws' and their mirror images.
+    """
+
+    def __init__(
+        self,
+        calibration: Calibration,
+        reference: ReferenceTest,
+        draws: Draws,
+        one_sided: bool = False,
+    ) -> None:
+        self.calibration, self.reference, self.one_sided = calibration, reference, one_sided
+        self.draws = calibration.resolve(draws)
+        assert self.draws.count is not None
+        self.total = (2 if one_sided else 1) * self.draws.count + 1
+
+    def _gamma(self, b: np.ndarray) -> np.ndarray:
+        nodes, weights, signs = self.calibration.nodes.neighbours(b)
+        gamma = np.vecdot(weights * signs, self.calibration.corrections.skewness[nodes])
+        return np.clip(gamma, -_MOST_SKEWNESS, _MOST_SKEWNESS)
+
+    def scores(
+        self, b: np.ndarray, usual: np.ndarray, signs: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The normal scores of usual p-values, corrected for any skewness.
+
+        ``signs`` are those of the moment. Without them the correction takes the safer side.
+        """
+        scores = normal_score(usual)
+        if self.one_sided:
+            scores = -special.ndtri(np.clip(usual, TINY, 1 - 1e-16))
+        if not self.calibration.corrections.skewness.any():
+            return scores
+        gamma = self._gamma(b)
+        if signs is None:
+            return np.maximum(np.minimum(hall(scores, gamma), hall(scores, -gamma)), 0)
+        corrected = hall(abs(scores), signs * gamma)
+        return corrected * np.sign(scores) if self.one_sided else abs(corrected)
+
+    def _drawn(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
+        """Each null's nodes and their weights, and by node the draws' scores, largest first."""
+        nodes, weights, _ = self.calibration.nodes.neighbours(b)
+        drawn = self.calibration.scores(nodes, self.reference, self.draws)
+        if self.one_sided:
+            drawn = {node: np.append(own, -own[::-1]) for node, own in drawn.items()}
+        return nodes, weights, drawn
+
+    def pvalues(self, b: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """The share of the draws, and the data, whose score is at least the data's."""
+        nodes, weights, drawn = self._drawn(b)
+        counts = [
+            np.count_nonzero(w[0] * drawn[pair[0]] + w[1] * drawn[pair[1]] >= score)
+            for pair, w, score in zip(nodes.tolist(), weights, scores, strict=True)
+        ]
+        return (1 + np.array(counts)) / self.total
+
+    def critical_scores(self, b: np.ndarray, alpha: float) -> np.ndarray:
+        """The score above which the test rejects; infinite if there are too few draws."""
+        allowed = int(np.count_nonzero(np.arange(1, self.total + 1) / self.total <= alpha))
+        if not allowed:
+            return np.full(len(b), np.inf)
+        nodes, weights, drawn = self._drawn(b)
+        critical = [[drawn[node][allowed - 1] for node in pair] for pair in nodes.tolist()]
+        return np.vecdot(weights, np.array(critical))
+
+    def levels(self, b: np.ndarray, alpha: float, signs: np.ndarray | None = None) -> np.ndarray:
+        """The level at which the usual test rejects just when the bootstrap does at ``alpha``."""
+        critical = self.critical_scores(b, alpha)
+        skewed = self.calibration.corrections.skewness.any()
+        if signs is not None and skewed and np.isfinite(critical).all():
+            critical = inverse_hall(critical, signs * self._gamma(b))
+        tail = special.ndtr(-critical)
+        return np.clip(tail if self.one_sided else 2 * tail, TINY, 1)
+
+    def error(self, pvalue: float) -> float:
+        """The standard error that the draws leave in a p-value."""
+        return float((pvalue * (1 - pvalue) / self.total) ** 0.5)

@@ -1,0 +1,49 @@
+"""What flipping signs with fixed regressors cannot imitate, as two numbers at each node."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from weakiv import _thresholds as limits
+from weakiv._inference.bootstrap.nodes import Nodes
+from weakiv._inference.dynamics import Dynamics
+from weakiv._inference.inputs import FitInputs
+from weakiv._inference.skewness import ScoreSkewness
+from weakiv._storage.state import Stored
+
+#: Under the correction for skewness the draws' t-ratios count only where this share of them is
+#: above Student's, as with many controls. Their mere noise would otherwise lower the size.
+_KEPT_SHARE = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections(Stored, tag="BootstrapCorrections"):
+    """By node, the scores' ``skewness`` if it is corrected, and the ``allowance`` for lags.
+
+    ``degrees`` are those of the Student's t that a corrected t-ratio follows.
+    """
+
+    skewness: np.ndarray
+    allowance: np.ndarray
+    degrees: float
+
+    @classmethod
+    def of(cls, inputs: FitInputs, nodes: Nodes) -> Corrections:
+        skewness, dynamics = inputs.once(ScoreSkewness), inputs.once(Dynamics)
+        nulls = nodes.points @ nodes.axes.T
+        gamma = [skewness.at(b) if skewness.correctable else 0.0 for b in nulls]
+        allowance = [dynamics.allowance(b) for b in nulls]
+        return cls(np.array(gamma), np.array(allowance), skewness.degrees)
+
+    def applied(self, scores: np.ndarray, node: int) -> np.ndarray:
+        """The draws' sorted normal scores at a node, with the corrections."""
+        if weight := min(abs(self.skewness[node]) / limits.SKEWNESS_MATTERS[1], 1.0):
+            # Flips make a t-ratio's tails shorter when an outlier is among the treated rows. That
+            # is part of what Hall's transformation does, and must not be done twice.
+            shares = np.arange(1, len(scores) + 1) / (len(scores) + 1)
+            student = -special.stdtrit(self.degrees, shares / 2)
+            scores = scores + weight * (np.maximum(student, _KEPT_SHARE * scores) - scores)
+        return self.allowance[node] * scores

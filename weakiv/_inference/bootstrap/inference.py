@@ -1,0 +1,164 @@
+"""The restricted wild bootstrap of the usual tests, as a kind of inference."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+from weakiv import _thresholds as limits
+from weakiv._errors import USE_AUTO, Remark, WeakIVError, counted
+from weakiv._inference.asymptotic import Asymptotic
+from weakiv._inference.bootstrap.calibration import Calibration
+from weakiv._inference.bootstrap.calibrator import Calibrator
+from weakiv._inference.bootstrap.corrections import Corrections
+from weakiv._inference.bootstrap.nodes import Nodes
+from weakiv._inference.bootstrap.procedures import (
+    BootstrapAllowance,
+    BootstrapSubvectorTest,
+    BootstrapTest,
+    reference_of,
+)
+from weakiv._inference.bootstrap.resampler import Resampler
+from weakiv._inference.bootstrap.schemes import Scheme, scheme_for
+from weakiv._inference.dynamics import Dynamics
+from weakiv._inference.inputs import Choice, FitInputs
+from weakiv._inference.joint import JointTests, Runner
+from weakiv._inference.reduced_form import Built, usual_form
+from weakiv._inference.request import Request
+from weakiv._inference.singular import drop_degenerate
+from weakiv._inference.skewness import ScoreSkewness
+from weakiv._inversion.calibrated import Calibrated, KnownSigmaTest
+from weakiv._inversion.linear import InversionGrid
+from weakiv._inversion.procedure import Combination, Procedure
+from weakiv._inversion.subvector.ar import SubvectorTest
+from weakiv._reduced.nulls import Draws, FixedSigma
+from weakiv._report.values import InferenceDescription
+from weakiv._storage.state import State
+
+_SKEWNESS = (
+    "The errors are skewed and the instrument is unbalanced, so the test is corrected by Hall's "
+    "transformation. That moves the set towards the long tail."
+)
+
+
+def is_dominated(inputs: FitInputs) -> bool:
+    """Whether a few rows or clusters carry the instruments, so that the bootstrap over-rejects."""
+    size, skewness = inputs.size, inputs.once(ScoreSkewness)
+    if size.effective_clusters < limits.CLUSTERS_TO_BOOTSTRAP:
+        return True
+    # Sign flips do worse than the corrected bootstrap once the errors are skewed too.
+    corrected = skewness.correctable and skewness.largest > 0
+    return size.stressed_clusters < limits.STRESSED_CLUSTERS_TO_BOOTSTRAP and not corrected
+
+
+def _size_warning(inputs: FitInputs, scheme: Scheme) -> Remark | None:
+    if scheme.signs < limits.CLUSTERS_TO_REJECT:
+        return Remark(
+            "few signs",
+            f"A bootstrap of {scheme.resampled} has too few sign patterns for a 5% test. Treat "
+            "every p-value and set as a rough guide, or use fewer lags or finer clusters.",
+        )
+    if not scheme.of_series and is_dominated(inputs):
+        return Remark(
+            "dominated",
+            f"A few of the {inputs.covariance.noun}s carry the instruments, and the bootstrap's 5% "
+            f"tests may then reject 10% of true nulls or more. {USE_AUTO}",
+        )
+    skewness = inputs.once(ScoreSkewness)
+    return inputs.once(Dynamics).warning() or skewness.warning(skewness.correctable)
+
+
+def _resampler(rebuild: Callable[[], FitInputs], nodes: Nodes) -> Resampler:
+    inputs = rebuild()
+    scheme = scheme_for(inputs)
+    assert scheme is not None
+    return scheme.resampler(inputs, nodes)
+
+
+class Bootstrap(Asymptotic):
+    """The asymptotic tests' statistics, with p-values ranked among those of bootstrap draws."""
+
+    name = "bootstrap"
+    table_clause = "come from a restricted wild bootstrap"
+    resampled = True
+    explanation = (
+        "P-values are calibrated by a wild bootstrap with the null hypothesis imposed on the "
+        "residuals [@davidson2010]: the test's asymptotic p-value is ranked among those of the "
+        "bootstrap samples [@beran1988]."
+    )
+
+    def __init__(self, *parts: Any, calibration: Calibration, **others: Any) -> None:
+        super().__init__(*parts, **others)
+        self.calibration = calibration
+
+    def state(self) -> State:
+        return super().state() | {"calibration": self.calibration}
+
+    def release_rows(self, rebuild: Callable[[], FitInputs]) -> None:
+        super().release_rows(rebuild)
+        self.calibration.resampler = partial(_resampler, rebuild, self.calibration.nodes)
+
+    @classmethod
+    def build(cls, inputs: FitInputs, choice: Choice | None) -> Built[FixedSigma]:
+        form, scheme = inputs.once(usual_form)[0], inputs.once(scheme_for)
+        if scheme is None:
+            raise WeakIVError(
+                f"inference='bootstrap' cannot serve this covariance "
+                f"({inputs.covariance.description}). It needs errors that are robust to "
+                f"heteroskedasticity, to clusters, or to correlation in time or space. {USE_AUTO}"
+            )
+        if form.k > limits.MOST_BOOTSTRAPPED:
+            raise WeakIVError(
+                f"There are {counted(form.k, 'instrument')}, and the limit is "
+                f"{limits.MOST_BOOTSTRAPPED} for inference='bootstrap'. {USE_AUTO}"
+            )
+        source, nodes = drop_degenerate(FixedSigma(form), inputs), Nodes.of(inputs.scores)
+        rebuild = partial(FitInputs, inputs.prepared, inputs.covariance, False)
+        calibration = Calibration(
+            form,
+            nodes,
+            Corrections.of(inputs, nodes),
+            scheme.resampled,
+            scheme.default_draws,
+            resampler=partial(_resampler, rebuild, nodes),
+        )
+        skewness = inputs.once(ScoreSkewness)
+        notes = [Remark("Hall", _SKEWNESS)] if skewness.correctable and skewness.largest else []
+        return Built(
+            source, _size_warning(inputs, scheme), notes, extra={"calibration": calibration}
+        )
+
+    def _runner(self, source: FixedSigma) -> Runner:
+        grid = InversionGrid(source)
+        return lambda engine, draws: BootstrapTest(engine, grid, draws, self.calibration)
+
+    @cached_property
+    def _joint_tests(self) -> JointTests[FixedSigma]:
+        return JointTests(self.source, self._runner)
+
+    def subvector(self, request: Request, target: Combination) -> Procedure:
+        usual, reference = super().subvector(request, target), reference_of(request.method)
+        assert isinstance(usual, SubvectorTest)
+        return BootstrapSubvectorTest(usual, Calibrator(self.calibration, reference, request.draws))
+
+    def calibrated(self, procedure: KnownSigmaTest, draws: Draws) -> Procedure:
+        return Calibrated(procedure, BootstrapAllowance(Calibrator(self.calibration, "AR", draws)))
+
+    def describe(self, draws: Draws) -> InferenceDescription:
+        calibration, explanation = self.calibration, self.explanation
+        own = ["running the bootstrap at a few null values and interpolating between them"]
+        if self.setting.k > self.setting.m:
+            own.append("calibrating the CLR, CIL and PI tests by the draws of CQLR")
+        if calibration.corrections.skewness.any():
+            explanation += " Skewness is removed from the statistic as in [@hall1992]."
+            own.append("the constants of the correction for skewness")
+        if calibration.corrections.allowance.max() > limits.ALLOWANCE_MATTERS:
+            own.append("an allowance for lagged controls under persistent errors")
+        return replace(
+            super().describe(draws),
+            details=f"{calibration.resolve(draws).count:,} draws of {calibration.resampled}",
+            explanation=explanation,
+            own_parts=f"Some details are weakiv's own, and rest on simulation: {'; '.join(own)}.",
+        )

@@ -1,0 +1,153 @@
+"""The usual tests, with their p-values ranked among the bootstrap's."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from weakiv._engines.base import Engine, Outcome
+from weakiv._engines.clc import CLC
+from weakiv._inference.bootstrap.calibration import Calibration
+from weakiv._inference.bootstrap.calibrator import Calibrator
+from weakiv._inference.bootstrap.statistics import ReferenceTest
+from weakiv._inversion import scan
+from weakiv._inversion.calibrated import Allowance
+from weakiv._inversion.linear import InversionGrid, JointTest
+from weakiv._inversion.procedure import Procedure
+from weakiv._inversion.subvector.ar import SubvectorTest
+from weakiv._numerics.chisq import TINY
+from weakiv._reduced.cue import minimise_within
+from weakiv._reduced.form import on_circle
+from weakiv._reduced.nulls import Draws, batches
+
+_OWN_DRAWS: dict[str, ReferenceTest] = {"LM": "LM", "LM1": "LM", "J": "J", "LC": "LC"}
+#: A margin is kept finite where there are too few draws to reject anything.
+_LARGEST_MARGIN = 50.0
+
+
+def reference_of(method: Engine | str) -> ReferenceTest:
+    """Whose draws calibrate a test.
+
+    CLR, CIL and PI take CQLR's, which moves between AR and LM with the instruments' strength as
+    they do. Any other test without draws of its own takes AR's, which noise in Σ harms most.
+    """
+    if isinstance(method, str):
+        return _OWN_DRAWS.get(method, "AR")
+    return _OWN_DRAWS.get(method.name, "CQLR" if method.leans_on_first_stage else "AR")
+
+
+def _calibrated(usual: Outcome, pvalue: float, calibrator: Calibrator) -> Outcome:
+    return replace(
+        usual, pvalue=pvalue, error=calibrator.error(pvalue), smallest_pvalue=1 / calibrator.total
+    )
+
+
+class BootstrapTest(JointTest):
+    """A test of all the coefficients."""
+
+    def __init__(
+        self, engine: Engine, grid: InversionGrid, draws: Draws, calibration: Calibration
+    ) -> None:
+        # ``draws`` counts the bootstrap's. A simulated usual p-value keeps its own precision.
+        super().__init__(engine, grid, replace(draws, count=None))
+        self.usual = JointTest(engine, grid, self.draws)
+        self.effort = scan.COUNTED
+        self.calibrator = Calibrator(calibration, reference_of(engine), draws, engine.name == "LM1")
+
+    @property
+    def costly(self) -> bool:
+        return self.usual.costly
+
+    def _scores(self, b: np.ndarray, alpha: float, rough: bool) -> np.ndarray:
+        """The normal score of the usual p-value at each null, corrected for skewness."""
+        calibrator, found = self.calibrator, []
+        for nulls in batches(self.source, b, self.draws):
+            if rough and self.engine.costly:
+                nulls = replace(nulls, levels=calibrator.levels(nulls.b, alpha))
+            usual = self.engine.pvalues(nulls, alpha, rough)
+            found.append(calibrator.scores(nulls.b, usual, np.sign(nulls.moments.g[:, 0])))
+        return np.concatenate(found)
+
+    def _pvalues(self, b: np.ndarray, alpha: float, rough: bool) -> np.ndarray:
+        return self.calibrator.pvalues(b, self._scores(b, alpha, rough))
+
+    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
+        b, calibrator = self.form.coordinates.vectors(beta0[None]), self.calibrator
+        nulls = self.source.nulls(b, self.draws)
+        usual, signs = self.engine.evaluate(nulls, 0, alpha), np.sign(nulls.moments.g[:, 0])
+        pvalue = calibrator.pvalues(b, calibrator.scores(b, np.array([usual.pvalue]), signs))
+
+        def critical_value() -> float:
+            level = float(calibrator.levels(b, alpha, signs)[0])
+            # PI's weight is the one chosen for alpha.
+            engine = self.engine if usual.weight is None else CLC(usual.weight)
+            return engine.evaluate(nulls, 0, level).critical_value() if level > TINY else np.inf
+
+        return replace(
+            _calibrated(usual, float(pvalue[0]), calibrator), critical_value=critical_value
+        )
+
+    def intervals(self, alpha: float) -> scan.Intervals:
+        def margin(angles: np.ndarray, rough: bool = True) -> np.ndarray:
+            b = on_circle(angles)
+            gap = self.calibrator.critical_scores(b, alpha) - self._scores(b, alpha, rough)
+            return np.minimum(gap, _LARGEST_MARGIN)
+
+        points = np.append(self.scan_points(), self.calibrator.calibration.nodes.angles)
+        runs = scan.positive_runs(margin, points, self.usual.effort, partial(margin, rough=False))
+        if not self.costly and self.source.setting.regular and self.form.k > 1:
+            runs = self._with_slivers(runs, alpha)
+        return scan.as_intervals(self.form.coordinates.beta_at(runs.ravel()))
+
+
+class BootstrapSubvectorTest(Procedure):
+    """A test of one coefficient, calibrated where the others are at their restricted CUE."""
+
+    def __init__(self, usual: SubvectorTest, calibrator: Calibrator) -> None:
+        self.usual, self.calibrator, self.assumption = usual, calibrator, usual.assumption
+
+    def _nulls(self, angles: np.ndarray) -> np.ndarray:
+        return minimise_within(self.usual.form, self.usual.hypotheses.spans(angles))[1]
+
+    def _calibrate(self, betas: np.ndarray, usual: np.ndarray) -> np.ndarray:
+        b = self._nulls(self.usual.hypotheses.angles(betas))
+        return self.calibrator.pvalues(b, self.calibrator.scores(b, usual))
+
+    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
+        usual = self.usual.outcome(beta0, alpha)
+        pvalue = float(self._calibrate(beta0, np.array([usual.pvalue]))[0])
+
+        def critical_value() -> float:
+            b = self._nulls(self.usual.hypotheses.angles(beta0))
+            level = float(self.calibrator.levels(b, alpha)[0])
+            return self.usual.outcome(beta0, level).critical_value() if level > TINY else np.inf
+
+        return replace(_calibrated(usual, pvalue, self.calibrator), critical_value=critical_value)
+
+    def pvalues(self, betas: np.ndarray, alpha: float, rough: bool = False) -> np.ndarray:
+        return self._calibrate(betas[:, 0], self.usual.pvalues(betas, alpha))
+
+    def intervals(self, alpha: float) -> scan.Intervals:
+        def margin(angles: np.ndarray) -> np.ndarray:
+            b = self._nulls(angles)
+            scores = self.calibrator.scores(b, self.usual._pvalues(angles))
+            return np.minimum(self.calibrator.critical_scores(b, alpha) - scores, _LARGEST_MARGIN)
+
+        return self.usual._accepted(margin)
+
+
+class BootstrapAllowance(Allowance):
+    """Holds any other test back as much as the bootstrap holds back AR."""
+
+    effort = scan.COUNTED
+
+    def __init__(self, calibrator: Calibrator) -> None:
+        self.calibrator, self.smallest_pvalue = calibrator, 1 / calibrator.total
+
+    def pvalues(self, b: np.ndarray, known: np.ndarray, alpha: float, rough: bool) -> np.ndarray:
+        return self.calibrator.pvalues(b, self.calibrator.scores(b, known))
+
+    def error(self, pvalue: float) -> float:
+        return self.calibrator.error(pvalue)

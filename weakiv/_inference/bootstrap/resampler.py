@@ -1,0 +1,142 @@
+"""What the ways of drawing share: the residuals to resample, and each draw's covariance."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from weakiv._estimation.covariances.base import REPAIR_FLOOR
+from weakiv._estimation.leverage import Hat
+from weakiv._inference.bootstrap.nodes import Nodes
+from weakiv._inference.inputs import FitInputs
+from weakiv._progress import tick
+from weakiv._reduced.nulls import Draws
+
+#: Draws are made in chunks of so many scores, which stay in the processor's cache.
+CHUNK = 2**17
+#: Up to this many units, the kernel between them is kept in strips of so many columns, each with
+#: just the units within its reach, unless that is more than the last number on average.
+_TILED_UNITS, _STRIP, _MEAN_REACH = 4096, 32, 1024
+
+
+class Resampler(ABC):
+    """Draws of the instruments' coefficients for the errors, with their estimated covariance.
+
+    The errors are the residual under the null, net of the controls, and where the tests need them
+    the first-stage residuals, net of the instruments too.
+    """
+
+    #: Whether drawing at one node costs about as much as drawing at them all.
+    serves_all_nodes = False
+
+    def __init__(self, inputs: FitInputs, nodes: Nodes) -> None:
+        self.covariance, self.scores, self.nodes = inputs.covariance, inputs.scores, nodes
+        projection = self.scores.projection
+        self.k, self.overidentified = projection.k, projection.k > projection.m
+        self.regressors = inputs.df_absorbed + projection.p + projection.k
+
+    @abstractmethod
+    def draw(
+        self, turns: Sequence[np.ndarray], draws: Draws
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """For each turn and chunk of draws: the turn's position, coefficients and covariance.
+
+        A turn's first row is a null on the nodes' axes, and its others span the first stage.
+        Draws are the last axis, and do not depend on which other turns are asked for.
+        """
+
+    @cached_property
+    def hat(self) -> Hat:
+        """The hat matrix of the controls, the instruments and most effects."""
+        return self.scores.leverage[0].including(self.scores.instruments)
+
+    def residuals(self, clusters: np.ndarray | None) -> np.ndarray:
+        """On the nodes' axes: the restricted residuals, then any unrestricted ones.
+
+        Both are rescaled for their clusters' leverage (Bell and McCaffrey 2002).
+        """
+        scores, copies = self.scores, self.covariance.copies
+        parts = [
+            scores.leverage[0].adjust(scores.outcomes @ self.nodes.axes, clusters, 0.5, copies)
+        ]
+        if self.overidentified:
+            parts.append(self.hat.adjust(scores.residuals @ self.nodes.axes, clusters, 0.5, copies))
+        return scores.adjust_apart(np.hstack(parts), clusters, copies)
+
+    def weights(self, turn: np.ndarray) -> np.ndarray:
+        """The combinations of ``residuals`` that are the errors at one null, as rows."""
+        if not self.overidentified:
+            return turn[:1]
+        size = len(turn)
+        weights = np.zeros((size, 2 * size))
+        weights[0, :size], weights[1:, size:] = turn[0], turn[1:]
+        return weights
+
+    @cached_property
+    def _strips(self) -> list[tuple[slice, slice, np.ndarray]] | None:
+        """The kernel as dense strips, if it is narrow. Matrix products then apply it quickly."""
+        size, strips, entries = self.covariance.unit_count, [], 0
+        if size > _TILED_UNITS:
+            return None
+        for start in range(0, size, _STRIP):
+            columns = np.eye(size, min(_STRIP, size - start), -start)
+            kernel = self.covariance.apply_kernel(columns, self.regressors)
+            reached = np.flatnonzero((abs(kernel) > 1e-14).any(axis=1))
+            near = slice(reached[0], reached[-1] + 1)
+            strips.append((slice(start, start + _STRIP), near, kernel[near].copy()))
+            entries += strips[-1][2].size
+            if entries > _MEAN_REACH * size:
+                return None
+        return strips
+
+    def meat(self, scores: np.ndarray) -> np.ndarray:
+        """Each draw's covariance, from scores by draw, column and unit. Draws come last in it."""
+        tick()
+        if self.covariance.independent:
+            return self.covariance.df_correction(self.regressors) * gram(scores, scores)
+        weighted = self.weighted(scores.reshape(-1, scores.shape[-1]))
+        return gram(scores, weighted.reshape(scores.shape))
+
+    def weighted(self, rows: np.ndarray) -> np.ndarray:
+        """Rows with an entry for each unit, times the kernel between the units."""
+        if self._strips is None:
+            return self.covariance.apply_kernel(rows.T, self.regressors).T
+        weighted = np.empty(rows.shape)
+        for own, near, strip in self._strips:
+            np.matmul(rows[:, near], strip, out=weighted[:, own])
+        return weighted
+
+
+def gram(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Each draw's products of columns, summed over the units, with the draws last."""
+    return (left @ right.mT).transpose(1, 2, 0)
+
+
+def repaired(cov: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Repair the draws' covariances that are not positive definite, as the data's would be."""
+    cov = cov.transpose(2, 0, 1).copy()
+    bad = np.linalg.eigvalsh(cov)[:, 0] <= 0
+    values, vectors = np.linalg.eigh(reference.transpose(2, 0, 1)[bad])
+    deviations = np.sqrt(np.maximum(values, 1e-13 * values[:, -1:]))[:, None]
+    whitener = vectors / deviations
+    relative, axes = np.linalg.eigh(whitener.mT @ cov[bad] @ whitener)
+    root = (vectors * deviations) @ axes
+    cov[bad] = (root * np.maximum(relative, REPAIR_FLOOR)[:, None]) @ root.mT
+    return cov.transpose(1, 2, 0)
+
+
+def chunks(draws: Draws, width: int) -> Iterator[tuple[np.random.Generator, int]]:
+    """The seeded generator, and how many draws to make next, when each takes so many numbers."""
+    assert draws.count is not None
+    rng, step = np.random.default_rng(draws.seed), max(CHUNK // width, 8)
+    for start in range(0, draws.count, step):
+        yield rng, min(step, draws.count - start)
+
+
+def rademacher(rng: np.random.Generator, draws: int, count: int) -> np.ndarray:
+    """Signs of ±1 with equal chance, a row for each draw."""
+    words = rng.bit_generator.random_raw((draws, -(-count // 64))).astype("<u8")
+    return 1.0 - 2.0 * np.unpackbits(words.view(np.uint8), axis=1, count=count)

@@ -1,0 +1,108 @@
+"""Which way of drawing serves a covariance, and how many draws it makes by default."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from weakiv import _thresholds as limits
+from weakiv._errors import counted
+from weakiv._inference.bootstrap.clusters import (
+    ClusterResampler,
+    MultiwayResampler,
+    SpatialResampler,
+    resampled_units,
+)
+from weakiv._inference.bootstrap.nodes import Nodes
+from weakiv._inference.bootstrap.resampler import Resampler
+from weakiv._inference.bootstrap.series import PeriodResampler, SeriesResampler
+from weakiv._inference.inputs import FitInputs
+from weakiv._inference.wild.multiway import scarcest_first
+
+#: The default is the most of these draws that take under ``_WORK`` scores in all, which is about a
+#: tenth of a second. With one added each is a multiple of 100, so the usual levels are exact.
+_DRAWS, _WORK = (4999, 1999, 999), 8e6
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A way to draw for one fit.
+
+    Attributes
+    ----------
+    resampled : str
+        What is resampled, in words.
+    signs : int
+        The number of independent signs in a draw.
+    work : float
+        About how many numbers one draw takes, at all the nodes.
+    """
+
+    resampled: str
+    signs: int
+    work: float
+    resampler: Callable[[FitInputs, Nodes], Resampler]
+    of_series: bool = False
+
+    @property
+    def default_draws(self) -> int:
+        return next((count for count in _DRAWS if count * self.work <= _WORK), _DRAWS[-1])
+
+
+def scheme_for(inputs: FitInputs) -> Scheme | None:
+    """How to draw under this fit's covariance, if there is a way."""
+    covariance, projection = inputs.covariance, inputs.prepared.projection
+    if covariance.homoskedastic or covariance.imposes_null:
+        return None
+    k, m = projection.k, projection.m
+    columns, nodes = k if k == m else k * (m + 1), 1 + 15 * m
+    factorising, units = nodes * columns**2, covariance.unit_count
+    clusters = _clusters(inputs)
+    if covariance.serial and clusters is None:
+        order, block = covariance.time_order, covariance.block_length
+        series = SeriesResampler if covariance.units is None else PeriodResampler
+        return Scheme(
+            f"autoregressive residuals, in blocks of {counted(block, 'period')}",
+            -(-units // block),
+            nodes * columns * units + factorising,
+            partial(series, order=order, block=block),
+            of_series=True,
+        )
+    if covariance.independent:
+        units = resampled_units(covariance.size, k)
+    work = 2 * columns * units + factorising
+    if clusters is None and not covariance.independent:
+        signs = round(2 * inputs.size.effective_clusters)  # signs agree over half the kernel
+        return Scheme(
+            f"{counted(units, 'place')}, with signs that are alike nearby", signs, work, _spatial
+        )
+    count = covariance.size if clusters is None else int(clusters.max()) + 1
+    if len(covariance.clusters) > 1:
+        resampled = f"the {count:,} clusters in the dimension with the fewest effective ones"
+        return Scheme(resampled, count, work, partial(_flipping, MultiwayResampler))
+    noun = "row" if clusters is None else "cluster"
+    resampled = counted(count, "panel unit" if covariance.serial else noun)
+    return Scheme(resampled, count, work, partial(_flipping, ClusterResampler))
+
+
+def _flipping(kind: type[ClusterResampler], inputs: FitInputs, nodes: Nodes) -> Resampler:
+    return kind(inputs, nodes, _clusters(inputs))
+
+
+def _spatial(inputs: FitInputs, nodes: Nodes) -> Resampler:
+    return SpatialResampler(inputs, nodes, inputs.covariance.units)
+
+
+def _clusters(inputs: FitInputs) -> np.ndarray | None:
+    """The cluster of each row, if whole clusters are to be flipped."""
+    covariance = inputs.covariance
+    if covariance.clusters:
+        return scarcest_first(inputs.scores.instruments, covariance.clusters)[0]
+    blocks = covariance.bootstrap_clusters(inputs.prepared.projection.k)
+    if blocks is None or blocks.codes is None or blocks.cosines:
+        return None
+    # A panel's units. A few long series are better resampled as series.
+    return blocks.codes if blocks.codes.max() + 1 >= limits.UNITS_TO_FLIP_WHOLE else None
