@@ -22,7 +22,7 @@ from weakiv._estimation.leverage import Hat
 class CR3(Covariance):
     """Each cluster's residuals as if it had been left out. Without groups, rows are clusters."""
 
-    name, allowed_options, noun, effective_noun = "CR3", ("groups",), "cluster", "equal cluster"
+    name, allowed_options, noun = "CR3", ("groups",), "cluster"
     leverage_exponent, linear_only = 1.0, True
 
     @classmethod
