@@ -13,6 +13,7 @@ from support import model, simulated
 import weakiv
 from weakiv._engines.base import Outcome
 from weakiv._inversion.procedure import Procedure
+from weakiv._inversion.scan import margin
 from weakiv._text import probability, written_ends
 from weakiv._values.stability import ERRORS, assess
 
@@ -35,9 +36,12 @@ class Drawn(Procedure):
         raise NotImplementedError
 
 
-def judged(points, intervals, error=0.002):
+def judged(points, intervals, error=0.002, scanned=False):
     procedure = Drawn(list(points), list(points.values()), error)
-    return assess(procedure, intervals, 0.05, lambda: (-2.0, 2.0), LINE)
+    margins = margin(procedure.curve(np.tan(np.linspace(-1.57, 1.57, 400))), 0.05)
+    return assess(
+        procedure, intervals, 0.05, lambda: (-2.0, 2.0), LINE, margins if scanned else None
+    )
 
 
 TENT = {-2: 0.0, -1: 0.05, -0.5: 0.075, 0: 1.0, 0.5: 0.075, 1: 0.05, 2: 0.0}
@@ -63,9 +67,10 @@ def test_an_ends_range_is_the_error_over_the_slope(error):
         ({-1: 0.0, 0: 0.048, 1: 0.0}, ()),  # an empty set gains a piece
     ],
 )
-def test_a_pvalue_near_the_level_puts_the_shape_in_doubt(points, intervals):
-    assert judged(points, intervals).shape_in_doubt
-    assert not judged(points, intervals, error=0.0003).shape_in_doubt
+@pytest.mark.parametrize("scanned", [False, True])
+def test_a_pvalue_near_the_level_puts_the_shape_in_doubt(points, intervals, scanned):
+    assert judged(points, intervals, 0.002, scanned).shape_in_doubt
+    assert not judged(points, intervals, 0.0003, scanned).shape_in_doubt
 
 
 def test_the_ranges_match_the_spread_over_seeds():

@@ -16,6 +16,7 @@ from weakiv._checks import check_array, check_share, check_vector, choose
 from weakiv._engines import registry
 from weakiv._errors import WeakIVError, listing
 from weakiv._inference.request import Method, Request
+from weakiv._inversion import scan
 from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._progress import task
 from weakiv._reduced.nulls import Setting, read_draws
@@ -290,7 +291,8 @@ class Results(ABC):
         procedure = self._procedure(request)
         with task(f"{request.label} set"):
             if (request, alpha) not in self._sets:
-                intervals = procedure.intervals(alpha)
+                with scan.recorded() as scans:
+                    intervals = procedure.intervals(alpha)
                 window, limits = partial(self._plot_range, target), self._range(target)
                 touches = np.isin(intervals, limits) & np.isfinite(intervals)
                 self._sets[request, alpha] = ConfidenceSet(
@@ -300,7 +302,9 @@ class Results(ABC):
                     target.name,
                     procedure.assumption,
                     bool(touches.any()),
-                    assess(procedure, intervals, alpha, window, limits),
+                    assess(
+                        procedure, intervals, alpha, window, limits, scans[-1] if scans else None
+                    ),
                 )
             whole = self._sets[request, alpha]
             if points is None:

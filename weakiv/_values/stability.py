@@ -3,7 +3,7 @@
 A value is *in doubt* if its p-value is within a few simulation errors of α. Each end of a set lies
 in a stretch of such values, which is the range that the end could take. The set's shape is in
 doubt if that stretch reaches another end or infinity, or if there is such a value away from the
-ends. Finding that out takes three p-values for most ends, and rough ones on a coarse grid.
+ends. Each range takes about three p-values. The rest is read from the scan that found the set.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from weakiv._inversion.procedure import Procedure
 from weakiv._inversion.scan import Intervals
@@ -27,12 +28,15 @@ _MOVE = 0.1
 _STEP, _GROWTH = 0.025, 3.0
 #: How far inside the range of angles its ends are probed.
 _INSET = 1e-6
-#: The points of the coarse grid, and how often it is halved where the p-value is nearest to α.
+#: Where no scan serves: the points of a coarse grid, and how often it is halved where the p-value
+#: is nearest to α.
 _GRID, _ZOOMS = 25, 4
-#: When the band of doubtful p-values is narrower than this share of α, the grid is only its ends.
+#: When the band of doubtful p-values is narrower than this share of α, fewer p-values serve.
 _NARROW = 0.02
 #: A p-value that turns back further from α than this share of it gets no closer look.
 _WORTH_A_LOOK = 0.8
+#: A p-value has left α behind once it is so many bands away, and not at its first wiggle.
+_HYSTERESIS = 1.5
 
 
 @dataclass(frozen=True)
@@ -136,11 +140,12 @@ def assess(
     alpha: float,
     window: Callable[[], tuple[float, float]],
     limits: np.ndarray,
+    margins: np.ndarray | None = None,
 ) -> Stability:
     """What simulation error could do to the set ``intervals`` of a test.
 
     ``window`` gives the range of the coefficient in which most happens, and ``limits`` the range
-    that it may take.
+    that it may take. ``margins`` are those of the scan that found the set, if there was one.
     """
     if not procedure.has_pvalue:
         return Stability()
@@ -169,11 +174,28 @@ def assess(
             ranges[values[j]], shape_in_doubt = (low, high), shape_in_doubt or any(merges)
         stretches.append((down, up))
     if not shape_in_doubt:
-        grid = np.linspace(*curve.edges, 2 if precise else _GRID)
-        shape_in_doubt = curve.doubt_between(grid, stretches)
+        widest = max(bands, default=0.0)
+        if margins is not None and widest:
+            shape_in_doubt = _nearly_crosses(margins, alpha, widest)
+        elif margins is None or _nearly_crosses(
+            margins, alpha, _WORTH_A_LOOK * min(alpha, 1 - alpha) / _HYSTERESIS
+        ):
+            # No end has told us the simulation error, so it is found where it matters.
+            shape_in_doubt = curve.doubt_between(np.linspace(*curve.edges, _GRID), stretches)
     length = sum(high - low for low, high in intervals)
     moves = any(max(e - low, high - e) > _MOVE * length for e, (low, high) in ranges.items())
     return Stability(ranges or None, shape_in_doubt, moves)
+
+
+def _nearly_crosses(margins: np.ndarray, alpha: float, band: float) -> bool:
+    """Whether the scanned p-values come within ``band`` of α anywhere but on the way across it."""
+    distances = 2 * special.ndtr(margins + special.ndtri(alpha / 2)) - alpha
+    near = abs(distances) < _HYSTERESIS * band
+    for start, stop in np.flatnonzero(np.diff(near, prepend=False, append=False)).reshape(-1, 2):
+        accepted = margins[max(start - 1, 0) : stop + 1] > 0
+        if abs(distances[start:stop]).min() < band and accepted.all() == accepted.any():
+            return True
+    return False
 
 
 def _bands(procedure: Procedure, ends: list[float], alpha: float) -> list[float]:
