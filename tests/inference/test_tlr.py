@@ -11,8 +11,9 @@ from support import ends, fit_case, model, reference, simulated
 
 import weakiv
 from weakiv._engines.ar_lm import AR
+from weakiv._inversion.calibrated import FAllowance
 from weakiv._inversion.linear import InversionGrid, JointTest
-from weakiv._inversion.tlr import cylinder_tail
+from weakiv._inversion.tlr import TLR, cylinder_tail
 from weakiv._reduced.nulls import Draws, FixedSigma
 
 pytestmark = pytest.mark.filterwarnings("ignore::weakiv.WeakIVWarning")
@@ -145,7 +146,7 @@ def test_set_equals_a_fine_grid(seed, strength):
 
 @pytest.mark.parametrize("name", FITS)
 def test_the_allowance_turns_the_usual_ar_into_the_fits_own(name):
-    res, betas = fitted(name, simulated()), np.linspace(-0.5, 1.5, 7)
+    res, betas = fitted(name, simulated().assign(t=DATA.t)), np.linspace(-0.5, 1.5, 7)
     inference = res._inference
     usual = JointTest(AR(), InversionGrid(FixedSigma(inference.plug_in)), Draws())
     found = inference.calibrated(usual, Draws()).pvalues(betas[:, None], 0.05)
@@ -153,9 +154,21 @@ def test_the_allowance_turns_the_usual_ar_into_the_fits_own(name):
 
 
 def test_the_allowance_under_an_f_distribution():
-    plain, res = model(DATA, groups="firm").fit(use_t=False), fitted("use_t")
-    ar = stats.chi2.isf(plain.test(0.9, "TLR").pvalue - 0.002, 3)
-    assert res.test(0.9, "TLR").pvalue == pytest.approx(0.002 + stats.f.sf(ar / 3, 3, 29), rel=1e-8)
+    """Σ is inflated by the ratio of the F and χ² quantiles at the p-value for a known Σ."""
+    R, cov = random_form(1, 3, 20)
+    form = weakiv.from_reduced_form(R.reshape(2, 3).T, cov)._inference.plug_in
+    found = TLR(form, FAllowance(FixedSigma(form, 12).setting)).outcome(np.array([3.0]), 0.05)
+    ar = stats.chi2.isf(literal(R, cov, 3.0)[1] - 0.002, 3)
+    inflation = ar / stats.chi2.isf(stats.f.sf(ar / 3, 3, 12), 3)
+    assert inflation > 1.1
+    assert found.pvalue == pytest.approx(literal(R, inflation * cov, 3.0)[1], rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["use_t", "CR2", "null-imposed", "wild"])
+def test_an_allowance_widens_the_set(name):
+    weights = {"weights": "w"} if name == "wild" else {}
+    plain = model(DATA, groups="firm", use_correction=False, **weights).fit(use_t=False)
+    assert fitted(name).conf_set("TLR").length > 1.05 * plain.conf_set("TLR").length
 
 
 @pytest.mark.parametrize("name", ["HC1", "null-imposed", "wild"])
@@ -210,8 +223,8 @@ def test_the_least_pvalue_is_stated():
     res = fitted("HC1")
     assert ends(res.conf_set("TLR", alpha=0.001)).tolist() == [[-np.inf, np.inf]]
     assert not res.test(-50, "TLR", alpha=0.002).reject
-    assert "never below 0.002" in " ".join(str(res.summary(-50, methods="AR TLR".split())).split())
-    assert "never below 0.002" in " ".join(str(res.summary(-50)).split())
+    assert "never below" not in str(res.summary(0.7, methods="AR"))
+    assert "never below 0.002" in " ".join(str(res.summary(-50, methods="AR")).split())
 
 
 def test_several_regressors_are_refused():

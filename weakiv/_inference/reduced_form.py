@@ -29,10 +29,10 @@ from weakiv._inference.base import Inference
 from weakiv._inference.inputs import Choice, FitInputs
 from weakiv._inference.request import Method, Request
 from weakiv._inference.size_distortion import rare_outcome_warning
-from weakiv._inversion.calibrated import KnownSigmaTest
+from weakiv._inversion.calibrated import Calibrated, KnownSigmaTest
 from weakiv._inversion.procedure import Combination, Procedure
 from weakiv._inversion.subvector.ar import SubvectorNulls
-from weakiv._inversion.tlr import FIRST_STEP, TLR, ConeTest
+from weakiv._inversion.tlr import FIRST_STEP, TLR
 from weakiv._inversion.wald import TFTest, WaldTest
 from weakiv._postestimation.first_stage import needs_refit, regression
 from weakiv._postestimation.reduced_form import ReducedFormPostEstimation
@@ -41,21 +41,14 @@ from weakiv._reduced.estimators import TwoStage
 from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.nulls import AnySource, Draws, FixedSigma, Setting
 from weakiv._report import notes
-from weakiv._report.values import InferenceDescription, TestRow, Tests
+from weakiv._report.values import InferenceDescription, Tests
 from weakiv._storage.state import State
 from weakiv._types import MethodName
 from weakiv._values.fit_info import FitInfo
 
 _SUMMARISED: tuple[MethodName, ...] = ("AR", "LM", "CQLR", "CLR", "CIL", "PI")
 _WITHOUT_ROWS = "P-values come from the tests' large-sample distributions."
-_TLR_FLOOR = f"TLR's p-value is never below {FIRST_STEP}, so it cannot reject at a lower level."
-
-
-def _at_floor(row: TestRow, alpha: float) -> bool:
-    """Whether a reader could be misled by the least p-value that TLR gives."""
-    if row.label != "TLR" or row.test is None or row.test.pvalue is None:
-        return False
-    return min(alpha, round(row.test.pvalue, 4)) <= FIRST_STEP
+TLR_FLOOR = f"TLR's p-value is never below {FIRST_STEP}, however strong the evidence."
 
 
 @dataclass(frozen=True)
@@ -264,7 +257,19 @@ class ReducedFormInference(Inference, Generic[AnySource]):
                 f"Use {self.recommended!r}."
             )
         # Scores with the null imposed would count the differences among the effects as noise.
-        return TLR(self.calibrated(ConeTest(self.plug_in), draws))
+        known = TLR(self.plug_in)
+        calibrated = self.calibrated(known, draws)
+        return (
+            TLR(self.plug_in, calibrated.allowance) if isinstance(calibrated, Calibrated) else known
+        )
+
+    def _tlr_is_at_floor(self, tests: Tests) -> bool:
+        """Whether a reader of a summary could be misled by the least p-value that TLR gives."""
+        asked = any(row.label == "TLR" and row.test for row in tests.rows)
+        if self.setting.k == 1 or not (asked or self.heterogeneous_method):
+            return False
+        pvalue = TLR(self.plug_in).pvalues(np.array([list(tests.null.values())]), tests.alpha)[0]
+        return bool(min(tests.alpha, round(pvalue, 4)) <= FIRST_STEP)
 
     @property
     def df_inference(self) -> int | None:
@@ -356,8 +361,8 @@ class ReducedFormInference(Inference, Generic[AnySource]):
             remarks += self._on_nuisance(tests, nuisance == "strong")
         elif setting.k > 1 and {"LM", "CQLR"} & shown and post.mixed_signs(*tests.null.values()):
             remarks.append(notes.MIXED_SIGNS)
-        if any(_at_floor(row, tests.alpha) for row in tests.rows):
-            remarks.append(_TLR_FLOOR)
+        if self._tlr_is_at_floor(tests):
+            remarks.append(TLR_FLOOR)
         exposed = any(row.label not in ("AR", "TLR") for row in tests.rows)
         if self.info and self.info.only_ar and exposed:
             remarks.append(notes.ONLY_AR)

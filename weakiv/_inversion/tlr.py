@@ -8,7 +8,7 @@ docs/validation/false-models.md has the proof.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,12 +16,13 @@ from scipy import special
 
 from weakiv._engines.base import Outcome
 from weakiv._inversion import scan
+from weakiv._inversion.calibrated import Allowance, equivalent_ar
 from weakiv._inversion.circle import CircleTest
-from weakiv._inversion.procedure import Procedure
 from weakiv._numerics.chisq import CHI_REACH, TINY, chi_log_density, gauss_legendre
 from weakiv._numerics.linalg import norms
 from weakiv._numerics.roots import solve_decreasing
 from weakiv._progress import tick
+from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.mesh.circle import EDGES
 
 #: The chance that the estimated curvature is too low. It is added to every p-value, as in Berger
@@ -40,6 +41,8 @@ _NODES = 64
 _EVEN_POINTS = 13
 #: A scan also starts from these numbers of standard errors around 2SLS.
 _AROUND = np.array([-16, -6, -3, -2, 0, 2, 3, 6, 16])
+#: An AR under this counts as this in a ratio of two, so that the ratio is 1 where both vanish.
+_LEAST_AR = 1e-3
 #: Numbers held at once.
 _CHUNK = 2**21
 #: The p-value is exact, so its log is scaled up to make the search for a critical value finer.
@@ -82,12 +85,12 @@ class Cones:
             multiplier = following
         return best
 
-    def radii(self) -> np.ndarray:
+    def radii(self, inflation: np.ndarray) -> np.ndarray:
         """Lower confidence bounds on the radii of the cylinders that touch the cone at the truth.
 
-        There is one for each side of the cone, as (2, batch).
+        There is one for each side of the cone, as (2, batch). Σ is times ``inflation``.
         """
-        length = np.maximum(norms(self.slope) + special.ndtri(FIRST_STEP), 0)
+        length = np.maximum(norms(self.slope) / np.sqrt(inflation) + special.ndtri(FIRST_STEP), 0)
         slope = np.sqrt(np.maximum(length**2 - norms(self.curvature) ** 2, 0))
         sides = np.array([self.curvature.max(axis=1), -self.curvature.min(axis=1)])
         return np.minimum(slope / np.maximum(sides, _FLATTEST), _LARGEST_RADIUS)
@@ -117,8 +120,39 @@ def _tail(statistic: np.ndarray, radii: np.ndarray, k: int) -> np.ndarray:
     return np.maximum(np.minimum(curved, special.chdtrc(k, statistic)), TINY)
 
 
-class ConeTest(CircleTest):
-    """TLR's second step, for a known Σ: its p-values take the bound on the curvature as true."""
+def _with_first_step(pvalues: np.ndarray) -> np.ndarray:
+    """The sum, which rounding must not bring down to ``FIRST_STEP`` itself."""
+    return np.clip(pvalues + FIRST_STEP, np.nextafter(FIRST_STEP, 1), 1.0)
+
+
+@dataclass(frozen=True)
+class _Evaluated:
+    """The second step at a batch of nulls. ``pvalue_of_ar`` is what the allowance returned."""
+
+    statistic: np.ndarray
+    radii: np.ndarray
+    inflation: np.ndarray
+    pvalue: np.ndarray
+    pvalue_of_ar: np.ndarray
+
+
+class TLR(CircleTest):
+    """The test, with an allowance for the noise in Σ if one is given.
+
+    The allowance scales the statistic and not its p-value. The two are alike with weak
+    instruments. With strong ones the test has one degree of freedom, and to hold its p-value back
+    as far as that of AR, which has k, would cost much power.
+    """
+
+    def __init__(self, form: ReducedForm, allowance: Allowance | None = None) -> None:
+        super().__init__(form)
+        self.allowance = allowance
+        if allowance is not None and allowance.effort is not None:
+            self.effort = allowance.effort
+
+    @property
+    def costly(self) -> bool:
+        return self.effort == scan.COUNTED
 
     @cached_property
     def _blocks(self) -> tuple[np.ndarray, np.ndarray]:
@@ -150,25 +184,47 @@ class ConeTest(CircleTest):
         tick()
         return Cones(value / scale, slope / scale[:, None], curvature / scale[:, None])
 
+    def _at(self, b: np.ndarray, alpha: float) -> _Evaluated:
+        cones, k = self._cones(b), self.form.k
+        statistic, radii = cones.squared_distance(), cones.radii(np.ones(len(b)))
+        known = _tail(statistic, radii, k)
+        if self.allowance is None:
+            return _Evaluated(statistic, radii, np.ones(len(b)), known, known)
+        # Σ is inflated by the factor by which the allowance deflates an AR with this p-value.
+        of_ar = self.allowance.pvalues(b, known, alpha, False)
+        before, after = (np.maximum(equivalent_ar(p, k), _LEAST_AR) for p in (known, of_ar))
+        inflation = before / after
+        radii = cones.radii(inflation)
+        return _Evaluated(
+            statistic, radii, inflation, _tail(statistic / inflation, radii, k), of_ar
+        )
+
     def _pvalues(self, b: np.ndarray, alpha: float, rough: bool) -> np.ndarray:
         step = max(1, _CHUNK // (self._quadratic[2].size + _NODES))
-        batches = (self._cones(b[start : start + step]) for start in range(0, len(b), step))
-        k = self.form.k
-        return np.concatenate([_tail(c.squared_distance(), c.radii(), k) for c in batches])
+        parts = [self._at(b[start : start + step], alpha) for start in range(0, len(b), step)]
+        return _with_first_step(np.concatenate([part.pvalue for part in parts]))
 
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
-        cone, k = self._cones(self.form.coordinates.vectors(beta0[None])), self.form.k
-        statistic, radii = cone.squared_distance(), cone.radii()
+        found = self._at(self.form.coordinates.vectors(beta0[None]), alpha)
 
         def excess(root: float) -> float:
-            tail = _tail(np.array([max(root, 0.0) ** 2]), radii, k)[0]
-            return _SHARPEN * float(np.log(tail / alpha))
+            tail = _tail(np.array([max(root, 0.0) ** 2]), found.radii, self.form.k)[0]
+            return _SHARPEN * float(np.log(tail / (alpha - FIRST_STEP)))
 
-        start = -float(special.ndtri(alpha / 2))
-        pvalue = float(_tail(statistic, radii, k)[0])
-        return Outcome(
-            float(statistic[0]), pvalue, lambda: solve_decreasing(excess, start, start / 2) ** 2
-        )
+        def critical_value() -> float:
+            if alpha <= FIRST_STEP:
+                return np.inf
+            start = -float(special.ndtri(alpha / 2))
+            return float(found.inflation[0]) * solve_decreasing(excess, start, start / 2) ** 2
+
+        # The p-value has about the relative simulation error of the one behind its inflation.
+        of_ar = float(found.pvalue_of_ar[0])
+        share = self.allowance.error(of_ar) / of_ar if self.allowance else 0.0
+        pvalue, error = _with_first_step(found.pvalue)[0], share * found.pvalue[0]
+        return Outcome(float(found.statistic[0]), float(pvalue), critical_value, float(error))
+
+    def intervals(self, alpha: float) -> scan.Intervals:
+        return super().intervals(alpha) if alpha > FIRST_STEP else ((-np.inf, np.inf),)
 
     def scan_points(self) -> np.ndarray:
         value, slope, _ = self._quadratic
@@ -177,38 +233,3 @@ class ConeTest(CircleTest):
         across = np.tensordot([np.cos(estimate), -np.sin(estimate)], slope, 1)
         near = estimate + _AROUND * 2 * float(norms(across.ravel())) / size
         return np.append(np.linspace(*EDGES, _EVEN_POINTS), np.clip(near, *EDGES))
-
-
-class TLR(Procedure):
-    """The second step, with whatever allowance it has, and the first step's chance of error."""
-
-    def __init__(self, second_step: Procedure) -> None:
-        self.second_step = second_step
-
-    @property
-    def costly(self) -> bool:
-        return self.second_step.costly
-
-    def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
-        can_reject = alpha > FIRST_STEP
-        outcome = self.second_step.outcome(beta0, alpha - FIRST_STEP if can_reject else alpha)
-        return replace(
-            outcome,
-            pvalue=float(_with_first_step(outcome.pvalue)),
-            critical_value=outcome.critical_value if can_reject else lambda: np.inf,
-            smallest_pvalue=outcome.smallest_pvalue and outcome.smallest_pvalue + FIRST_STEP,
-        )
-
-    def pvalues(self, betas: np.ndarray, alpha: float, rough: bool = False) -> np.ndarray:
-        level = alpha - FIRST_STEP if alpha > FIRST_STEP else alpha
-        return _with_first_step(self.second_step.pvalues(betas, level, rough))
-
-    def intervals(self, alpha: float) -> scan.Intervals:
-        if alpha <= FIRST_STEP:
-            return ((-np.inf, np.inf),)
-        return self.second_step.intervals(alpha - FIRST_STEP)
-
-
-def _with_first_step(pvalues: np.ndarray | float) -> np.ndarray:
-    """The sum, which rounding must not bring down to ``FIRST_STEP`` itself."""
-    return np.clip(pvalues + FIRST_STEP, np.nextafter(FIRST_STEP, 1), 1.0)

@@ -17,7 +17,7 @@ from weakiv._errors import NotAvailableError, SmallSampleWarning, WeakIVError, w
 from weakiv._inference.base import Inference
 from weakiv._inference.direct_effect.assumption import DirectEffect
 from weakiv._inference.direct_effect.prior import averaged_over
-from weakiv._inference.reduced_form import ReducedFormInference
+from weakiv._inference.reduced_form import TLR_FLOOR, ReducedFormInference
 from weakiv._inference.request import Method, Request
 from weakiv._inversion.bounded_effect import BoundedEffectAR
 from weakiv._inversion.procedure import Combination, Procedure
@@ -243,7 +243,10 @@ class PriorEffect(WithDirectEffect):
         )
 
     def remarks(self, tests: Tests, nuisance: str) -> list[str]:
-        return [_USUAL_ESTIMATES, *self._averaged.remarks(tests, nuisance)]
+        remarks = self._averaged.remarks(tests, nuisance)
+        if all(row.label != "TLR" for row in tests.rows):  # here a summary does not open with it
+            remarks = [remark for remark in remarks if remark != TLR_FLOOR]
+        return [_USUAL_ESTIMATES, *remarks]
 
 
 class _ProfilePostEstimation(_RelaxedPostEstimation):
