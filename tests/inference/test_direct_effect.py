@@ -24,6 +24,7 @@ FITS = {
     "nonrobust": ({"cov_type": "nonrobust"}, {"use_t": True}),
     "CR2": ({"groups": "firm", "cov_type": "CR2"}, {}),
     "null-imposed": ({"groups": "firm"}, {"inference": "null-imposed"}),
+    "bootstrap": ({"groups": "firm"}, {"inference": "bootstrap"}),
     "wild": ({"groups": "firm"}, {"inference": "wild"}),
 }
 
@@ -58,7 +59,7 @@ def test_a_known_effect_equals_a_refit_without_it(name):
     np.testing.assert_allclose(ends(found), ends(refit.conf_set("AR")), rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["null-imposed", "wild"])
+@pytest.mark.parametrize("name", ["null-imposed", "bootstrap", "wild"])
 def test_a_known_effect_is_close_to_a_refit_where_scores_depend_on_it(name):
     """The effect is about eight standard errors, and what is approximated is the critical value."""
     gamma = {"z1": 0.8}
@@ -195,6 +196,7 @@ def relaxed():
     coef, se = genetic(np.random.default_rng(0), 15, 3)
     return [
         (fitted("wild", Z="z1").with_direct_effect(bounds=(0, 0.25)), "of z1 between 0 and 0.25"),
+        (fitted("bootstrap", Z="z1").with_direct_effect(mean=0.375), "with mean 0.375"),
         (fitted("CR2").with_direct_effect(sd=0.125), "standard deviation 0.125"),
         (weakiv.from_reduced_form(coef, se=se).with_direct_effect(sd="estimate"), "an estimated"),
     ]

@@ -27,6 +27,7 @@ FITS = {
     "EWC": ({"cov_type": "EWC", "time": "t"}, {}),
     "two-way": ({"groups": ["firm", "year"]}, {}),
     "null-imposed": ({"groups": "firm"}, {"inference": "null-imposed"}),
+    "bootstrap": ({"groups": "firm"}, {"inference": "bootstrap"}),
     "wild": ({"groups": "firm", "weights": "w"}, {"inference": "wild"}),
 }
 
@@ -164,7 +165,7 @@ def test_the_allowance_under_an_f_distribution():
     assert found.pvalue == pytest.approx(literal(R, inflation * cov, 3.0)[1], rel=1e-6)
 
 
-@pytest.mark.parametrize("name", ["use_t", "CR2", "null-imposed", "wild"])
+@pytest.mark.parametrize("name", ["use_t", "CR2", "null-imposed", "bootstrap", "wild"])
 def test_an_allowance_widens_the_set(name):
     weights = {"weights": "w"} if name == "wild" else {}
     plain = model(DATA, groups="firm", use_correction=False, **weights).fit(use_t=False)
@@ -189,6 +190,15 @@ def test_strong_instruments_give_the_wald_interval():
     found = ends(weakiv.from_reduced_form(R.reshape(2, 4).T, cov).conf_set("TLR"))
     # The radius of curvature is capped at 1,000, which adds k/2,000 to the critical value.
     np.testing.assert_allclose(found[0] - estimate, [-reach, reach], rtol=2e-3)
+
+
+def test_no_piece_appears_past_the_bootstraps_last_draw():
+    rng, site, offer = np.random.default_rng(0), np.arange(360) // 30, np.arange(360) % 2
+    d = 1.0 * (rng.random(360) < 0.1 + 0.5 * offer)
+    y, dummies = (site / 4 - 1) * d + rng.standard_normal(360), np.eye(12)[site]
+    res = weakiv.IVModel(y, d, dummies[:, 1:], dummies * offer[:, None]).fit(inference="bootstrap")
+    far = res.params.iloc[-1] + np.outer([-1, 1], np.linspace(2.5, 6, 8)).ravel()
+    assert (res.pvalue_curve(far, "TLR", draws=199).TLR <= 0.002 + 1 / 200 + 1e-12).all()
 
 
 def test_a_first_stage_with_no_error():

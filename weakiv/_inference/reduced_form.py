@@ -22,7 +22,7 @@ from weakiv._errors import USE_AUTO, Remark, WeakIVError
 from weakiv._estimation.covariances.base import Covariance
 from weakiv._estimation.diagnostics import Diagnostics
 from weakiv._estimation.projection import Projection
-from weakiv._estimation.scores import outcome_factors, reduced_form
+from weakiv._estimation.scores import reduced_form
 from weakiv._estimation.two_stage import two_stage
 from weakiv._inference import singular
 from weakiv._inference.base import Inference
@@ -126,7 +126,7 @@ class ReducedFormInference(Inference, Generic[AnySource]):
     @classmethod
     def fit(cls, inputs: FitInputs, choice: Choice | None = None) -> Self:
         projection, covariance = inputs.prepared.projection, inputs.covariance
-        built, df, k, m = cls.build(inputs, choice), inputs.size.df, projection.k, projection.m
+        built, k = cls.build(inputs, choice), projection.k
         plug_in, repaired = inputs.once(usual_form)
         plug_in = singular.drop_degenerate(FixedSigma(plug_in), inputs).form
         repaired |= built.repaired
@@ -147,17 +147,7 @@ class ReducedFormInference(Inference, Generic[AnySource]):
             choice,
             warning,
             remarks + built.notes,
-            controls=len(table.names) - m,
-            dropped=projection.dropped,
-            reference_levels=projection.reference_levels,
-            cov_type=covariance.name,
-            covariance=covariance.description,
-            repaired=repaired or table.repaired,
-            inference=cls.name,
-            df_first_stage=df,
-            df_resid=df + k - m,
-            df_inference=(covariance.df or df + k - m) if inputs.use_t else None,
-            outcome_factors=outcome_factors(projection),
+            **inputs.two_stage_facts(table, repaired or table.repaired, cls.name),
             diagnostics=Diagnostics(projection, covariance, inputs.df_absorbed, plug_in),
         )
         own = slice(projection.p, projection.p + k)
@@ -294,9 +284,7 @@ class ReducedFormInference(Inference, Generic[AnySource]):
 
     def _two_stage(self, target: Combination | None) -> tuple[np.ndarray, np.ndarray]:
         """2SLS and its covariance, for one combination or for every endogenous coefficient."""
-        m = len(self.names)
-        weights = np.eye(m) if target is None else np.array([target.weights])
-        return weights @ self.table.params[-m:], weights @ self.table.cov[-m:, -m:] @ weights.T
+        return self.table.endogenous(len(self.names), target.weights if target else None)
 
     def _tf(self) -> Procedure:
         if self.setting.k > 1:

@@ -9,6 +9,12 @@ from weakiv._inference.inputs import FitInputs
 from weakiv._reduced import singular
 from weakiv._reduced.nulls import AnySource, NullSource
 
+_USUAL_CAUSE = (
+    "That happens when an instrument varies within only one cluster or row, as when each cluster "
+    "has its own. Combine such instruments into fewer, drop them, or cluster at a level that they "
+    "cross."
+)
+
 
 def drop_degenerate(source: AnySource, inputs: FitInputs) -> AnySource:
     """Merge the cells of the instruments in which nothing varies, or refuse if no test exists."""
@@ -18,11 +24,10 @@ def drop_degenerate(source: AnySource, inputs: FitInputs) -> AnySource:
         if silent and 0 < dead.shape[1] <= form.k - form.m:
             source = source.within(singular.complement(dead))
     if singular.is_singular_everywhere(source.form):
-        usual = "This happens when an instrument varies in only one row or one cluster."
+        lone = inputs.size.lone_rows
+        cause = f"{lone} Drop or merge such instruments." if lone else _USUAL_CAUSE
         raise SingularCovarianceError(
-            "The estimated covariance of the instruments is singular, so no test can be computed. "
-            f"{inputs.size.lone_rows or usual} Drop or merge such instruments.",
-            try_auto=True,
+            f"The estimated covariance of the instruments is singular. {cause}", try_auto=True
         )
     # With enough units, a singular Σ is the design's doing and not that of a short estimate.
     enough_units = inputs.covariance.rank > inputs.scores.R.size

@@ -20,7 +20,7 @@ from weakiv._inversion.calibrated import Allowance, equivalent_ar
 from weakiv._inversion.circle import CircleTest
 from weakiv._numerics.chisq import CHI_REACH, TINY, chi_log_density, gauss_legendre
 from weakiv._numerics.linalg import norms
-from weakiv._numerics.roots import solve_decreasing
+from weakiv._numerics.roots import find_roots
 from weakiv._progress import tick
 from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.mesh.circle import EDGES
@@ -45,8 +45,8 @@ _AROUND = np.array([-16, -6, -3, -2, 0, 2, 3, 6, 16])
 _LEAST_AR = 1e-3
 #: Numbers held at once.
 _CHUNK = 2**21
-#: The p-value is exact, so its log is scaled up to make the search for a critical value finer.
-_SHARPEN = 1e5
+#: A critical value is sought up to k plus this, and its root is found to within the second.
+_LARGEST_CRITICAL, _CRITICAL_TOLERANCE = 1e4, 1e-11
 
 
 @dataclass(frozen=True)
@@ -125,17 +125,6 @@ def _with_first_step(pvalues: np.ndarray) -> np.ndarray:
     return np.clip(pvalues + FIRST_STEP, np.nextafter(FIRST_STEP, 1), 1.0)
 
 
-@dataclass(frozen=True)
-class _Evaluated:
-    """The second step at a batch of nulls. ``pvalue_of_ar`` is what the allowance returned."""
-
-    statistic: np.ndarray
-    radii: np.ndarray
-    inflation: np.ndarray
-    pvalue: np.ndarray
-    pvalue_of_ar: np.ndarray
-
-
 class TLR(CircleTest):
     """The test, with an allowance for the noise in Σ if one is given.
 
@@ -184,44 +173,50 @@ class TLR(CircleTest):
         tick()
         return Cones(value / scale, slope / scale[:, None], curvature / scale[:, None])
 
-    def _at(self, b: np.ndarray, alpha: float) -> _Evaluated:
-        cones, k = self._cones(b), self.form.k
-        statistic, radii = cones.squared_distance(), cones.radii(np.ones(len(b)))
-        known = _tail(statistic, radii, k)
+    def _second_step(
+        self, b: np.ndarray, cones: Cones, statistic: np.ndarray, alpha: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The p-values before the first step's share is added, and those of the allowance."""
+        k = self.form.k
+        known = _tail(statistic, cones.radii(np.ones(len(b))), k)
         if self.allowance is None:
-            return _Evaluated(statistic, radii, np.ones(len(b)), known, known)
+            return known, known
         # Σ is inflated by the factor by which the allowance deflates an AR with this p-value.
-        of_ar = self.allowance.pvalues(b, known, alpha, False)
-        before, after = (np.maximum(equivalent_ar(p, k), _LEAST_AR) for p in (known, of_ar))
+        allowed = self.allowance.pvalues(b, known, alpha, False)
+        before, after = (np.maximum(equivalent_ar(p, k), _LEAST_AR) for p in (known, allowed))
         inflation = before / after
-        radii = cones.radii(inflation)
-        return _Evaluated(
-            statistic, radii, inflation, _tail(statistic / inflation, radii, k), of_ar
-        )
+        # Past the last of a bootstrap's draws that factor grows without limit, hence the minimum.
+        return np.minimum(_tail(statistic / inflation, cones.radii(inflation), k), allowed), allowed
 
     def _pvalues(self, b: np.ndarray, alpha: float, rough: bool) -> np.ndarray:
-        step = max(1, _CHUNK // (self._quadratic[2].size + _NODES))
-        parts = [self._at(b[start : start + step], alpha) for start in range(0, len(b), step)]
-        return _with_first_step(np.concatenate([part.pvalue for part in parts]))
+        step, parts = max(1, _CHUNK // (self._quadratic[2].size + _NODES)), []
+        for start in range(0, len(b), step):
+            some = b[start : start + step]
+            cones = self._cones(some)
+            parts.append(self._second_step(some, cones, cones.squared_distance(), alpha)[0])
+        return _with_first_step(np.concatenate(parts))
 
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:
-        found = self._at(self.form.coordinates.vectors(beta0[None]), alpha)
+        b = self.form.coordinates.vectors(beta0[None])
+        cones = self._cones(b)
+        statistic = cones.squared_distance()
+        pvalue, allowed = self._second_step(b, cones, statistic, alpha)
 
-        def excess(root: float) -> float:
-            tail = _tail(np.array([max(root, 0.0) ** 2]), found.radii, self.form.k)[0]
-            return _SHARPEN * float(np.log(tail / (alpha - FIRST_STEP)))
+        def margin(roots: np.ndarray, which: np.ndarray | None = None) -> np.ndarray:
+            second = self._second_step(b, cones, roots**2, alpha)[0]
+            return scan.margin(_with_first_step(second), alpha)
 
         def critical_value() -> float:
-            if alpha <= FIRST_STEP:
+            ends = np.zeros(1), np.sqrt(np.maximum(statistic, self.form.k + _LARGEST_CRITICAL))
+            values = margin(ends[0]), margin(ends[1])
+            if values[1][0] > 0:
                 return np.inf
-            start = -float(special.ndtri(alpha / 2))
-            return float(found.inflation[0]) * solve_decreasing(excess, start, start / 2) ** 2
+            return float(find_roots(margin, ends, values, _CRITICAL_TOLERANCE)[0] ** 2)
 
-        # The p-value has about the relative simulation error of the one behind its inflation.
-        of_ar = float(found.pvalue_of_ar[0])
-        share = self.allowance.error(of_ar) / of_ar if self.allowance else 0.0
-        pvalue, error = _with_first_step(found.pvalue)[0], share * found.pvalue[0]
-        return Outcome(float(found.statistic[0]), float(pvalue), critical_value, float(error))
+        # The p-value has about the relative simulation error of the allowance's.
+        share = self.allowance.error(float(allowed[0])) / allowed[0] if self.allowance else 0.0
+        total, error = float(_with_first_step(pvalue)[0]), float(share * pvalue[0])
+        return Outcome(float(statistic[0]), total, critical_value, error)
 
     def intervals(self, alpha: float) -> scan.Intervals:
         return super().intervals(alpha) if alpha > FIRST_STEP else ((-np.inf, np.inf),)
