@@ -95,7 +95,8 @@ def written_ends(ends: Sequence[float], errors: Sequence[tuple[float, float]] = 
             apart = [abs(other - end) for other in ends if other != end and math.isfinite(other)]
             error = min(max(down, up), _LOPSIDED * min(down, up) or math.inf)
             place = int(min(_last_place(error), _magnitude(min(apart, default=end))))
-            finest = _magnitude(end) - digits + 1
+            finest = _magnitude(end) - digits + 1  # but a whole number is written in full
+            finest = finest if "e" in text else min(finest, 0)
             while place > finest and not -_NUDGE * down <= round(end, -place) - end <= _NUDGE * up:
                 place -= 1
             if place > finest and "e" in text:

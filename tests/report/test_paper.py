@@ -205,3 +205,13 @@ def test_a_projection_draws_several_levels():
         np.testing.assert_allclose(
             bars, [found.intervals[0] for found in res.conf_sets(alpha=alpha)]
         )
+
+
+def test_a_model_with_no_robust_test_is_reported_as_such():
+    with pytest.warns(weakiv.CovarianceWarning):
+        res = model(simulated(), Z="C(firm):z1", groups="firm").fit()
+    for report in (words(res.summary()), words(weakiv.table([res])), res.explain()):
+        assert report.count("is singular") == 1 and "inference=" not in report
+        assert "Anderson" not in report and "robust sets" not in report
+    with pytest.raises(weakiv.WeakIVError, match="singular"):
+        res.to_frame()

@@ -59,7 +59,9 @@ def test_a_rejected_model_says_so_first_and_nothing_of_strength():
 def test_no_test_is_starred_in_a_fit_that_is_warned_about():
     built = model(simulated(firms=10), groups="firm")
     warned, auto = built.fit().summary(methods=["AR", "CLR"]), built.fit(inference="auto")
-    assert "*" not in str(warned) and "too small" in words(warned).split("Outcome")[0]
+    assert (
+        "*" not in str(warned) and "Use fit(inference='auto')" in words(warned).split("Outcome")[0]
+    )
     text = words(auto.summary(methods=auto.recommended))
     assert f"{auto.recommended} *" in text and "inference='auto' chose" in text
 
@@ -151,7 +153,7 @@ def test_the_journal_table():
 
 def test_a_tables_notes_name_the_columns_that_they_are_true_of():
     few = model(simulated(firms=10), Z="z1", groups="firm")
-    fits = {"A": ONE, "B": few.fit(), "C": few.fit(inference="auto")}
+    fits = {"A": ONE, "B": few.fit(), "C": few.fit(inference="wild")}
     text = words(weakiv.table(fits, stats="F"))
     assert "In A, the covariance is HC1" in text and "In B and C, the covariance is clust" in text
     assert "In C, the robust sets come from wild" in text

@@ -116,6 +116,7 @@ def test_sets_without_simulation_are_stable_and_keep_their_digits():
 def test_digits_that_are_noise_are_not_printed():
     assert written_ends([0.006176, 0.3654], [(0.001, 0.001), (0.01, 0.01)]) == ["0.006", "0.37"]
     assert written_ends([-0.5569, 28.55], [(np.inf, 0.02), (10, np.inf)]) == ["-0.6", "30"]
+    assert written_ends([2053854.3, np.inf], [(2000, 9000), (0, 0)]) == ["2054000", "inf"]
     assert probability(0.5194, 0.0055) == "0.52" and probability(0.0358, 0.002) == "0.036"
     assert probability(0.00024, 0.0002) == "0.0002" and probability(0.5194) == "0.5194"
 

@@ -288,7 +288,7 @@ def _methods(column: Column, writer: _Writer) -> list[str]:
         # The count of clusters differs by column, and has a row.
         draws = inference.details.partition(" of ")[0] if inference.resampled else ""
         clauses.append(f"the robust sets {inference.table_clause}{f' ({draws})' if draws else ''}.")
-    elif sample:
+    elif sample and _sets(column):
         how = f", {inference.details}" if inference.details else ""
         clauses.append(f"the robust sets use large-sample critical values{how}.")
     if inference.assumption:
@@ -314,10 +314,11 @@ def _faults(column: Column, alpha: float, writer: _Writer) -> list[str]:
     if pvalues := notes.rejections(column.fit.checks, alpha):
         faults.append(
             f"the overidentifying restrictions are rejected by {joined(list(pvalues))} at the "
-            f"{percent(alpha)} level, so the sets may look too precise."
+            f"{percent(alpha)} level{notes.over_rejects(column.fit)}. The sets may then look "
+            "too precise."
         )
     sample = column.fit.sample
-    if sample and sample.small_sample:
+    if sample and sample.small_sample and _sets(column):
         faults.append(
             "no method can be trusted in a sample like this; the summary says why."
             if sample.choice

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from math import isfinite
 
 from weakiv._errors import counted, listing
-from weakiv._report.values import DiagnosticRow, Tests
+from weakiv._report.values import DiagnosticRow, Fit, Tests
 from weakiv._text import joined, number, p_equals, written_ends
 from weakiv._values.fit_info import FitInfo
 from weakiv._values.outcomes import NOT_HANSEN, ConfidenceSet
@@ -52,7 +52,7 @@ def set_notes(sets: Sequence[ConfidenceSet], weak: bool = False) -> list[str]:
 
 def _span(low: float, high: float, end: float) -> str:
     """The range of an end. It is itself simulated, and good to a fraction of its shorter side."""
-    error = min(end - low, high - end) / 3
+    error = min(end - low, high - end) / 8
     errors = [(error, error)] * 2
     ends = written_ends([low, high], errors if isfinite(error) else ())
     return "from {} to {}".format(*ends).replace("-inf", "minus inf").replace("inf", "infinity")
@@ -101,8 +101,8 @@ def _smallest_pvalues(tests: Tests) -> list[float]:
     return list(filter(None, (row.test.smallest_pvalue for row in tests.rows if row.test)))
 
 
-def test_notes(tests: Tests, weak: bool = False) -> list[str]:
-    """What the rows of tests mean."""
+def test_notes(tests: Tests, weak: bool = False, explained: bool = False) -> list[str]:
+    """What the rows of tests mean. ``explained`` says that a warning tells why none can be run."""
     done = [row.test for row in tests.rows if row.test]
     notes = ["* Recommended test."] if any(row.starred for row in tests.rows) else []
     for row in tests.rows:
@@ -124,7 +124,8 @@ def test_notes(tests: Tests, weak: bool = False) -> list[str]:
         notes += [assumed(test.method, test.assumption) for test in done if test.assumption]
     notes += [NOT_HANSEN for test in done if test.method == "J"]
     notes += set_notes(tests.sets, weak)
-    notes += not_available({row.label: row.reason for row in tests.rows if row.reason})
+    if done or not explained:
+        notes += not_available({row.label: row.reason for row in tests.rows if row.reason})
     return list(dict.fromkeys(notes))
 
 
@@ -150,6 +151,13 @@ def rejections(checks: Mapping[str, DiagnosticRow], alpha: float) -> dict[str, f
 def rejected_by(pvalues: Mapping[str, float]) -> str:
     """The tests that reject, as in "Hansen J (p = 0.0100)"."""
     return joined([f"{name} ({p_equals(pvalue)})" for name, pvalue in pvalues.items()])
+
+
+def over_rejects(fit: Fit) -> str:
+    """A clause that doubts an overidentification test, if the sample is small."""
+    # Fits are resampled, or warned about, exactly where a χ² cannot be taken at its word.
+    small = fit.sample is not None and (fit.sample.small_sample or fit.inference.resampled)
+    return ", although such tests may over-reject in this sample" if small else ""
 
 
 def rejection(by: str, remedy: str | None = None) -> str:

@@ -58,22 +58,24 @@ class MethodUsed:
 
     Attributes
     ----------
-    test : str
-        The label of the test whose set is reported.
+    test : str or None
+        The label of the test whose set is reported, if the model has a robust one.
     assumption : str or None
         For one coefficient of several, what that test assumes of the others.
     heterogeneous : str or None
         The test to report if the instruments identify different effects.
-    fit_call, set_arguments : str
-        The call of ``fit`` that pins the inference, and the arguments that pin the set.
+    fit_call : str or None
+        The call of ``fit`` that pins the inference, or None if there was no choice to pin.
+    set_arguments : str
+        The arguments of ``conf_set`` that pin the set.
     """
 
     fit: Fit
     strength: FirstStageTable
-    test: str
+    test: str | None
     assumption: str | None
     heterogeneous: str | None
-    fit_call: str
+    fit_call: str | None
     set_arguments: str
 
 
@@ -95,6 +97,8 @@ def _estimator(fit: Fit) -> str:
 def _tests(method: MethodUsed) -> list[str]:
     """Which test is inverted, why, and what it assumes."""
     fit = method.fit
+    if method.test is None:
+        return []
     sentences = [f"Confidence sets and p-values come from {_test(method, method.test)}"]
     if method.test == "Wald":
         sentences[0] += ", which is valid only if the instruments are strong."
@@ -182,7 +186,8 @@ def _rejection(fit: Fit) -> list[str]:
     pvalues = notes.rejections(fit.checks, NOMINAL)
     if not pvalues:
         return []
-    return [f"The overidentifying restrictions are rejected by {notes.rejected_by(pvalues)}."]
+    by = notes.rejected_by(pvalues) + notes.over_rejects(fit)
+    return [f"The overidentifying restrictions are rejected by {by}."]
 
 
 def _version() -> str:
@@ -195,6 +200,7 @@ def linear_paragraph(method: MethodUsed) -> str:
     effects = "effects" if len(fit.regressors) > 1 else "effect"
     rows = f" and {counted(fit.sample.nobs, 'observation')}" if fit.sample else ""
     call = f"{method.fit_call}{fit.inference.later_calls}.conf_set({method.set_arguments})"
+    pin = f", and the call {call.lstrip('.')} pins these choices"
     sentences = [
         f"We estimate the {effects} of {joined(fit.regressors)} on {fit.outcome} by "
         f"{_estimator(fit)}, with {counted(fit.instruments, 'instrument')}{rows}.",
@@ -204,8 +210,7 @@ def linear_paragraph(method: MethodUsed) -> str:
         _covariance(fit.sample),
         *_inference(fit),
         *_rejection(fit),
-        f"Results were computed with {_version()}, and the call {call.lstrip('.')} pins these "
-        "choices.",
+        f"Results were computed with {_version()}{pin if method.fit_call is not None else ''}.",
     ]
     return " ".join(sentences)
 
@@ -259,8 +264,10 @@ def projection_paragraph(
         topics |= {f"The option {text}": topic for text, topic in fit.sample.topics.items()}
         topics |= fit.sample.topics | {covariance: fit.sample.cov_type}
         topics[f"The bootstrap uses {fit.inference.details}."] = f"draws of {fit.inference.name}"
-        calls[h] = [f"{method.fit_call}.conf_sets({method.set_arguments})."]
-    pins = [call.rstrip(".") for call in _where_true(calls, {})]
-    calls_pin = f"calls {joined(pins)} pin" if len(pins) > 1 else f"call {pins[0]} pins"
-    closing = f"Results were computed with {_version()}, and the {calls_pin} these choices."
+        call = f"{method.fit_call}.conf_sets({method.set_arguments})."
+        calls[h] = [call] if method.fit_call else []
+    closing = f"Results were computed with {_version()}."
+    if pins := [call.rstrip(".") for call in _where_true(calls, {})]:
+        calls_pin = f"calls {joined(pins)} pin" if len(pins) > 1 else f"call {pins[0]} pins"
+        closing = f"{closing[:-1]}, and the {calls_pin} these choices."
     return " ".join([opening, *_where_true(said, topics), closing])

@@ -42,8 +42,11 @@ def linear_summary(
     sample, rejected = fit.sample, _rejection(fit, strength, tests, answers)
     warnings = list(filter(None, [rejected, sample.small_sample if sample else None]))
     alerts = [*filter(None, [fit.inference.assumption]), *warnings, *_unstable(answers)]
-    weak = strength.strong is False and not rejected and not notes.cannot_reject(tests)
-    text = notes.test_notes(tests, weak) + _also_unstable(tests, answers)
+    # With several regressors, a conservative test can also be why a set is unbounded.
+    weak = strength.strong is False and not (rejected or tests.single or notes.cannot_reject(tests))
+    reasons = [row.reason.partition(". ")[2] for row in tests.rows if row.reason]
+    explained = all(why and why in " ".join(warnings) for why in reasons)
+    text = notes.test_notes(tests, weak, explained) + _also_unstable(tests, answers)
     if sample is not None and sample.choice:
         text.append(sample.choice)
     # A strong first stage does not mend a rejected model, and a small sample inflates the F.
@@ -131,11 +134,17 @@ def _unstable(answers: Answers) -> list[str]:
 
 
 def _also_unstable(tests: Tests, answers: Answers) -> list[str]:
-    """The same for the other sets."""
+    """The same for one other set. Of more, the reader is told how to get it."""
+    others = [s for s in tests.sets if not s.is_stable and s not in _opening_sets(answers)]
+    labels = list(dict.fromkeys(found.method for found in others))
+    if len(labels) > 1:
+        return [
+            f"Another seed could give quite different sets for {joined(labels)}. For the range of a "
+            f"set's ends, ask for it alone, as in summary(methods={labels[0]!r})."
+        ]
     return [
         notes.unstable(f"The {s.method} set{f' for {s.param}' if tests.single else ''}", s)
-        for s in tests.sets
-        if not s.is_stable and s not in _opening_sets(answers)
+        for s in others
     ]
 
 
@@ -156,10 +165,10 @@ def _rejection(fit: Fit, strength: FirstStageTable, tests: Tests, answers: Answe
     if not pvalues and not empty:
         return None
     by = notes.rejected_by(pvalues) if pvalues else f"{empty} at every value of the coefficient"
-    # Fits are resampled, or warned about, exactly where a χ² cannot be taken at its word.
-    sample = fit.sample
-    if sample is not None and (sample.small_sample or (fit.inference.resampled and not empty)):
-        by += ", although such tests may over-reject in this sample"
+    caveat = notes.over_rejects(fit)
+    # An empty set of a resampled test is no χ²'s doing.
+    if caveat and (not empty or (fit.sample and fit.sample.small_sample)):
+        by += caveat
     elif not empty and "Minimum AR" not in pvalues and strength.strong is False:
         by += ", although that test needs a stronger first stage"
     return notes.rejection(by, _remedy(fit, answers))

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Protocol, cast
+from typing import TYPE_CHECKING, Protocol, cast, get_args
 
 import numpy as np
 import pandas as pd
 
 from weakiv._checks import check_share
 from weakiv._engines.ar_lm import wald_quantile, wald_tail
-from weakiv._errors import NotAvailableError, counted
+from weakiv._errors import NotAvailableError, SingularCovarianceError, counted
 from weakiv._inference.base import Inference
 from weakiv._inference.request import Method, Request
 from weakiv._inversion.procedure import Combination, Procedure
@@ -28,7 +28,7 @@ from weakiv._results.arguments import Methods, Null, Options, one_method
 from weakiv._results.reported import ReportedResults
 from weakiv._storage import files
 from weakiv._storage.state import Stored
-from weakiv._types import MethodName, Nuisance, Seed
+from weakiv._types import InferenceName, MethodName, Nuisance, Seed
 from weakiv._values.outcomes import ConfidenceSet
 from weakiv._values.spelling import method_or_methods
 
@@ -393,16 +393,24 @@ class LinearResults(ReportedResults, Stored):
             arguments.append(f"draws={request.draws.count}")
         if request.draws.seed:
             arguments.append(f"rng={request.draws.seed}")
-        call = ""
-        if self._info is not None:
+        label, assumption = None, None
+        try:
+            label, assumption = request.label, self._procedure(request).assumption
+        except SingularCovarianceError:
+            if method is not None:  # or else the model has no robust test, and its fit says so
+                raise
+        call: str | None = ""
+        if label is None or inference.name not in get_args(InferenceName):
+            call = None
+        elif self._info is not None:
             # Where "auto" refers AR to an F distribution, use_t does the same.
             use_t = ", use_t=True" if self.use_t or self._info.only_ar else ""
             call = f"fit(inference={inference.name!r}{use_t})"
         return MethodUsed(
             self._fit(0.05, options),
             inference.postestimation.first_stage_table(),
-            request.label,
-            self._procedure(request).assumption,
+            label,
+            assumption,
             inference.heterogeneous_method if self._setting.k > 1 and not several else None,
             call,
             ", ".join(arguments),

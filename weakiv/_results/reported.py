@@ -202,6 +202,8 @@ class ReportedResults(Results):
                     shown = self._test_rows(
                         {name: value}, name, self._framed(options), alpha, options
                     )
+                    if not any(row.test for row in shown):
+                        raise WeakIVError(str(shown[0].reason))
                     found = [(row.label, row.test, row.accepted) for row in shown if row.test]
                 else:
                     found = [
