@@ -139,8 +139,8 @@ def _also_unstable(tests: Tests, answers: Answers) -> list[str]:
     labels = list(dict.fromkeys(found.method for found in others))
     if len(labels) > 1:
         return [
-            f"Another seed could give quite different sets for {joined(labels)}. For the range of a "
-            f"set's ends, ask for it alone, as in summary(methods={labels[0]!r})."
+            f"Another seed could give quite different sets for {joined(labels)}. For the range "
+            f"of a set's ends, ask for it alone, as in summary(methods={labels[0]!r})."
         ]
     return [
         notes.unstable(f"The {s.method} set{f' for {s.param}' if tests.single else ''}", s)
