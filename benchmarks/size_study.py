@@ -1,7 +1,8 @@
 """Size and power of inference="auto" in small samples, through the public API.
 
-python benchmarks/size_study.py size [--only hard "20 clusters"] [--reps 2000] [--jobs 2]
-python benchmarks/size_study.py {six,power,singular,projections,joint}
+python benchmarks/size_study.py size [--only hard "20 clusters"] [--reps 1000] [--jobs 2]
+python benchmarks/size_study.py hard [--only series skewed untuned]
+python benchmarks/size_study.py {six,power,euler,several,singular,projections,joint}
 """
 
 import argparse
@@ -9,6 +10,7 @@ import os
 import warnings
 from collections import Counter
 
+import hard_samples
 import numpy as np
 import pandas as pd
 import samples
@@ -19,9 +21,12 @@ import weakiv
 
 SIX = ["AR", "LM", "CQLR", "CLR", "CIL", "PI"]
 STRENGTHS = {"irrelevant": 0, "weak": 30, "strong": 600}
-#: 5% of 399 + 1 is whole, and so is 4%, so the count of draws adds no error to the level.
-FLIPS = 399
+#: 5% of 199 + 1 is whole, and so is 4%, so the count of draws adds no error to the level.
+DRAWS = 199
+#: A null value so far off that a test rejects it just when its set is bounded.
+FAR = 1e9
 DESIGNS = {name: design for group in samples.GROUPS.values() for name, design in group.items()}
+HARD = {name: design for group in hard_samples.GROUPS.values() for name, design in group.items()}
 
 
 def models(name, strength, reps):
@@ -34,7 +39,7 @@ def models(name, strength, reps):
 
 
 def pvalues(results, nulls, methods, rep):
-    draws = FLIPS if results.inference == "wild" else 256
+    draws = DRAWS if results.inference in ("wild", "bootstrap") else 256
     return results.pvalue_curve(nulls, methods, draws=draws, rng=rep).to_numpy()
 
 
@@ -42,41 +47,136 @@ def percent(values):
     return 100 * (np.asarray(values) <= 0.05).mean(axis=0)
 
 
+def fit_auto(model):
+    """The results, and whether the fit gave a size warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = model.fit(inference="auto")
+    return results, any(w.category is weakiv.SmallSampleWarning for w in caught)
+
+
+def commonest(choices):
+    return Counter(choices).most_common(1)[0][0]
+
+
 def size_cell(name, reps):
-    """The default's AR, how often it warns, and the recommended test under "auto"."""
-    row, chosen, default, warned = {"design": name}, Counter(), [], 0
+    """The default's AR, and the recommended test under "auto" at each strength."""
+    sizes, chosen, default, warned, bounded = {}, [], [], [], []
     for label, strength in STRENGTHS.items():
         found = []
         for rep, model in enumerate(models(name, strength, reps)):
-            results = model.fit(inference="auto")
-            if label != "irrelevant" and results.recommended == "AR":
+            results, warning = fit_auto(model)
+            if label != "weak" and results.recommended == "AR":
                 break  # under the null, AR does not involve the first stage
-            chosen[f"{results.inference} {results.recommended}"] += 1
-            found.append(pvalues(results, [0], None, rep)[0, 0])
-            if label == "irrelevant":
-                with warnings.catch_warnings(record=True) as caught:
-                    warnings.simplefilter("always")
-                    default.append(model.fit().test(0, "AR").pvalue)
-                warned += any(w.category is weakiv.SmallSampleWarning for w in caught)
-        row[label] = percent(found) if found else row["irrelevant"]
-    usual = {"default AR": percent(default), "warned": 100 * warned // reps}
-    return {"design": name, **usual, "auto chose": chosen.most_common(1)[0][0]} | row
+            chosen.append(f"{results.inference} {results.recommended}")
+            warned.append(warning)
+            at_truth, *far = pvalues(results, [0, FAR] if label == "weak" else [0], None, rep)[:, 0]
+            found.append(at_truth)
+            if label == "weak":
+                default.append(model.fit().test(0, "AR").pvalue)
+                bounded += far
+        sizes[label] = percent(found) if found else ""
+    return {
+        "design": name,
+        "default": percent(default),
+        "auto chose": commonest(chosen),
+        **sizes,
+        "unbounded": 100 - percent(bounded),
+        "warned": 100 * np.mean(warned),
+    }
 
 
 def size(reps, names):
-    return [delayed(size_cell)(name, reps) for name in names]
+    return [delayed(size_cell)(name, reps) for name in names if name in DESIGNS]
 
 
-def six_cell(name, label, reps):
+def draws_of(design, name, reps):
+    warnings.simplefilter("ignore", weakiv.WeakIVWarning)
+    rng = np.random.default_rng([*name.encode()])
+    for _ in range(reps):
+        arguments, truth = design(rng)
+        yield weakiv.IVModel(**arguments), truth
+
+
+def hard_cell(name, reps):
+    rows, chosen = [], []
+    for rep, (model, truth) in enumerate(draws_of(HARD[name], name, reps)):
+        results, warned = fit_auto(model)
+        chosen.append(f"{results.inference} {results.recommended}")
+        rejected, bounded = pvalues(results, [truth, FAR], None, rep)[:, 0] <= 0.05
+        default = model.fit().test(truth, "AR").reject
+        rows.append([default, rejected, rejected and not warned, warned, not bounded])
+    headings = "default", "auto", "with no warning", "warned", "unbounded"
+    rates = dict(zip(headings, 100 * np.mean(rows, axis=0), strict=True))
+    return {"design": name, "auto chose": commonest(chosen), **rates}
+
+
+def hard(reps, names):
+    """Persistent series and skewed outcomes, under the default's AR and under "auto". """
+    return [delayed(hard_cell)(name, reps) for name in names if name in HARD]
+
+
+def euler_cell(country, reps):
+    found = {"asymptotic": [], "wild": [], "auto": []}
+    drawn = list(draws_of(hard_samples.euler(country), country, reps))
+    near = 3 * np.median([model.fit().bse.iloc[-1] for model, _ in drawn])
+    for rep, (model, _) in enumerate(drawn):
+        for inference, rows in found.items():
+            results = model.fit(inference=inference)
+            rows.append(pvalues(results, [0, -near, near, FAR], "CLR", rep)[:, 0])
+    table = []
+    for inference, rows in found.items():
+        size, below, above, far = percent(rows)
+        rates = {"size": size, "power": (below + above) / 2, "unbounded": 100 - far}
+        table.append({"country": country, "inference": inference, **rates})
+    return table
+
+
+def euler(reps, names):
+    """CLR on Yogo's designs, with power three standard errors from the truth."""
+    return [delayed(euler_cell)(country, reps) for country in ("AUL", "CAN", "USA")]
+
+
+def several_cell(strengths, reps):
+    found, design = {"null-imposed": [], "auto": []}, hard_samples.two_regressors(200, strengths)
+    step = 3.5 / strengths[0] ** 0.5
+    for rep, (model, _) in enumerate(draws_of(design, str(strengths), reps)):
+        for inference, rows in found.items():
+            results = model.fit(inference=inference)
+            nulls = [{"first": value} for value in (0, -step, step)]
+            rows.append([results.test(null, "LC", draws=DRAWS, rng=rep).pvalue for null in nulls])
+    rates = {inference: percent(rows) for inference, rows in found.items()}
+    return [
+        {"strengths": strengths, "inference": inference, "size": r[0], "power": r[1:].mean()}
+        for inference, r in rates.items()
+    ]
+
+
+def several(reps, names):
+    """LC for one coefficient of two, with 200 rows and four instruments."""
+    return [delayed(several_cell)(strengths, reps) for strengths in ((300, 300), (300, 3))]
+
+
+def six_cell(name, label, inference, reps):
     drawn = enumerate(models(name, STRENGTHS[label], reps))
-    found = [pvalues(model.fit(inference="wild"), [0], SIX, rep)[0] for rep, model in drawn]
-    return {"design": name, "instruments": label, **dict(zip(SIX, percent(found), strict=True))}
+    found = [pvalues(model.fit(inference=inference), [0], SIX, rep)[0] for rep, model in drawn]
+    return {
+        "design": name,
+        "inference": inference,
+        "instruments": label,
+        **dict(zip(SIX, percent(found), strict=True)),
+    }
 
 
 def six(reps, names):
-    """Every test under "wild"."""
+    """Every test, under each way of resampling."""
     names = [name for name in names if name.endswith("k = 4") and name in samples.PLAIN]
-    return [delayed(six_cell)(name, label, reps) for name in names for label in STRENGTHS]
+    return [
+        delayed(six_cell)(name, label, inference, reps)
+        for name in names
+        for inference in ("bootstrap", "wild")
+        for label in ("irrelevant", "strong")
+    ]
 
 
 def power_cell(name, label, reps):
@@ -99,7 +199,12 @@ def power_cell(name, label, reps):
 
 
 def power(reps, names):
-    return [delayed(power_cell)(name, s, reps) for name in names for s in ("weak", "strong")]
+    return [
+        delayed(power_cell)(name, s, reps)
+        for name in names
+        if name in DESIGNS
+        for s in ("weak", "strong")
+    ]
 
 
 TRIALS = {
@@ -187,26 +292,30 @@ def joint(reps, names):
 
 
 def main():
-    studies = {study.__name__: study for study in (size, six, power, singular, projections, joint)}
+    studies = {
+        study.__name__: study
+        for study in (size, hard, six, power, euler, several, singular, projections, joint)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--only", nargs="+", help="groups of designs, or parts of their names")
-    parser.add_argument("--reps", type=int, default=2000)
+    parser.add_argument("--reps", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
-    names = [
-        name
-        for name in DESIGNS
-        if any(name in samples.GROUPS.get(p, [name] * (p in name)) for p in arguments.only or [""])
-        and (name not in samples.REAL or "WEAKIV_DATA" in os.environ)
-    ]
-    cells, columns = studies[arguments.study](arguments.reps, names), []
-    for row in Parallel(arguments.jobs, return_as="generator")(cells):
-        if list(row) != columns:
-            columns = list(row)
-            print(f"\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
-        cells = [f"{v:.1f}" if isinstance(v, float) else str(v) for v in row.values()]
-        print(f"| {' | '.join(cells)} |", flush=True)
+    groups, names = samples.GROUPS | hard_samples.GROUPS, []
+    for part in arguments.only or [""]:
+        names += groups.get(part, [name for name in DESIGNS | HARD if part in name])
+    if "WEAKIV_DATA" not in os.environ:
+        real = ("Yogo", "Rueda", "bishops", *samples.REAL)
+        names = [name for name in names if not name.startswith(real)]
+    cells, columns = studies[arguments.study](arguments.reps, list(dict.fromkeys(names))), []
+    for found in Parallel(arguments.jobs, return_as="generator")(cells):
+        for row in found if isinstance(found, list) else [found]:
+            if list(row) != columns:
+                columns = list(row)
+                print(f"\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
+            texts = [f"{v:.1f}" if isinstance(v, float) else str(v) for v in row.values()]
+            print(f"| {' | '.join(texts)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -69,7 +69,7 @@ def _statistics(
         held.clear()
 
     for place, values, cov in chunks:
-        if sum(part.size for _, _, part in held) >= _BATCH:
+        if len(held) * cov.size >= _BATCH:
             flush()
         held.append((place, values + means[place][:, None], cov))
     flush()

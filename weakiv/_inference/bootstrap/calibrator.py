@@ -56,17 +56,14 @@ class Calibrator:
     ) -> np.ndarray:
         """The normal scores of usual p-values, corrected for any skewness.
 
-        ``signs`` are those of the moment. Without them the correction takes the safer side.
+        ``signs`` are those of the moment, and matter only with one instrument.
         """
         scores = normal_score(usual)
         if self.one_sided:
             scores = -special.ndtri(np.clip(usual, TINY, 1 - 1e-16))
-        if not self.calibration.corrections.skewness.any():
+        if signs is None or not self.calibration.corrections.skewness.any():
             return scores
-        gamma = self._gamma(b)
-        if signs is None:
-            return np.maximum(np.minimum(hall(scores, gamma), hall(scores, -gamma)), 0)
-        corrected = hall(abs(scores), signs * gamma)
+        corrected = hall(abs(scores), signs * self._gamma(b))
         return corrected * np.sign(scores) if self.one_sided else abs(corrected)
 
     def _drawn(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:

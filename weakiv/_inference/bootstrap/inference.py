@@ -144,7 +144,8 @@ class Bootstrap(Asymptotic):
         return BootstrapSubvectorTest(usual, Calibrator(self.calibration, reference, request.draws))
 
     def calibrated(self, procedure: KnownSigmaTest, draws: Draws) -> Procedure:
-        return Calibrated(procedure, BootstrapAllowance(Calibrator(self.calibration, "AR", draws)))
+        calibrator = Calibrator(self.calibration, "AR", draws)
+        return Calibrated(procedure, BootstrapAllowance(calibrator, procedure.form))
 
     def describe(self, draws: Draws) -> InferenceDescription:
         calibration, explanation = self.calibration, self.explanation

@@ -19,7 +19,7 @@ from weakiv._inversion.procedure import Procedure
 from weakiv._inversion.subvector.ar import SubvectorTest
 from weakiv._numerics.chisq import TINY
 from weakiv._reduced.cue import minimise_within
-from weakiv._reduced.form import on_circle
+from weakiv._reduced.form import ReducedForm, on_circle
 from weakiv._reduced.nulls import Draws, batches
 
 _OWN_DRAWS: dict[str, ReferenceTest] = {"LM": "LM", "LM1": "LM", "J": "J", "LC": "LC"}
@@ -143,11 +143,13 @@ class BootstrapAllowance(Allowance):
 
     effort = scan.COUNTED
 
-    def __init__(self, calibrator: Calibrator) -> None:
-        self.calibrator, self.smallest_pvalue = calibrator, 1 / calibrator.total
+    def __init__(self, calibrator: Calibrator, tested: ReducedForm) -> None:
+        self.calibrator, self.tested = calibrator, tested
+        self.smallest_pvalue = 1 / calibrator.total
 
     def pvalues(self, b: np.ndarray, known: np.ndarray, alpha: float, rough: bool) -> np.ndarray:
-        return self.calibrator.pvalues(b, self.calibrator.scores(b, known))
+        signs = np.sign(b @ self.tested.R[:, 0])
+        return self.calibrator.pvalues(b, self.calibrator.scores(b, known, signs))
 
     def error(self, pvalue: float) -> float:
         return self.calibrator.error(pvalue)
