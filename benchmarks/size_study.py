@@ -112,7 +112,7 @@ def hard_cell(name, reps):
 
 
 def hard(reps, names):
-    """Persistent series and skewed outcomes, under the default's AR and under "auto". """
+    """Persistent series and skewed outcomes, under the default's AR and under "auto"."""
     return [delayed(hard_cell)(name, reps) for name in names if name in HARD]
 
 

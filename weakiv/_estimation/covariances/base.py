@@ -130,7 +130,6 @@ class Covariance(ABC):
     required_options: ClassVar[Mapping[str, str]] = {}
     #: What ``counts`` counts.
     noun: ClassVar[str] = "row"
-    effective_noun: ClassVar[str] = "equal row"
     #: Residuals are scaled by I - H to minus this power, unit by unit.
     leverage_exponent: ClassVar[float] = 0.0
     #: Whether it needs a regression, and so cannot serve a nonlinear model.
