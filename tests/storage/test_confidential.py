@@ -38,6 +38,7 @@ def many_instruments(n, **options):
         ({"cov_type": "CR2"}, "asymptotic"),
         ({}, "null-imposed"),
         ({}, "jackknife"),
+        ({}, "bootstrap"),
         ({"groups": "firm"}, "wild"),
         ({"groups": "firm + year"}, "wild"),
         ({"maxlags": 3}, "wild"),
