@@ -64,7 +64,7 @@ def test_the_scores_of_single_rows_bring_a_warning(groups, tmp_path):
 
 
 def test_a_projection_warns_once(tmp_path):
-    panel = {"groups": np.append(99, DATA.firm[1:]), "cov_type": "cluster"}
+    panel = {"groups": np.append(99, DATA.firm[1:]), "cov_type": "cluster", "time": DATA.index}
     path = weakiv.LocalProjection("y", "d", None, "z1", DATA, horizons=1, lags=0, **panel)
     with pytest.warns(weakiv.WeakIVWarning, match="single rows") as said:
         path.fit(inference="wild").save(tmp_path / "fit")
