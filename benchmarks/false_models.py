@@ -1,6 +1,6 @@
 """Size and power when effects differ across instruments, or the instruments have a direct effect.
 
-python benchmarks/false_models.py {effects,direct,variants} [--reps 1000] [--inference auto]
+python benchmarks/false_models.py {effects,size,direct,variants} [--reps 1000] [--inference auto]
                                   [--only WORD ...]
 
 ``variants`` reads mr_bmi_sbp.csv.xz from the folder that WEAKIV_DATA names. Rates are percentages
@@ -27,6 +27,8 @@ TARGET = 7.5
 FAR = 1e8
 #: Sign flips for each p-value. 5% of 399 + 1 is whole, so their count adds no error to the level.
 FLIPS = 399
+#: The same for the bootstrap, whose draws cost more.
+DRAWS = 199
 
 
 @dataclass(frozen=True)
@@ -164,7 +166,8 @@ def generator(design):
 
 
 def rejections(results, method, betas, seed):
-    options = {"draws": FLIPS, "rng": seed} if results.inference == "wild" else {}
+    counts = {"wild": FLIPS, "bootstrap": DRAWS}
+    options = {"draws": counts.get(results.inference), "rng": seed}
     return results.pvalue_curve(betas, method, **options).to_numpy()[:, 0] <= 0.05
 
 
@@ -186,6 +189,18 @@ def effects(design, reps, inference):
         "power": (below + above) / 2,
         "unbounded": 100 - bounded,
     }
+
+
+def size(design, reps, inference):
+    """The size alone of the test for effects that differ, which is quicker."""
+    rng, found, chosen = generator(design), [], Counter()
+    for rep in range(reps):
+        model, truth, _ = design.draw(rng)
+        results = model.fit(inference=inference)
+        second = "LM-het" if results.inference == "jackknife" else "TLR"
+        chosen[f"{results.inference}, {second}"] += 1
+        found.append(rejections(results, second, [truth], rep))
+    return chosen, {"size": 100 * np.mean(found)}
 
 
 def direct(design, reps, inference):
@@ -238,7 +253,7 @@ def label(design):
 
 def main():
     studies = {"effects": (effects, LOTTERIES), "direct": (direct, SAMPLES)}
-    studies["variants"] = variants, VARIANTS
+    studies |= {"size": (size, LOTTERIES), "variants": (variants, VARIANTS)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--reps", type=int, default=1000)

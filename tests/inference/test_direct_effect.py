@@ -145,6 +145,19 @@ def test_a_placebo_arm():
     assert res.with_direct_effect(sd=0.1).conf_set("CQLR").is_bounded
 
 
+def test_a_prior_does_not_make_up_for_too_few_clusters():
+    res = model(DATA.assign(firm=DATA.firm % 5), groups="firm").fit()
+    assert res.with_direct_effect(sd=0.1).recommended == "AR"
+
+
+def test_skewed_errors_keep_their_correction():
+    rng, offer = np.random.default_rng(0), 1.0 * (np.arange(200) < 20)
+    error = rng.lognormal(size=200)
+    res = weakiv.IVModel(error, 3 * offer + error, None, offer).fit(inference="bootstrap")
+    found = res.with_direct_effect(bounds=(-1e-11, 1e-11)).conf_set()
+    np.testing.assert_allclose(ends(found), ends(res.conf_set("AR")), atol=1e-5)
+
+
 def variants(name):
     data = load(f"{name}.csv.xz")
     coef, se = data[["beta.outcome", "beta.exposure"]], data[["se.outcome", "se.exposure"]]

@@ -201,6 +201,11 @@ def test_no_piece_appears_past_the_bootstraps_last_draw():
     assert (res.pvalue_curve(far, "TLR", draws=199).TLR <= 0.002 + 1 / 200 + 1e-12).all()
 
 
+def test_five_clusters_have_too_few_sign_patterns_to_reject():
+    res = fitted("wild", DATA.assign(firm=DATA.firm % 5))
+    assert ends(res.conf_set("TLR")).tolist() == [[-np.inf, np.inf]]
+
+
 def test_a_first_stage_with_no_error():
     """The null is then linear in the outcome's coefficients, and TLR's statistic is Wald's."""
     arm = np.arange(360) % 3

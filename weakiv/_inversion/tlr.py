@@ -185,8 +185,9 @@ class TLR(CircleTest):
         allowed = self.allowance.pvalues(b, known, alpha, False)
         before, after = (np.maximum(equivalent_ar(p, k), _LEAST_AR) for p in (known, allowed))
         inflation = before / after
-        # Past the last of a bootstrap's draws that factor grows without limit, hence the minimum.
-        return np.minimum(_tail(statistic / inflation, cones.radii(inflation), k), allowed), allowed
+        scaled = _tail(statistic / inflation, cones.radii(inflation), k)
+        # Past the last of a bootstrap's draws that factor says nothing, and the count decides.
+        return np.clip(scaled, self.allowance.smallest_pvalue or 0.0, allowed), allowed
 
     def _pvalues(self, b: np.ndarray, alpha: float, rough: bool) -> np.ndarray:
         step, parts = max(1, _CHUNK // (self._quadratic[2].size + _NODES)), []

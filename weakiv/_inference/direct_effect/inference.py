@@ -203,7 +203,8 @@ class PriorEffect(WithDirectEffect):
 
     @property
     def recommended(self) -> MethodName:
-        return self._averaged.recommended
+        # A prior can fill out a Σ that too few clusters left singular, but it does not mend it.
+        return self._averaged.recommended if self.original.setting.regular else "AR"
 
     @property
     def default_method(self) -> MethodName:

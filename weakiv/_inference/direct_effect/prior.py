@@ -33,7 +33,9 @@ class _CalibratedTests(Asymptotic):
 
     def best_joint_method(self) -> MethodName:
         # The allowance works far out in the tail, where CLR's simulated p-value is rough.
-        return "CQLR" if self.original.plug_in.sigma.regular else "AR"
+        # A fit that has too few clusters for CLR is left with AR.
+        enough = self.original.recommended == "CLR" and self.original.plug_in.sigma.regular
+        return "CQLR" if enough else "AR"
 
     @property
     def default_method(self) -> MethodName:
