@@ -1,7 +1,7 @@
 """Card's model with errors clustered by region of residence in 1966 and urban status.
 
 That makes only 18 clusters, which is too few for the default inference: fit() warns, and
-inference="auto" turns to sign flips.
+inference="auto" turns to a wild bootstrap.
 """
 
 from linearmodels.datasets import card

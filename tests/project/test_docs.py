@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import inspect
 import io
 import os
 import re
@@ -45,6 +46,16 @@ def test_the_api_page_lists_every_public_name():
     assert set(weakiv.__all__ + weakiv.power.__all__) - {"power"} <= listed
 
 
+def test_the_api_page_shows_every_method_of_the_results():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for results in (weakiv.IVResults, weakiv.LocalProjectionResults, weakiv.MomentResults):
+        options = re.search(rf"weakiv\.{results.__name__}\(\)\n((?: +:.*\n)*)", text)[1]
+        assert ":members:" in options and ":inherited-members:" in options
+        # Sphinx leaves out a member that has no docstring.
+        public = [name for name in dir(results) if not name.startswith("_")]
+        assert [name for name in public if not inspect.getdoc(getattr(results, name))] == []
+
+
 def run(*command, **options):
     """On the console that Windows gives a pipe, which cannot print Greek."""
     environment = options.pop("env", os.environ) | {"PYTHONIOENCODING": "cp1252"}
@@ -59,7 +70,7 @@ def run(*command, **options):
     ("script", "expected", "picture"),
     [
         ("card.py", "CLR test of educ = 0", None),
-        ("clustered.py", "sign patterns of 18 clusters", None),
+        ("clustered.py", "draws of 18 clusters", None),
         ("elasticity.py", "Newey-West", None),
         ("euler_equation.py", "risk aversion = 1", "euler_equation.png"),
         ("examiners.py", "JIVE and not 2SLS", None),
