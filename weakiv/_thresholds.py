@@ -52,6 +52,8 @@ SWING_SHARE, SWING_EXCESS, INSTRUMENT_SWING_SHARE = 0.11, 2.0, 0.5
 SKEWNESS_MATTERS = (0.1, 0.2)
 #: The same for the residuals' mean less their median, over their mean absolute deviation.
 LOPSIDED = (0.1, 0.2)
+#: With clusters, the γ of single rows is used where it is above this and above the clusters' own.
+SKEWNESS_OF_ROWS = 0.3
 #: A fit warns of an uncorrected γ past this, at which a 5% test rejects about 7% of true nulls.
 SKEWNESS_TO_WARN = 0.25
 #: The correction fails when unequal weights leave an effective sample under this share of the rows.

@@ -117,7 +117,7 @@ def _choose(inputs: FitInputs) -> Choice:
     unmended = dynamics.warning() or skewness.warning(corrected=False)
     topic = "small"
     if _large_enough(prediction):
-        if skewness.correctable and skewness.largest >= limits.SKEWNESS_MATTERS[1]:
+        if skewness.correctable and skewness.matters:
             topic, fails = "skewed", "the errors are skewed and the instrument is unbalanced"
         elif dynamics.needs_allowance:
             topic, fails = "lags", "the errors are persistent and the controls hold lags"

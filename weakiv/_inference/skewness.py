@@ -18,7 +18,7 @@ from weakiv._estimation.covariances.base import effective_count
 from weakiv._inference.inputs import FitInputs, likely_nulls
 from weakiv._inference.wild.multiway import scarcest_first
 from weakiv._numerics.chisq import TINY
-from weakiv._numerics.linalg import group_sums, norms
+from weakiv._numerics.linalg import group_sums, norms, positive_triangle
 
 #: Under this share of the instruments' variance between clusters, what is left there is rounding.
 _NONE_BETWEEN = 1e-3
@@ -49,58 +49,84 @@ def _ramp(value: float, low: float, high: float) -> float:
     return float(np.clip((abs(value) - low) / (high - low), 0, 1))
 
 
+def _imbalance(instruments: np.ndarray, copies: np.ndarray) -> tuple[float, float]:
+    """The orthonormal instruments' third moment, and how many equal units would carry them."""
+    leverage, k = copies * norms(instruments) ** 2, instruments.shape[1]
+    third = leverage @ instruments
+    # With several instruments there is no sign, and each one's skewness matters less.
+    size = third[0] if k == 1 else norms(third) / k**0.25
+    return float(size), effective_count(leverage, copies)
+
+
 class ScoreSkewness:
-    """γ for one fit. Clusters are summed first, and divided by the root of their size."""
+    """γ for one fit.
+
+    Attributes
+    ----------
+    evenness : float
+        The effective share of the rows, given their weights: 1 if those are equal.
+    degrees : float
+        How many equal rows or clusters would carry the instruments as well.
+    """
 
     def __init__(self, inputs: FitInputs) -> None:
         self._scores, covariance = inputs.scores, inputs.covariance
         sample, Z = inputs.prepared.sample, inputs.scores.instruments
-        self._outcome, ones = inputs.prepared.outcome_name, np.ones(len(Z))
+        self._outcome, self._noun = inputs.prepared.outcome_name, covariance.noun
+        ones = np.ones(len(Z))
         self._copies = ones if sample.frequencies is None else sample.frequencies.astype(float)
-        weights = ones if sample.weights is None else sample.weights
-        self._root_weights, self._codes = np.sqrt(weights), None
-        #: The effective share of the rows, given their weights: 1 if those are equal.
-        self.evenness = effective_count(weights, self._copies) / self._copies.sum()
-        self._noun, self._counts = covariance.noun, self._copies
-        units = Z / np.sqrt(self._copies)[:, None]
+        self._weights = ones if sample.weights is None else sample.weights
+        self.evenness = effective_count(self._weights, self._copies) / self._copies.sum()
+        self._of_rows, self.degrees = _imbalance(Z / np.sqrt(self._copies)[:, None], self._copies)
+        self._codes: np.ndarray | None = None
         if covariance.clusters:
             codes = scarcest_first(Z, covariance.clusters)[0]
             between = self._by_cluster(Z, codes)
+            self.degrees = inputs.size.effective_clusters
             if np.square(between).sum() > _NONE_BETWEEN * Z.shape[1]:
-                self._codes, self._counts = codes, np.ones(len(between))
-                units = between @ np.linalg.pinv(np.linalg.qr(between, mode="r"), 1e-6)
-        leverage = self._counts * norms(units) ** 2
-        #: How many equal rows or clusters would carry the instruments as well.
-        self.degrees = effective_count(leverage, self._counts)
-        lean, k = leverage @ units, Z.shape[1]
-        # With several instruments there is no sign, and each one's skewness matters less.
-        self._imbalance = float(lean[0] if k == 1 else norms(lean) / k**0.25)
+                between = between @ np.linalg.pinv(positive_triangle(between), 1e-6)
+                self._of_clusters, degrees = _imbalance(between, np.ones(len(between)))
+                self._codes, self.degrees = codes, min(degrees, self.degrees)
 
     def _by_cluster(self, columns: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        """Each cluster's sum, over the root of its size."""
         sums = group_sums(codes, columns * np.sqrt(self._copies)[:, None])
         return sums / np.sqrt(np.bincount(codes, self._copies))[:, None]
 
-    def at(self, b: np.ndarray) -> float:
-        """γ for the reduced-form residual of the combination b of the outcome and regressors.
+    def at(self, b: np.ndarray) -> tuple[float, float]:
+        """γ for the reduced-form residual of the combination b, and how much it counts.
 
-        It fades to zero where the residuals are not clearly lopsided, or where it is too small to
+        Both fade to zero where the residuals are not clearly lopsided, or where γ is too small to
         matter, so that a symmetric sample is left alone.
         """
         errors = self._scores.residuals @ b
-        units = errors / np.sqrt(self._copies)
+        of_rows = _skewness(errors / np.sqrt(self._copies), self._copies)
+        gamma = possible = self._of_rows * of_rows
         if self._codes is not None:
-            units = self._by_cluster(errors[:, None], self._codes)[:, 0]
-        gamma = self._imbalance * _skewness(units, self._counts)
-        if abs(gamma) <= limits.SKEWNESS_MATTERS[0]:
-            return 0.0
+            sums = self._by_cluster(errors[:, None], self._codes)[:, 0]
+            clustered = self._of_clusters * _skewness(sums, np.ones(len(sums)))
+            # The rows' own γ counts where a few treated rows are scattered over the clusters.
+            if abs(gamma) < max(abs(clustered), limits.SKEWNESS_OF_ROWS):
+                gamma = clustered
+            # Few clusters can hide a skewness that their rows show.
+            possible = max(abs(gamma), abs(self._of_clusters * of_rows))
+        if abs(possible) <= limits.SKEWNESS_MATTERS[0]:
+            return 0.0, 0.0
         noise = self._copies.sum() ** -0.5  # about the standard error of that measure
-        lopsided = max(abs(_lopsidedness(errors / self._root_weights, self._copies)) - noise, 0)
-        return gamma * _ramp(gamma, *limits.SKEWNESS_MATTERS) * _ramp(lopsided, *limits.LOPSIDED)
+        lopsided = abs(_lopsidedness(errors / np.sqrt(self._weights), self._copies))
+        weight = _ramp(max(lopsided - noise, 0), *limits.LOPSIDED)
+        weight *= _ramp(possible, *limits.SKEWNESS_MATTERS)
+        return weight * gamma, weight
 
     @cached_property
-    def largest(self) -> float:
-        """The larger |γ| at the nulls that a user is likely to test."""
-        return max(abs(self.at(b)) for b in likely_nulls(self._scores))
+    def _at_likely_nulls(self) -> np.ndarray:
+        """The larger |γ| and weight at the nulls that a user is likely to test."""
+        return abs(np.array([self.at(b) for b in likely_nulls(self._scores)])).max(axis=0)
+
+    @property
+    def matters(self) -> bool:
+        """Whether the skewness counts for at least half."""
+        return bool(self._at_likely_nulls[1] >= 0.5)
 
     @property
     def correctable(self) -> bool:
@@ -109,10 +135,12 @@ class ScoreSkewness:
 
     def warning(self, corrected: bool) -> Remark | None:
         """Say so if skewness can be expected to spoil the tests' size."""
-        if corrected or self.largest < limits.SKEWNESS_TO_WARN:
+        k, uneven = self._scores.R.shape[1], self.evenness < limits.EVEN_WEIGHTS
+        # Under unequal weights γ understates the harm, so any that matters is enough.
+        large = self._at_likely_nulls[0] >= limits.SKEWNESS_TO_WARN or (uneven and self.matters)
+        if corrected or not large:
             return None
-        k = self._scores.R.shape[1]
-        if self.evenness < limits.EVEN_WEIGHTS:
+        if uneven:
             why, remedy = "under weights this unequal", "Compare the fit without weights"
         elif k > 1:
             why, remedy = f"for {counted(k, 'instrument')}", "Combine them into one instrument"

@@ -1,4 +1,4 @@
-"""What flipping signs with fixed regressors cannot imitate, as two numbers at each node."""
+"""What flipping signs with fixed regressors cannot imitate, as a few numbers at each node."""
 
 from __future__ import annotations
 
@@ -21,12 +21,14 @@ _KEPT_SHARE = 0.9
 
 @dataclass(frozen=True, eq=False)
 class Corrections(Stored, tag="BootstrapCorrections"):
-    """By node, the scores' ``skewness`` if it is corrected, and the ``allowance`` for lags.
+    """By node: the scores' ``skewness``, the ``weight`` of its correction, and any ``allowance``.
 
-    ``degrees`` are those of the Student's t that a corrected t-ratio follows.
+    The allowance is for lags among the controls. ``degrees`` are those of the Student's t that a
+    corrected t-ratio follows.
     """
 
     skewness: np.ndarray
+    weight: np.ndarray
     allowance: np.ndarray
     degrees: float
 
@@ -34,13 +36,13 @@ class Corrections(Stored, tag="BootstrapCorrections"):
     def of(cls, inputs: FitInputs, nodes: Nodes) -> Corrections:
         skewness, dynamics = inputs.once(ScoreSkewness), inputs.once(Dynamics)
         nulls = nodes.points @ nodes.axes.T
-        gamma = [skewness.at(b) if skewness.correctable else 0.0 for b in nulls]
+        gamma, weight = np.array([skewness.at(b) if skewness.correctable else (0.0, 0.0) for b in nulls]).T
         allowance = [dynamics.allowance(b) for b in nulls]
-        return cls(np.array(gamma), np.array(allowance), skewness.degrees)
+        return cls(gamma, weight, np.array(allowance), skewness.degrees)
 
     def applied(self, scores: np.ndarray, node: int) -> np.ndarray:
         """The draws' sorted normal scores at a node, with the corrections."""
-        if weight := min(abs(self.skewness[node]) / limits.SKEWNESS_MATTERS[1], 1.0):
+        if weight := self.weight[node]:
             # Flips make a t-ratio's tails shorter when an outlier is among the treated rows. That
             # is part of what Hall's transformation does, and must not be done twice.
             shares = np.arange(1, len(scores) + 1) / (len(scores) + 1)

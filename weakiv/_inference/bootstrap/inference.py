@@ -49,7 +49,7 @@ def is_dominated(inputs: FitInputs) -> bool:
     if size.effective_clusters < limits.CLUSTERS_TO_BOOTSTRAP:
         return True
     # Sign flips do worse than the corrected bootstrap once the errors are skewed too.
-    corrected = skewness.correctable and skewness.largest > 0
+    corrected = skewness.correctable and skewness.matters
     return size.stressed_clusters < limits.STRESSED_CLUSTERS_TO_BOOTSTRAP and not corrected
 
 
@@ -125,7 +125,7 @@ class Bootstrap(Asymptotic):
             resampler=partial(_resampler, rebuild, nodes),
         )
         skewness = inputs.once(ScoreSkewness)
-        notes = [Remark("Hall", _SKEWNESS)] if skewness.correctable and skewness.largest else []
+        notes = [Remark("Hall", _SKEWNESS)] if skewness.correctable and skewness.matters else []
         return Built(
             source, _size_warning(inputs, scheme), notes, extra={"calibration": calibration}
         )
