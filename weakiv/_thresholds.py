@@ -54,6 +54,8 @@ SKEWNESS_MATTERS = (0.1, 0.2)
 LOPSIDED = (0.1, 0.2)
 #: With clusters, the γ of single rows is used where it is above this and above the clusters' own.
 SKEWNESS_OF_ROWS = 0.3
+#: The clusters' skewness is raised halfway to that of their rows, but by this factor at most.
+MOST_UNDERSTATED = 1.7
 #: A fit warns of an uncorrected γ past this, at which a 5% test rejects about 7% of true nulls.
 SKEWNESS_TO_WARN = 0.25
 #: The correction fails when unequal weights leave an effective sample under this share of the rows.

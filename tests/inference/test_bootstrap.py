@@ -91,7 +91,7 @@ def test_each_draw_of_rows_or_clusters_is_a_literal_refit(name, dense, monkeypat
         signs = (places[0] @ signs.T).T[:, DATA[ids]]
     slow = literal(DATA, kernel, DATA[ids], **extra)
     observed, drawn = slow.drawn(results.params["d"], [lambda e, s=s: s * e for s in signs])
-    np.testing.assert_allclose(found, drawn, rtol=1e-5, atol=1e-6)  # stored in single precision
+    np.testing.assert_allclose(found, drawn, rtol=1e-3, atol=1e-4)  # drawn in single precision
     for method, column in (("AR", 0), ("LM", 1)):
         expected = (1 + (drawn[:, column] >= observed[column]).sum()) / (DRAWS + 1)
         assert results.test(results.params["d"], method, draws=DRAWS).pvalue == expected
@@ -114,7 +114,7 @@ def test_each_draw_of_a_series_is_a_literal_refit(absorb, monkeypatch):
 
     slow = literal(persistent, bartlett(DATA.t, 3), DATA.t, absorb)
     _, drawn = slow.drawn(results.params["d"], [lambda e, s=s: redraw(e, s) for s in signs])
-    np.testing.assert_allclose(found, drawn, rtol=1e-5, atol=1e-6)  # stored in single precision
+    np.testing.assert_allclose(found, drawn, rtol=1e-3, atol=1e-4)  # drawn in single precision
 
 
 @pytest.mark.parametrize("beta0", [0.1, 0.3, 0.8])

@@ -104,11 +104,13 @@ class ScoreSkewness:
         gamma = possible = self._of_rows * of_rows
         if self._codes is not None:
             sums = self._by_cluster(errors[:, None], self._codes)[:, 0]
-            clustered = self._of_clusters * _skewness(sums, np.ones(len(sums)))
+            of_sums = _skewness(sums, np.ones(len(sums)))
+            # Few clusters understate their skewness, so move it towards that of their rows.
+            ratio = np.clip((1 + of_rows / (of_sums or 1.0)) / 2, 1, limits.MOST_UNDERSTATED)
+            clustered = self._of_clusters * of_sums * float(ratio)
             # The rows' own γ counts where a few treated rows are scattered over the clusters.
             if abs(gamma) < max(abs(clustered), limits.SKEWNESS_OF_ROWS):
                 gamma = clustered
-            # Few clusters can hide a skewness that their rows show.
             possible = max(abs(gamma), abs(self._of_clusters * of_rows))
         if abs(possible) <= limits.SKEWNESS_MATTERS[0]:
             return 0.0, 0.0

@@ -32,6 +32,10 @@ _DENSE_CIRCLE_STARTS, _DENSE_SPHERE_STARTS = 256, 1024
 _POLISHED, _DENSE_POLISHED = 3, 12
 #: Σ is whitened, so adding this only guards against an exactly singular variance.
 _RIDGE = 1e-14
+#: Up to this condition number the eigenvalues that mark a level set keep half their digits.
+_LEVEL_SET_CONDITION = 1e7
+#: A level set is taken this share below the best value so far, and so many times at most.
+_BELOW, _MOST_LEVELS = 1e-7, 20
 #: Numbers held at once: 32 MB.
 _CHUNK = 2**22
 #: Newton's method needs about ten steps, and a quartered step is below rounding after thirty.
@@ -113,18 +117,20 @@ def kronecker_minimum(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def minimise(
-    values: np.ndarray, factor: np.ndarray, condition: float
+    values: np.ndarray, factor: np.ndarray, condition: float, by_level_sets: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Minimise for a batch of problems, given in coordinates where Σ is about the identity.
 
     ``values`` is (batch, d, k), ``factor`` is (batch, rank, d, k), and ``condition`` bounds the
-    condition number of every Σ. Returns the minima and their directions.
+    condition number of every Σ. Returns the minima and their directions. ``by_level_sets``
+    asks for a method that is ten times quicker than the mesh on many problems in two dimensions.
     """
     batch, rank, d, k = factor.shape
     least, direction = kronecker_minimum(values)
     if condition < KRONECKER_CONDITION:
         return least, direction
-    if d == 2 and MILD_CONDITION < condition < np.inf:
+    by_level_sets &= d == 2 and MILD_CONDITION < condition < _LEVEL_SET_CONDITION
+    if d == 2 and MILD_CONDITION < condition < np.inf and not by_level_sets:
         found = [_on_mesh(*problem) for problem in zip(values, factor, strict=True)]
         return np.array([f[0] for f in found]), np.array([f[1] for f in found])
     flat = factor.reshape(batch, rank, d * k)
@@ -132,6 +138,8 @@ def minimise(
     if d == 1:
         c = np.ones((batch, 1, 1))
         return _objective(c, values, blocks)[:, 0], c[:, 0]
+    if by_level_sets:
+        return _by_level_sets(values, blocks, direction)
     dense = bool(condition > MILD_CONDITION)
     grid = _starts(d, dense)
     heights = _objective(np.broadcast_to(grid, (batch, *grid.shape)), values, blocks)
@@ -152,6 +160,42 @@ def _neighbours(dimension: int, dense: bool) -> np.ndarray:
     return np.array([np.argsort(-abs(grid @ point))[1 : 2 * dimension - 1] for point in grid])
 
 
+def _by_level_sets(
+    values: np.ndarray, blocks: np.ndarray, start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The minima over circles of directions, by the method of Boyd and Balakrishnan (1990).
+
+    The objective equals a level just where level Ω(c) - r(c) r(c)' is singular, which is a
+    quadratic eigenproblem. So after each descent, its eigenvalues mark every lower valley.
+    """
+    batch, _, k = values.shape
+    best, c = (part[:, 0] for part in _newton(start[:, None].copy(), values, blocks))
+    todo = np.arange(batch)
+    for _ in range(_MOST_LEVELS):
+        r, omega, level = values[todo], blocks[todo], (1 - _BELOW) * best[todo]
+        # The directions are c + t (its perpendicular), and the eigenvalues are those t.
+        axes = np.stack([c[todo], c[todo, ::-1] * [-1, 1]], axis=1)
+        r = axes @ r
+        pencil = np.einsum("bia,bjc,backl->bijkl", axes, axes, omega, optimize=True)
+        pencil = level[:, None, None, None, None] * pencil - np.einsum("bik,bjl->bijkl", r, r)
+        lower = np.concatenate([pencil[:, 0, 0], pencil[:, 0, 1] + pencil[:, 1, 0]], axis=2)
+        companion = np.tile(np.eye(2 * k, k=k), (len(todo), 1, 1))
+        companion[:, k:] = -np.linalg.pinv(pencil[:, 1, 1], hermitian=True) @ lower
+        crossings = np.sort(np.arctan(np.linalg.eigvals(companion).real), axis=1)
+        middles = (crossings + np.roll(crossings, 1, axis=1)) / 2
+        middles[:, 0] += np.pi / 2  # between the last crossing and the first, through infinity
+        points = np.stack([np.cos(middles), np.sin(middles)], axis=-1) @ axes
+        heights = _objective(points, values[todo], omega)
+        lowest = points[np.arange(len(todo)), heights.argmin(axis=1)]
+        found_lower = heights.min(axis=1) < level
+        todo = todo[found_lower]
+        if not len(todo):
+            break
+        found = _newton(lowest[found_lower, None], values[todo], blocks[todo])
+        best[todo], c[todo] = found[0][:, 0], found[1][:, 0]
+    return np.maximum(best, 0), c
+
+
 def _on_mesh(values: np.ndarray, factor: np.ndarray) -> tuple[float, np.ndarray]:
     """The minimum over a circle of directions, by the adaptive mesh, which misses no valley."""
     square = triangle_of(factor.reshape(len(factor), -1))
@@ -168,7 +212,7 @@ def minimise_within(form: ReducedForm, spans: np.ndarray) -> tuple[np.ndarray, n
     factor = form.sigma.factor @ across
     batch = max(1, _CHUNK // factor.size)
     found = [
-        minimise(some @ form.R @ across, some[:, None] @ factor, condition)
+        minimise(some @ form.R @ across, some[:, None] @ factor, condition, form.m > 1)
         for some in np.array_split(rows, -(-len(rows) // batch))
     ]
     minima, c = (np.concatenate(part) for part in zip(*found, strict=True))

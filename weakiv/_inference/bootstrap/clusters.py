@@ -15,7 +15,14 @@ from weakiv._estimation.covariances.base import row_products
 from weakiv._estimation.covariances.cluster import Cluster
 from weakiv._estimation.leverage import scatter
 from weakiv._inference.bootstrap.nodes import Nodes
-from weakiv._inference.bootstrap.resampler import Resampler, chunks, gram, rademacher, repaired
+from weakiv._inference.bootstrap.resampler import (
+    Resampler,
+    Single,
+    chunks,
+    gram,
+    rademacher,
+    repaired,
+)
 from weakiv._inference.inputs import FitInputs
 from weakiv._numerics.linalg import group_sums, norms, positive_triangle
 from weakiv._reduced.nulls import Draws
@@ -25,7 +32,7 @@ if TYPE_CHECKING:
 
 #: This many independent units, or so many for each instrument, are resampled one by one. The many
 #: lesser ones beyond them enter by their normal limit.
-_RESAMPLED, _RESAMPLED_EACH = 1024, 128
+_RESAMPLED, _RESAMPLED_EACH = 1024, 64
 #: An effect that takes less than this of the scores is nested in the units, and drops out.
 _NO_LEVERAGE = 1e-18
 #: The most entries (16 MB) of a sparse matrix, or of a product, that is held dense for speed.
@@ -68,7 +75,7 @@ class ClusterResampler(Resampler):
             self._sign_of = self._number_clusters(sums, clusters)
         count = spread.shape[1]
         self._sums = spread.T @ sums
-        self._own = (spread.T @ own).T.reshape(-1, k, count).copy()
+        self._own = (spread.T @ own).T.reshape(-1, k, count).astype(Single, order="C")
 
         # A draw's residuals are net of the regressors again: each unit's score loses its share of
         # the fitted values, which is its ``leak`` times the draw's ``loads``.
@@ -80,7 +87,7 @@ class ClusterResampler(Resampler):
             for parts in ([h.coordinates(c) for h in hats] for c in (by_instrument, *by_error))
         )
         crossing = np.flatnonzero(leak[0].multiply(leak[0]).sum(axis=1) > _NO_LEVERAGE)
-        self._instruments_leak = leak[1][-k:]
+        self._instruments_leak = leak[1][-k:].astype(Single, order="C")
         self._leak = leak[1]
         self._loads = np.array([rest for _, rest in loads])
         self._effects: tuple[csr_array, list[csr_array]] | None = None
@@ -90,10 +97,13 @@ class ClusterResampler(Resampler):
             self._loads = np.hstack([np.array([top.toarray() for top in tops]), self._loads])
         else:
             self._effects = levels, tops
+        self._leak, self._loads = (
+            part.astype(Single, order="C") for part in (self._leak, self._loads)
+        )
         width = len(self._leak) + (len(crossing) if self._effects else 0)
         self._product: np.ndarray | None = None
         if count <= width and count**2 * self._own[..., 0].size <= _DENSE:
-            self._product = self._fitted(np.eye(count)).reshape(count, -1)
+            self._product = self._fitted(np.eye(count, dtype=Single)).reshape(count, -1)
 
     def _keys(self, sums: np.ndarray, shares: np.ndarray) -> np.ndarray:
         first = sums[:, : self.k]
@@ -148,7 +158,8 @@ class ClusterResampler(Resampler):
 
     def multipliers(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """The sign of each unit in each of some draws."""
-        return rademacher(rng, size, int(self._sign_of.max()) + 1)[:, self._sign_of]
+        signs = rademacher(rng, size, int(self._sign_of.max()) + 1)
+        return signs if self.covariance.independent else signs[:, self._sign_of]
 
     def matrices(self, scores: np.ndarray) -> list[np.ndarray]:
         """Each draw's covariance and, if that can need repair, the reference for it."""
@@ -164,7 +175,9 @@ class ClusterResampler(Resampler):
         scores -= fitted.reshape(scores.shape)
         if self._lesser is not None:
             lesser = rng.standard_normal((size, len(self._lesser[0]))) @ self._lesser[0]
-            scores -= (lesser.reshape(-1, k) @ self._instruments_leak).reshape(scores.shape)
+            scores -= (lesser.reshape(-1, k).astype(Single) @ self._instruments_leak).reshape(
+                scores.shape
+            )
             sums += lesser
         scores = scores.reshape(size, errors * k, count)
         cov, *reference = self.matrices(scores)
@@ -214,7 +227,9 @@ class MultiwayResampler(ClusterResampler):
         assert isinstance(self.covariance, Cluster)
         terms = []
         for weight, codes in self.covariance.weighted_terms(self.regressors):
-            members = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+            members = sparse.csr_array(
+                (np.ones(len(codes), Single), (codes, np.arange(len(codes))))
+            )
             terms.append((weight, None if members.shape[0] == len(codes) else members))
         return terms
 
@@ -233,8 +248,8 @@ class SpatialResampler(ClusterResampler):
     """Gives places signs that agree the more often the closer they are."""
 
     def multipliers(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        noise = rng.standard_normal((size, len(self._sums)))
-        return np.sign(self.weighted(noise))
+        noise = rng.standard_normal((size, len(self._sums)), Single)
+        return np.sign(self.weighted(noise)).astype(Single)
 
     def matrices(self, scores: np.ndarray) -> list[np.ndarray]:
         correction = self.covariance.df_correction(self.regressors)

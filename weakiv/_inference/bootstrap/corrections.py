@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from weakiv import _thresholds as limits
 from weakiv._inference.bootstrap.nodes import Nodes
 from weakiv._inference.dynamics import Dynamics
 from weakiv._inference.inputs import FitInputs
@@ -36,7 +35,9 @@ class Corrections(Stored, tag="BootstrapCorrections"):
     def of(cls, inputs: FitInputs, nodes: Nodes) -> Corrections:
         skewness, dynamics = inputs.once(ScoreSkewness), inputs.once(Dynamics)
         nulls = nodes.points @ nodes.axes.T
-        gamma, weight = np.array([skewness.at(b) if skewness.correctable else (0.0, 0.0) for b in nulls]).T
+        gamma, weight = np.array(
+            [skewness.at(b) if skewness.correctable else (0.0, 0.0) for b in nulls]
+        ).T
         allowance = [dynamics.allowance(b) for b in nulls]
         return cls(gamma, weight, np.array(allowance), skewness.degrees)
 

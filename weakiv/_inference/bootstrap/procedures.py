@@ -9,6 +9,7 @@ import numpy as np
 
 from weakiv._engines.base import Engine, Outcome
 from weakiv._engines.clc import CLC
+from weakiv._engines.conditional import ConditionalEngine
 from weakiv._inference.bootstrap.calibration import Calibration
 from weakiv._inference.bootstrap.calibrator import Calibrator
 from weakiv._inference.bootstrap.statistics import ReferenceTest
@@ -18,13 +19,17 @@ from weakiv._inversion.linear import InversionGrid, JointTest
 from weakiv._inversion.procedure import Procedure
 from weakiv._inversion.subvector.ar import SubvectorTest
 from weakiv._numerics.chisq import TINY
-from weakiv._reduced.cue import minimise_within
 from weakiv._reduced.form import ReducedForm, on_circle
 from weakiv._reduced.nulls import Draws, batches
 
 _OWN_DRAWS: dict[str, ReferenceTest] = {"LM": "LM", "LM1": "LM", "J": "J", "LC": "LC"}
 #: A margin is kept finite where there are too few draws to reject anything.
 _LARGEST_MARGIN = 50.0
+#: CLR and CIL simulate their usual p-value on at least so many lines, and on one for so many of the
+#: bootstrap's draws. Their error is then well under the bootstrap's own.
+_LEAST_LINES, _DRAWS_A_LINE = 512, 8
+#: For the same reason their sets' ends are found to a thousandth of a standard error.
+_SIMULATED = replace(scan.SIMULATED, ftol=1e-3)
 
 
 def reference_of(method: Engine | str) -> ReferenceTest:
@@ -50,15 +55,16 @@ class BootstrapTest(JointTest):
     def __init__(
         self, engine: Engine, grid: InversionGrid, draws: Draws, calibration: Calibration
     ) -> None:
-        # ``draws`` counts the bootstrap's. A simulated usual p-value keeps its own precision.
-        super().__init__(engine, grid, replace(draws, count=None))
-        self.usual = JointTest(engine, grid, self.draws)
+        lines = None  # ``draws`` counts the bootstrap's, and not the engine's own
+        if isinstance(engine, ConditionalEngine):
+            lines = max(_LEAST_LINES, (draws.count or 0) // _DRAWS_A_LINE)
+        super().__init__(engine, grid, replace(draws, count=lines))
         self.effort = scan.COUNTED
         self.calibrator = Calibrator(calibration, reference_of(engine), draws, engine.name == "LM1")
 
     @property
     def costly(self) -> bool:
-        return self.usual.costly
+        return self.engine.costly
 
     def _scores(self, b: np.ndarray, alpha: float, rough: bool) -> np.ndarray:
         """The normal score of the usual p-value at each null, corrected for skewness."""
@@ -96,7 +102,8 @@ class BootstrapTest(JointTest):
             return np.minimum(gap, _LARGEST_MARGIN)
 
         points = np.append(self.scan_points(), self.calibrator.calibration.nodes.angles)
-        runs = scan.positive_runs(margin, points, self.usual.effort, partial(margin, rough=False))
+        effort = _SIMULATED if self.costly else scan.EXACT
+        runs = scan.positive_runs(margin, points, effort, partial(margin, rough=False))
         if not self.costly and self.source.setting.regular and self.form.k > 1:
             runs = self._with_slivers(runs, alpha)
         return scan.as_intervals(self.form.coordinates.beta_at(runs.ravel()))
@@ -109,7 +116,7 @@ class BootstrapSubvectorTest(Procedure):
         self.usual, self.calibrator, self.assumption = usual, calibrator, usual.assumption
 
     def _nulls(self, angles: np.ndarray) -> np.ndarray:
-        return minimise_within(self.usual.form, self.usual.hypotheses.spans(angles))[1]
+        return self.usual.restricted_cue(angles)[1]
 
     def _calibrate(self, betas: np.ndarray, usual: np.ndarray) -> np.ndarray:
         b = self._nulls(self.usual.hypotheses.angles(betas))

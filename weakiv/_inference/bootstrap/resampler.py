@@ -16,7 +16,9 @@ from weakiv._progress import tick
 from weakiv._reduced.nulls import Draws
 
 #: Draws are made in chunks of so many scores, which stay in the processor's cache.
-CHUNK = 2**17
+CHUNK = 2**18
+#: Their precision, which halves the time. Its error is far below that of the simulation.
+Single = np.float32
 #: Up to this many units, the kernel between them is kept in strips of so many columns, each with
 #: just the units within its reach, unless that is more than the last number on average.
 _TILED_UNITS, _STRIP, _MEAN_REACH = 4096, 32, 1024
@@ -86,7 +88,7 @@ class Resampler(ABC):
             kernel = self.covariance.apply_kernel(columns, self.regressors)
             reached = np.flatnonzero((abs(kernel) > 1e-14).any(axis=1))
             near = slice(reached[0], reached[-1] + 1)
-            strips.append((slice(start, start + _STRIP), near, kernel[near].copy()))
+            strips.append((slice(start, start + _STRIP), near, kernel[near].astype(Single)))
             entries += strips[-1][2].size
             if entries > _MEAN_REACH * size:
                 return None
@@ -104,7 +106,7 @@ class Resampler(ABC):
         """Rows with an entry for each unit, times the kernel between the units."""
         if self._strips is None:
             return self.covariance.apply_kernel(rows.T, self.regressors).T
-        weighted = np.empty(rows.shape)
+        weighted = np.empty(rows.shape, Single)
         for own, near, strip in self._strips:
             np.matmul(rows[:, near], strip, out=weighted[:, own])
         return weighted
@@ -112,7 +114,7 @@ class Resampler(ABC):
 
 def gram(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Each draw's products of columns, summed over the units, with the draws last."""
-    return (left @ right.mT).transpose(1, 2, 0)
+    return np.ascontiguousarray((left @ right.mT).transpose(1, 2, 0), float)
 
 
 def repaired(cov: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -139,4 +141,4 @@ def chunks(draws: Draws, width: int) -> Iterator[tuple[np.random.Generator, int]
 def rademacher(rng: np.random.Generator, draws: int, count: int) -> np.ndarray:
     """Signs of ±1 with equal chance, a row for each draw."""
     words = rng.bit_generator.random_raw((draws, -(-count // 64))).astype("<u8")
-    return 1.0 - 2.0 * np.unpackbits(words.view(np.uint8), axis=1, count=count)
+    return 1 - 2 * np.unpackbits(words.view(np.uint8), axis=1, count=count).astype(Single)

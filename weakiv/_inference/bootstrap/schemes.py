@@ -22,9 +22,12 @@ from weakiv._inference.bootstrap.series import PeriodResampler, SeriesResampler
 from weakiv._inference.inputs import FitInputs
 from weakiv._inference.wild.multiway import scarcest_first
 
-#: The default is the most of these draws that take under ``_WORK`` scores in all, which is about a
-#: tenth of a second. With one added each is a multiple of 100, so the usual levels are exact.
-_DRAWS, _WORK = (4999, 1999, 999), 8e6
+#: The default is the most of these draws that the budget allows. With one added each is a multiple
+#: of 100, so the usual levels are exact.
+_DRAWS = (4999, 1999, 999)
+#: The budget, in scores, is under a tenth of a second. A series gets more: its draws cost more, and
+#: its p-value is often so flat that a set would otherwise depend on the seed.
+_BUDGET, _SERIES_BUDGET = 1e7, 6e7
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,8 @@ class Scheme:
 
     @property
     def default_draws(self) -> int:
-        return next((count for count in _DRAWS if count * self.work <= _WORK), _DRAWS[-1])
+        budget = _SERIES_BUDGET if self.of_series else _BUDGET
+        return next((count for count in _DRAWS if count * self.work <= budget), _DRAWS[-1])
 
 
 def scheme_for(inputs: FitInputs) -> Scheme | None:

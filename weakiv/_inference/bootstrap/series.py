@@ -12,7 +12,7 @@ import numpy as np
 
 from weakiv._estimation.covariances.base import row_products
 from weakiv._inference.bootstrap.nodes import Nodes
-from weakiv._inference.bootstrap.resampler import Resampler, chunks, rademacher
+from weakiv._inference.bootstrap.resampler import Resampler, Single, chunks, rademacher
 from weakiv._inference.inputs import FitInputs
 from weakiv._numerics.chisq import TINY
 from weakiv._reduced.nulls import Draws
@@ -55,19 +55,21 @@ class _Filter:
     def __init__(self, series: np.ndarray, most: int) -> None:
         polynomial = autoregression(series, most)
         self.order, periods = len(polynomial) - 1, series.shape[1]
-        self._innovations = np.array([np.convolve(row, polynomial)[:periods] for row in series])
+        self._innovations = np.array(
+            [np.convolve(row, polynomial)[:periods] for row in series], Single
+        )
         # The response of a stretch to the periods before it, and to its own innovations.
         size = self.order + _STRETCH
         lags = np.arange(size) - np.arange(size)[:, None]
         within = (lags >= 0) & (lags <= self.order)
         operator = np.where(within, polynomial[np.clip(lags, 0, self.order)], 0.0)
         operator[:, : self.order] = np.eye(size, self.order)
-        self._response = np.linalg.inv(operator)[:, self.order :]
+        self._response = np.linalg.inv(operator)[:, self.order :].astype(Single)
 
     def __call__(self, signs: np.ndarray) -> np.ndarray:
         """The series by draw, row and period."""
         (rows, periods), order = self._innovations.shape, self.order
-        drawn = np.zeros((len(signs), rows, order + periods))
+        drawn = np.zeros((len(signs), rows, order + periods), Single)
         np.multiply(signs[:, None], self._innovations, out=drawn[..., order:])
         # The first periods have no past to predict them, so they keep one sign.
         drawn[..., order : 2 * order] = signs[:, None, :1] * self._innovations[:, :order]
@@ -97,6 +99,7 @@ class SeriesResampler(Resampler):
         self._dense, self._effects = parts[0][1], [top for top, _ in parts if top.shape[0] > 1]
         if parts[0][0].shape[0] == 1:  # the intercept
             self._dense = np.vstack([parts[0][0].toarray(), self._dense])
+        self._dense = self._dense.astype(Single, order="C")
 
     def _series(self, error: np.ndarray) -> np.ndarray:
         """What is resampled of one error, as rows in the covariance's order of units."""
@@ -141,7 +144,7 @@ class PeriodResampler(SeriesResampler):
     def _prepare(self) -> None:
         Z = self.scores.instruments
         squares = row_products(Z, Z, self.covariance.units)
-        self._squares = squares.T.reshape(self.k, -1)
+        self._squares = squares.T.reshape(self.k, -1).astype(Single)
 
     def _series(self, error: np.ndarray) -> np.ndarray:
         return row_products(error[:, None], self.scores.instruments, self.covariance.units).T

@@ -15,8 +15,9 @@ from weakiv._numerics.chisq import TINY, combination_tail
 #: The tests whose p-values are computed for each draw. Every other test borrows from one of them.
 ReferenceTest: TypeAlias = Literal["AR", "LM", "J", "CQLR", "LC"]
 
-#: A draw's covariance can be singular. No pivot falls below this share of its mean variance.
-_LEAST_PIVOT = 1e-13
+#: A draw's covariance can be singular. No pivot falls below this share of its own variance, which
+#: is about the precision of the draws.
+_LEAST_PIVOT = 1e-7
 #: The table of normal scores has so many roots of a statistic, up to this far past the root of its
 #: degrees of freedom, and so many roots of the weight on J. It is good to 0.02.
 _ROOTS, _REACH, _WEIGHTS = 97, 12.0, 33
@@ -25,8 +26,9 @@ _ROOTS, _REACH, _WEIGHTS = 97, 12.0, 33
 def _factorise(cov: np.ndarray) -> np.ndarray:
     """The lower Cholesky factor of each draw's covariance."""
     size = len(cov)
-    lower, floor = np.zeros_like(cov), _LEAST_PIVOT * np.einsum("iid->d", cov) / size + TINY
+    lower, mean = np.zeros_like(cov), np.einsum("iid->d", cov) / size
     for j in range(size):
+        floor = _LEAST_PIVOT * (cov[j, j] + _LEAST_PIVOT * mean) + TINY
         column = cov[j:, j] - np.einsum("ijd,jd->id", lower[j:, :j], lower[j, :j])
         regular = column[0] > floor
         root = np.sqrt(np.where(regular, column[0], floor))

@@ -32,6 +32,8 @@ _MILD_POINTS, _HARD_POINTS = 25, 129
 #: For stationary points of the least AR. They are only starts of the scan, but the accepted
 #: interval around one can be narrow.
 _STATIONARY = scan.Effort(rounds=6, flat=0.0, xtol=1e-9, ftol=0.0)
+#: The minima that one test keeps.
+_MOST_KNOWN = 4096
 
 #: The position of a coefficient, or the weights of a linear combination of them.
 Weights: TypeAlias = int | Sequence[float] | np.ndarray
@@ -123,6 +125,17 @@ class SubvectorTest(Procedure):
     def __init__(self, source: FixedSigma, weights: Weights) -> None:
         self.source, self.form, self.setting = source, source.form, source.setting
         self.hypotheses = SubvectorNulls(self.form, weights)
+        self._known: dict[float, tuple[float, np.ndarray]] = {}
+
+    def restricted_cue(self, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least AR on each hyperplane, and where it is. A scan asks for each several times."""
+        known, keys = self._known, angles.tolist()
+        if len(known) > _MOST_KNOWN:
+            known.clear()
+        if new := [angle for angle in dict.fromkeys(keys) if angle not in known]:
+            found = minimise_within(self.form, self.hypotheses.spans(np.array(new)))
+            known.update(zip(new, zip(*found, strict=True), strict=True))
+        return np.array([known[a][0] for a in keys]), np.array([known[a][1] for a in keys])
 
     @abstractmethod
     def _pvalues(self, angles: np.ndarray) -> np.ndarray: ...
@@ -145,7 +158,7 @@ class SubvectorTest(Procedure):
     def _slopes(self, angles: np.ndarray) -> np.ndarray:
         """The derivative of the least AR in the angle, up to a positive factor and a sign."""
         frames = self.hypotheses.frames(angles)
-        b = minimise_within(self.form, frames[:, :-1] @ self.hypotheses.between)[1]
+        b = self.restricted_cue(angles)[1]
         parts = (nulls.moments for nulls in batches(self.source, b, Draws()))
         gradient = np.concatenate([np.vecdot(part.D, part.g[:, None]) for part in parts])
         across = (rotations(b)[:, 1:] @ (frames[:, -1] @ self.hypotheses.between)[..., None])[
@@ -182,7 +195,7 @@ class SubvectorAR(SubvectorTest):
         )
 
     def _statistics(self, angles: np.ndarray) -> np.ndarray:
-        return minimise_within(self.form, self.hypotheses.spans(angles))[0]
+        return self.restricted_cue(angles)[0]
 
     def _tail(self, statistics: np.ndarray) -> np.ndarray:
         scaled = statistics * self.setting.scale

@@ -18,7 +18,6 @@ from weakiv._inversion.subvector.ar import SubvectorTest, Weights
 from weakiv._inversion.subvector.hyperplane import GRID_SIZES, least_combination
 from weakiv._numerics.chisq import TINY, chi_log_density, gauss_legendre
 from weakiv._numerics.roots import find_roots
-from weakiv._reduced.cue import minimise_within
 from weakiv._reduced.nulls import FixedSigma
 
 #: LC's search is over a sphere, and past this many regressors no affordable grid covers it.
@@ -45,7 +44,7 @@ class LCTest(SubvectorTest):
         super().__init__(source, weights)
 
     def _statistics(self, angles: np.ndarray) -> np.ndarray:
-        least = minimise_within(self.form, self.hypotheses.spans(angles))
+        least = self.restricted_cue(angles)
         return least_combination(self.form, self.hypotheses.frames(angles), *least)
 
     def outcome(self, beta0: np.ndarray, alpha: float) -> Outcome:

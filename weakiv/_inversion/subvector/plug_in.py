@@ -18,7 +18,6 @@ from weakiv._engines.cqlr import qlr_statistic
 from weakiv._inversion.subvector.ar import SubvectorTest
 from weakiv._numerics.chisq import TINY, combination_tail
 from weakiv._numerics.roots import solve_decreasing
-from weakiv._reduced.cue import minimise_within
 from weakiv._reduced.nulls import Draws, Nulls, batches
 from weakiv._reduced.rank import rank_statistic
 
@@ -28,7 +27,7 @@ class _PlugIn(SubvectorTest):
 
     def _nulls(self, angles: np.ndarray) -> list[Nulls]:
         """The joint hypotheses, with the other coefficients at their estimates under each null."""
-        b = minimise_within(self.form, self.hypotheses.spans(angles))[1]
+        b = self.restricted_cue(angles)[1]
         return list(batches(self.source, b, Draws()))
 
     def _points(self) -> np.ndarray:
