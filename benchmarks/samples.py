@@ -240,6 +240,8 @@ PLAIN = {
 #: No constant of the method was chosen on these.
 FRESH = {
     "10 clusters, k = 6": clusters(10, 200, 6),
+    "8 clusters, k = 1": clusters(8, 160, 1),
+    "9 clusters, k = 2": clusters(9, 180, 2),
     "14 unequal clusters, k = 3": clusters(14, 280, 3, ratio=12),
     "100 pairs of clusters, pair effects": pairs(100),
     "a lognormal instrument, 3,000 rows": lognormal(3000, 1, sigma=1.0),

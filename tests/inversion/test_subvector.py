@@ -171,7 +171,7 @@ def test_what_is_recommended_and_what_is_the_default():
         (lambda r: r.test("d ="), "not one linear restriction"),
         (lambda r: r.test("d = 0, d2 = 0"), "several restrictions"),
         (lambda r: r.test("d - d = 1"), "restricts none"),
-        (lambda r: r.test("d = x1"), "Unknown coefficient 'x1'"),
+        (lambda r: r.test("d = x1"), "'x1' is among the controls"),
         (lambda r: r.test("d > d2"), "must be followed by"),
         (lambda r: r.conf_set(param="d = d2"), "such as 'd - d2'"),
         (lambda r: r.test({"d": 0}, "GKM"), "nonrobust"),

@@ -137,6 +137,9 @@ SOURCES = {
     "hall1992": Publication(
         "Hall, P.", 1992, "On the Removal of Skewness by Transformation",
         "Journal of the Royal Statistical Society, Series B", "54, 221-228"),
+    "herbst2024": Publication(
+        "Herbst, E. P.; Johannsen, B. K.", 2024, "Bias in Local Projections",
+        _JOE, "240(1), 105655"),
     "jorda2005": Publication(
         "Jordà, Ò.", 2005, "Estimation and Inference of Impulse Responses by Local Projections",
         _AER, "95(1), 161-182"),
@@ -164,6 +167,10 @@ SOURCES = {
         "MacKinnon, J. G.; White, H.", 1985,
         "Some Heteroskedasticity-Consistent Covariance Matrix Estimators with Improved Finite "
         "Sample Properties", _JOE, "29(3), 305-325"),
+    "mackinnon2021": Publication(
+        "MacKinnon, J. G.; Nielsen, M. Ø.; Webb, M. D.", 2021,
+        "Wild Bootstrap and Asymptotic Inference with Multiway Clustering",
+        _JBES, "39(2), 505-519"),
     "mikusheva2022": Publication(
         "Mikusheva, A.; Sun, L.", 2022, "Inference with Many Weak Instruments",
         _RESTUD, "89(5), 2663-2686"),
@@ -196,6 +203,9 @@ SOURCES = {
         "Sanderson, E.; Windmeijer, F.", 2016,
         "A Weak Instrument F-Test in Linear IV Models with Multiple Endogenous Variables",
         _JOE, "190(2), 212-221"),
+    "stambaugh1999": Publication(
+        "Stambaugh, R. F.", 1999, "Predictive Regressions",
+        "Journal of Financial Economics", "54(3), 375-421"),
     "stock2018": Publication(
         "Stock, J. H.; Watson, M. W.", 2018,
         "Identification and Estimation of Dynamic Causal Effects in Macroeconomics Using External "

@@ -156,7 +156,7 @@ class Bootstrap(Asymptotic):
             explanation += " Skewness is removed from the statistic as in [@hall1992]."
             own.append("the constants of the correction for skewness")
         if calibration.corrections.allowance.max() > limits.ALLOWANCE_MATTERS:
-            own.append("an allowance for lagged controls under persistent errors")
+            own.append("an allowance for the bias from lagged controls [@herbst2024]")
         return replace(
             super().describe(draws),
             details=f"{calibration.resolve(draws).count:,} draws of {calibration.resampled}",
