@@ -275,7 +275,7 @@ def main():
         sys.stdout.flush()
         worst = max(worst, *(rates[name] for name in sizes))
     print(f"\nThe worst size is {worst:.1f}, and the target is {TARGET}.")
-    return worst > TARGET + 2 * (TARGET * (100 - TARGET) / arguments.reps) ** 0.5
+    return int(worst > TARGET + 2 * (TARGET * (100 - TARGET) / arguments.reps) ** 0.5)
 
 
 if __name__ == "__main__":

@@ -153,7 +153,9 @@ def test_a_prior_does_not_make_up_for_too_few_clusters():
 def test_skewed_errors_keep_their_correction():
     rng, offer = np.random.default_rng(0), 1.0 * (np.arange(200) < 20)
     error = rng.lognormal(size=200)
-    res = weakiv.IVModel(error, 3 * offer + error, None, offer).fit(inference="bootstrap")
+    res = weakiv.IVModel(error, 3 * offer + rng.standard_normal(200), None, offer).fit(
+        inference="bootstrap"
+    )
     found = res.with_direct_effect(bounds=(-1e-11, 1e-11)).conf_set()
     np.testing.assert_allclose(ends(found), ends(res.conf_set("AR")), atol=1e-5)
 

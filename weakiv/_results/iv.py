@@ -47,10 +47,11 @@ class _PowerOptions(TypedDict, total=False):
 
 
 class IVResults(DirectEffectResults, tag="IVResults"):
-    """A fitted linear IV model.
+    """A fitted linear instrumental-variables model.
 
-    ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int`` and ``cov_params`` describe 2SLS, as
-    in statsmodels, and are not reliable with weak instruments. ``test`` and ``conf_set`` are.
+    ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int`` and ``cov_params`` describe
+    two-stage least squares (2SLS), as in statsmodels, and are not reliable with weak instruments.
+    ``test`` and ``conf_set`` are.
 
     Results can be saved or pickled without the data frame. Under resampling they may still hold
     values of single rows, and ``save`` then warns.
@@ -97,9 +98,12 @@ class IVResults(DirectEffectResults, tag="IVResults"):
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """OLS, 2SLS, LIML, Fuller(1) and the global CUE: a row per endogenous regressor.
+        """Several estimators side by side, with a row for each endogenous regressor.
 
-        After ``from_reduced_form`` there are only 2SLS and the CUE, and with ``se=`` IVW.
+        The columns are ordinary and two-stage least squares (OLS, 2SLS), limited-information
+        maximum likelihood (LIML), Fuller's estimator with a constant of 1, and the continuously
+        updated estimator (CUE) at its global minimum. After ``from_reduced_form`` there are only
+        2SLS and the CUE, and with ``se=`` the inverse-variance-weighted estimate (IVW).
         """
         return self._post.estimates.copy()
 
@@ -115,29 +119,53 @@ class IVResults(DirectEffectResults, tag="IVResults"):
         The columns are ``statistic``, ``df`` and ``pvalue``. The rows are "Cragg-Donald F",
         "Kleibergen-Paap F", "Kleibergen-Paap LM", "Hansen J", "Minimum AR", "Endogeneity C" and
         "Wu-Hausman F". One that is not defined for the model is absent. They follow ivreg2's
-        small-sample conventions whatever ``use_correction`` says, but for the least AR, which is
-        that of ``test``. J and the endogeneity tests need strong instruments, and it does not.
+        small-sample conventions whatever ``use_correction`` says, except "Minimum AR". That is the
+        least Anderson-Rubin statistic of ``test`` over all null values. It is valid with weak
+        instruments, and J and the endogeneity tests are not.
         """
         checks = self._post.diagnostics
         rows = [astuple(check) for check in checks.values()]
         return pd.DataFrame(rows, list(checks), ["statistic", "df", "pvalue"], dtype=float)
 
     def distortion_cutoff(self, alpha: float = 0.05) -> float:
-        """The least loss of coverage that a reader must accept to rely on the Wald interval.
+        """Find the least loss of coverage that a reader must accept to rely on the Wald interval.
 
         In the two-step procedure of I. Andrews (2018), a reader who tolerates this much may use
         the Wald interval, and any other should use a robust set. As in Stata's twostepweakiv, the
-        interval is that of 2SLS with its standard error from the reduced form.
+        interval is that of two-stage least squares with its standard error from the reduced form.
 
         Parameters
         ----------
-        alpha : float
+        alpha : float, default 0.05
             One less the nominal coverage.
 
         Returns
         -------
         float
             A share, such as 0.33, and never under 0.05.
+
+        Raises
+        ------
+        WeakIVError
+            With several endogenous regressors, or several instruments in ``from_reduced_form``.
+
+        See Also
+        --------
+        first_stage : Other measures of the instruments' strength.
+
+        References
+        ----------
+        Andrews, I. (2018). Valid two-step identification-robust confidence sets for GMM. *Review
+        of Economics and Statistics* 100, 337-348.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakiv import IVModel
+        >>> controls = "exper + expersq + black + south + smsa"
+        >>> res = IVModel("lwage", "educ", controls, "nearc2 + nearc4", card.load()).fit()
+        >>> round(res.distortion_cutoff(), 2)
+        0.12
         """
         alpha, form = check_share("alpha", alpha), self._post.form_for("distortion_cutoff")
         if form.m > 1:
@@ -153,16 +181,38 @@ class IVResults(DirectEffectResults, tag="IVResults"):
         return distortion_cutoff(form, alpha)
 
     def score_diagnostic(self, beta0: float = 0.0) -> ScoreDiagnostic:
-        """Check whether LM and CQLR can lose all power against a null value.
+        """Check whether two of the robust tests can lose all their power against a null value.
+
+        They are the Lagrange multiplier (LM) and conditional quasi-likelihood ratio (CQLR) tests.
+        Whether they can depends only on the covariance of the reduced form.
 
         Parameters
         ----------
-        beta0 : float
+        beta0 : float, default 0
+            The null value of the coefficient.
 
         Returns
         -------
         ScoreDiagnostic
-            With ``eigenvalues`` and ``mixed_signs``.
+            They can if its ``mixed_signs`` is true.
+
+        Raises
+        ------
+        WeakIVError
+            With several endogenous regressors.
+
+        See Also
+        --------
+        power : The power of each test in a design like this data's.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakiv import IVModel
+        >>> controls = "exper + expersq + black + south + smsa"
+        >>> res = IVModel("lwage", "educ", controls, "nearc2 + nearc4", card.load()).fit()
+        >>> res.score_diagnostic(0.0).mixed_signs
+        False
         """
         if len(self._names) > 1:
             raise WeakIVError("score_diagnostic is defined for one endogenous regressor only.")
@@ -176,22 +226,38 @@ class IVResults(DirectEffectResults, tag="IVResults"):
     ) -> pd.DataFrame:
         """Estimate the power of each test in a design like this data's.
 
-        The design has this Σ, and this first stage shrunk to remove the upward bias in its
-        strength. Both are estimates, so the power is one too; ``attrs["note"]`` says so.
+        The design has this fit's covariance of the reduced form, and its first stage shrunk to
+        remove the upward bias in its strength. Both are estimates, so the power is one too.
 
         Parameters
         ----------
         betas : array_like
             True values of the coefficient.
         methods : str, method object, or a list of them
+            The tests, such as "AR" (Anderson-Rubin) and "CLR" (conditional likelihood ratio).
         **keywords
-            ``beta0``, ``alpha``, ``reps``, ``rng``, ``n_jobs`` and ``progress``, as in
-            ``weakiv.power.simulate``.
+            ``beta0`` is the null value, by default 0, and ``alpha`` the level, by default 0.05.
+            ``reps`` is the number of replications, by default 1,000, and ``rng`` their seed.
+            ``n_jobs`` is the number of joblib workers, and ``progress`` whether to show a bar.
 
         Returns
         -------
         DataFrame
-            Rejection rates: a row per β and a column per method.
+            Rejection rates, with a row for each true value and a column for each method.
+            ``attrs["note"]`` says how the design was estimated.
+
+        See Also
+        --------
+        weakiv.power.simulate : The same in a design of your choice.
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import card
+        >>> from weakiv import IVModel
+        >>> controls = "exper + expersq + black + south + smsa"
+        >>> res = IVModel("lwage", "educ", controls, "nearc2 + nearc4", card.load()).fit()
+        >>> round(float(res.power([0.1], "AR", reps=400).iloc[0, 0]), 1)
+        0.4
         """
         from weakiv.power._estimated import estimated_power
 
