@@ -271,3 +271,11 @@ def test_most_of_yogos_sets_are_bounded():
         built = model(load(f"yogo/{country}Q.txt"), "dc", "rrf", None, "z1+z2+z3+z4", maxlags=4)
         bounded += built.fit(inference="auto").conf_set().is_bounded
     assert bounded >= 8
+
+
+def test_a_few_long_series_may_come_in_any_order():
+    data = simulated(n=200, firms=20).assign(unit=np.repeat(range(4), 50), t=np.tile(range(50), 4))
+    other = data.sample(frac=1, random_state=1).assign(unit=lambda f: (3 * f.unit + 2) % 4)
+    options = {"cov_type": "hac-panel", "groups": "unit", "time": "t", "maxlags": 3}
+    first, second = (model(rows, **options).fit(inference="bootstrap") for rows in (data, other))
+    assert first.test(0.4, "AR", draws=999).pvalue == second.test(0.4, "AR", draws=999).pvalue

@@ -284,3 +284,11 @@ def test_what_cannot_allow_for_a_direct_effect_says_so():
     for message, call in calls.items():
         with pytest.raises(weakiv.WeakIVError, match=message):
             call()
+
+
+def test_instruments_named_by_integers_are_paired_by_label():
+    coef = pd.DataFrame([[1.0, 2], [2, 3], [4, 9]], index=[2, 0, 1])
+    res = weakiv.from_reduced_form(coef, se=coef * 0 + 0.5)
+    sd = {0: 0.1, 1: 2.0, 2: 0.5}
+    by_series, by_dict = (res.with_direct_effect(sd=given) for given in (pd.Series(sd), sd))
+    assert by_series.test(0.1, "AR").statistic == by_dict.test(0.1, "AR").statistic

@@ -147,3 +147,21 @@ def test_with_clusters_the_skewness_is_that_of_their_means(backwards):
     found = results._inference.calibration.corrections.skewness[0]
     # The regressor's own noise of 0.001 is in the residual too.
     assert found == pytest.approx(stats.skew(z) * stats.skew(residuals) / 60**0.5, rel=0.01)
+
+
+def test_a_lag_that_weakiv_made_counts_though_no_column_follows_it():
+    rng = np.random.default_rng(6)
+    data = pd.DataFrame({"z": rng.standard_normal(200), "t": np.arange(200)})
+    data["d"] = data.z + rng.standard_normal(200)
+    data["y"] = (data.d + rng.standard_normal(200)).cumsum()
+    options = {"horizons": [16], "lags": 1, "lagged": "y", "time": "t"}
+    results = weakiv.LocalProjection("y", "d", None, "z", data, **options).fit(inference="auto")
+    assert "lagged controls" in results[16].explain()
+
+
+def test_a_correction_that_was_too_slow_to_choose_is_pointed_to(monkeypatch):
+    monkeypatch.setattr(weakiv._thresholds, "MOST_PLACES", 100)
+    rng = np.random.default_rng(3)
+    built = offer(rng, coords=rng.uniform(0, 20, (400, 2)), cutoff=30)
+    assert "Try inference='bootstrap'" in said(built)[1]
+    assert "Hall" in str(built.fit(inference="bootstrap").summary())

@@ -6,6 +6,8 @@ import pytest
 from linearmodels import IV2SLS
 from support import model, simulated
 
+import weakiv
+
 DATA = simulated(n=1500, firms=300, strength=1).rename(index=lambda row: f"row {row}")
 DATA = DATA.assign(y=DATA.y.mask(DATA.region == 3))
 
@@ -32,3 +34,8 @@ def test_they_are_those_of_linearmodels(ours, controls, weights):
         pd.testing.assert_series_equal(residuals, theirs.resids, rtol=0, atol=1e-8)
         np.testing.assert_allclose(fitted, theirs.fitted_values.iloc[:, 0], rtol=0, atol=1e-8)
         built._prepared._projection = None  # as with more instruments than can be projected
+
+
+def test_an_imported_fit_keeps_the_labels_of_its_rows():
+    theirs = IV2SLS.from_formula("y ~ 1 + x1 + [d ~ z1 + z2]", DATA.dropna()[::-1]).fit()
+    pd.testing.assert_series_equal(weakiv.from_linearmodels(theirs).resid, theirs.resids)

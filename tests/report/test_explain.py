@@ -119,3 +119,21 @@ def test_bibtex_typesets_every_entry(tmp_path):
         )
         assert run.returncode == 0 and "Warning--" not in run.stdout, run.stdout
     assert (tmp_path / "a.bbl").read_text().count(r"\bibitem") == len(bibliography.SOURCES)
+
+
+def test_the_pinned_call_has_the_covariance_that_fit_was_given():
+    built = model(SMALL)
+    res = built.fit("cluster", {"groups": ["firm", "region"]})
+    assert eval(f"built.{pinned(res.explain())}") == res.conf_set(res.recommended)
+    ids = SMALL.firm.tolist()
+    assert "cov_kwds={'groups': ...}" in built.fit("cluster", {"groups": ids}).explain()
+
+
+@pytest.mark.parametrize("method", ["Wald", "tF"])
+def test_a_test_that_is_never_resampled_is_not_said_to_be(method):
+    built = model(SMALL, Z="z1", groups="firm")
+    res = built.fit(inference="bootstrap")
+    assert res.conf_set(method).intervals == built.fit().conf_set(method).intervals
+    assert "draws" not in res.explain(method) and "large samples" in res.explain(method)
+    note = " ".join(str(weakiv.table([res], methods=["AR", method])).split())
+    assert f"but for {method}, whose critical values are those of large samples" in note

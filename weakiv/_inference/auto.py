@@ -131,7 +131,7 @@ def _choose(inputs: FitInputs) -> Choice:
     if _can_flip(prediction):
         return Choice("wild", _chose(f"wild, {topic}", "wild sign flips", fails), unmended)
     if prediction.imposed_size() < max(size, limits.LARGE_ENOUGH):
-        why = f"{fails}, and no bootstrap serves this covariance here"
+        why = f"{fails}, and a bootstrap of this covariance would be unreliable or slow"
         reason = _chose("cannot resample", "to impose the null", why)
         return Choice("null-imposed", reason, _imposed_warning(prediction) or unmended)
     why = "no bootstrap serves this fit, and imposing the null cannot allow for its controls"

@@ -6,6 +6,7 @@ instrument, and errors with long swings. The first gets an allowance, and the ot
 
 from __future__ import annotations
 
+import re
 from contextlib import suppress
 from functools import cached_property
 
@@ -20,11 +21,13 @@ from weakiv._sample.design_matrix import dense_of
 #: A control is taken for a lag if it repeats another column one row later in this share of the
 #: first so many rows, and changes in at least half of them. Gaps spoil a few matches.
 _MATCHES, _ROWS_COMPARED, _COLUMNS_COMPARED = 0.8, 100, 200
+#: How formulas and local projections name the lags that they make.
+_NAMED_LAG = re.compile(r"(l|lag)\(")
 #: An autocorrelation above this says no more than that a series is very persistent.
 _MOST_PERSISTENCE = 0.98
 #: Long swings are the lowest so many cosine terms, whose periods are at least half the sample.
 _SWINGS = 4
-#: A shorter series shows none of these things.
+#: A series of fewer periods is too short to judge its lags, feedback or swings.
 _SHORTEST = 24
 
 
@@ -49,11 +52,15 @@ class Dynamics:
 
     @cached_property
     def _has_lags(self) -> bool:
-        """Whether some control is the first lag of another column."""
-        given = None
+        """Whether weakiv made some control as a lag, or one is the first lag of another column."""
+        given, sample = None, self._prepared.sample
+        if self._order is None:
+            return False
+        if any(_NAMED_LAG.match(name) for name in sample.names[: sample.widths[0]]):
+            return True
         with suppress(WeakIVError):  # a model that weakiv 0.1 pickled has no columns
             given = self._prepared.columns
-        if self._order is None or given is None or not dense_of(given.X):
+        if given is None or not dense_of(given.X):
             return False
         rows = self._order[:_ROWS_COMPARED]
         controls, others = (

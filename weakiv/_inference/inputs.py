@@ -35,8 +35,11 @@ class Choice:
 class FitInputs:
     """One call of ``fit``. What "auto" computes in order to choose is kept for its choice."""
 
-    def __init__(self, prepared: Prepared, covariance: Covariance, use_t: bool) -> None:
+    def __init__(
+        self, prepared: Prepared, covariance: Covariance, use_t: bool, cov_arguments: str = ""
+    ) -> None:
         self.prepared, self.covariance, self.use_t = prepared, covariance, use_t
+        self.cov_arguments = cov_arguments
         self._built: dict[object, Any] = {}
 
     def once(self, build: Callable[[FitInputs], T]) -> T:
@@ -102,6 +105,7 @@ class FitInputs:
             zero_weights=sample.zero_weights,
             excluded=sample.excluded,
             lost_to_gaps=sample.lost_to_gaps,
+            cov_arguments=self.cov_arguments,
             outcome_mean=_outcome_mean(self.prepared),
             weights=sample.weights_name,
             effects=tuple((effect.name, int(effect.codes.max()) + 1) for effect in sample.effects),

@@ -1,9 +1,9 @@
 """Skewed errors with an unbalanced instrument, which no flipping of signs can imitate.
 
-The scores then have the skewness γ of the instrument times that of the errors, over the root of
-their number, and a 5% t-test rejects about 0.05 + γ²/4 of true nulls. The errors' skewness is
-pooled over all rows. That of the scores themselves is no use: it is least in the samples that
-reject, which are those whose few treated rows miss the long tail.
+The sum of n scores then has skewness γ = skew(instrument) × skew(errors) / √n, and a 5% t-test
+rejects about 0.05 + γ²/4 of true nulls. The errors' skewness is pooled over all rows. That of the
+scores themselves is no use: it is least in the samples that reject, which are those whose few
+treated rows miss the long tail.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from weakiv import _thresholds as limits
-from weakiv._errors import Remark, counted
+from weakiv._errors import Remark
 from weakiv._estimation.covariances.base import effective_count
 from weakiv._inference.inputs import FitInputs, likely_nulls
 from weakiv._inference.wild.multiway import scarcest_first
@@ -73,6 +73,10 @@ class ScoreSkewness:
         self._scores, covariance = inputs.scores, inputs.covariance
         sample, Z = inputs.prepared.sample, inputs.scores.instruments
         self._outcome, self._noun = inputs.prepared.outcome_name, covariance.noun
+        #: Whether there is too little to bootstrap, as against too much.
+        self._too_few = covariance.imposes_null or (
+            inputs.size.effective_clusters < limits.CLUSTERS_TO_BOOTSTRAP or inputs.size.lone_rows
+        )
         ones = np.ones(len(Z))
         self._copies = ones if sample.frequencies is None else sample.frequencies.astype(float)
         self._weights = ones if sample.weights is None else sample.weights
@@ -127,7 +131,7 @@ class ScoreSkewness:
 
     @property
     def matters(self) -> bool:
-        """Whether the skewness counts for at least half."""
+        """Whether the correction gets at least half its full weight, at some likely null."""
         return bool(self._at_likely_nulls[1] >= 0.5)
 
     @property
@@ -143,14 +147,16 @@ class ScoreSkewness:
         if corrected or not large:
             return None
         if uneven:
-            why, remedy = "under weights this unequal", "Compare the fit without weights"
+            why, remedy = "is known under weights this unequal", "Compare the fit without weights"
         elif k > 1:
-            why, remedy = f"for {counted(k, 'instrument')}", "Combine them into one instrument"
+            why, remedy = f"is known for {k} instruments", "Combine them into one instrument"
+        elif self._too_few:
+            why, remedy = f"is known with so few {self._noun}s", f"Use more {self._noun}s"
         else:
-            why, remedy = f"with so few {self._noun}s", f"Use more {self._noun}s if you can"
+            why, remedy = "is made by this inference", "Try inference='bootstrap', which has one"
         return Remark(
             "skewed",
             f"The errors of {self._outcome!r} are skewed, and a small share of the sample carries "
-            f"the instruments. No correction is known {why}, so a 5% test may reject 10% to 20% "
+            f"the instruments. No correction {why}, so a 5% test may reject 10% to 20% "
             f"of true nulls. {remedy}, or use a less skewed outcome, such as a log.",
         )

@@ -142,9 +142,11 @@ class HorizonModel(IVModel):
         """The name of the outcome, as in statsmodels."""
         return self._builder.series.label(self._horizon)
 
-    def _fit(self, covariance: Covariance | None, use_t: bool, inference: object) -> IVResults:
+    def _fit(
+        self, covariance: Covariance | None, use_t: bool, inference: object, written: str = ""
+    ) -> IVResults:
         self._builder.give_warnings(self._horizon)
-        results = super()._fit(covariance, use_t, inference)
+        results = super()._fit(covariance, use_t, inference, written)
         results._inference.release_rows(functools.partial(self._rebuild, covariance, use_t))
         return results
 

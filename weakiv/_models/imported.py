@@ -85,6 +85,7 @@ def from_linearmodels(fitted: Any, *, inference: InferenceName = "asymptotic") -
     options = _linearmodels_covariance(fitted)
     options["weights"] = None if (weights == weights[0]).all() else weights
     built = IVModel(y1, y2, X, Z, intercept=False, **options)
+    built._labels = model.dependent.pandas.index
     return _fit(built, bool(fitted.debiased), inference, "cov_type='robust' or 'clustered'")
 
 
@@ -125,6 +126,8 @@ def from_pyfixest(fitted: Any, *, inference: InferenceName = "asymptotic") -> IV
     Returns
     -------
     IVResults
+        pyfixest forgets the frame's index, so that of ``resid`` and ``fittedvalues`` is each row's
+        position in the frame.
 
     Raises
     ------
@@ -172,6 +175,7 @@ def from_pyfixest(fitted: Any, *, inference: InferenceName = "asymptotic") -> IV
         ) from error
     y2, X, Z = regressors[endogenous], regressors.drop(columns=endogenous), exogenous[excluded]
     built = IVModel(y1, y2, X, Z, intercept=False, **options)
+    built._labels = y1.index.rename("position")
     built._covariance = replace(built._covariance, stated_factor=factor)
     results = _fit(built, True, inference, "vcov='hetero' or {'CRV1': ...}")
     if results.inference != "jackknife":

@@ -42,6 +42,21 @@ from weakiv._sample.reading import Reader
 from weakiv._sample.sample import read_dependence
 from weakiv._types import Columns, Correction, CovType, InferenceName, Kernel, Missing, WeightsType
 
+#: A longer list in ``cov_kwds`` is data, and not names.
+_MOST_NAMES = 5
+
+
+def _as_arguments(cov_type: object, cov_kwds: Mapping[str, object]) -> str:
+    """The covariance's arguments of ``fit`` as code, each with its comma. No data are written."""
+
+    def written(value: object) -> str:
+        items = value if isinstance(value, list | tuple) and len(value) <= _MOST_NAMES else [value]
+        return repr(value) if all(isinstance(v, str | int | float) for v in items) else "..."
+
+    options = ", ".join(f"{name!r}: {written(value)}" for name, value in cov_kwds.items())
+    first = "" if cov_type is None else f"cov_type={cov_type!r}, "
+    return first + (f"cov_kwds={{{options}}}, " if options else "")
+
 
 class IVModel:
     """A linear instrumental-variables (IV) model whose instruments may be weak.
@@ -169,6 +184,8 @@ class IVModel:
     _origin: weakref.ref[IVModel] | None = None
     #: Whether it had a frame, and let go of it.
     _let_go = False
+    #: The index of the residuals, where the rows were renumbered for another library's sake.
+    _labels: pd.Index | None = None
     #: The covariance's options that are single values, and were given.
     _settings: tuple[str, ...] = ()
 
@@ -345,6 +362,9 @@ class IVModel:
         -----
         SmallSampleWarning
             If the tests can be expected to reject a true null too often.
+        CovarianceWarning
+            If the instruments' covariance is too singular for any robust test. The results then
+            have 2SLS alone, and their ``inference`` is "none".
 
         See Also
         --------
@@ -361,14 +381,17 @@ class IVModel:
         >>> model.fit("HC3").cov_type
         'HC3'
         """
-        covariance = None
+        covariance, written = None, ""
         if cov_type is not None or cov_kwds:
             covariance = self._replace_covariance(cov_type, cov_kwds or {})
+            written = _as_arguments(cov_type, cov_kwds or {})
         with task("Fitting"):
-            return self._fit(covariance, check_flag("use_t", use_t), inference)
+            return self._fit(covariance, check_flag("use_t", use_t), inference, written)
 
-    def _fit(self, covariance: Covariance | None, use_t: bool, inference: object) -> IVResults:
-        inputs = FitInputs(self._prepared, covariance or self._covariance, use_t)
+    def _fit(
+        self, covariance: Covariance | None, use_t: bool, inference: object, written: str = ""
+    ) -> IVResults:
+        inputs = FitInputs(self._prepared, covariance or self._covariance, use_t, written)
         return fit(self._without_data(), inputs, inference)
 
     def _replace_covariance(self, cov_type: object, given: Mapping[str, object]) -> Covariance:
@@ -428,6 +451,8 @@ class IVModel:
         labels, rows = prepared.sample.index, prepared.sample.rows
         if labels is None and self._data is not None:  # pickled by weakiv 0.2
             labels = self._data.index
+        if self._labels is not None:
+            labels = self._labels
         index = pd.Index(rows) if labels is None else labels[rows]
         return (
             pd.Series(outcome - residuals, index, name="fitted_values"),

@@ -284,10 +284,14 @@ def _methods(column: Column, writer: _Writer) -> list[str]:
     sample, inference, clauses = column.fit.sample, column.fit.inference, []
     if sample and sample.covariance != column.statistics.get("Covariance"):
         clauses.append(f"the covariance is {writer.covariance(sample)}.")
+    usual = sorted({one.method for one in _sets(column)} & set(notes.FROM_THE_T_RATIO))
     if sample and inference.table_clause:
         # The count of clusters differs by column, and has a row.
         draws = inference.details.partition(" of ")[0] if inference.resampled else ""
-        clauses.append(f"the robust sets {inference.table_clause}{f' ({draws})' if draws else ''}.")
+        how = f"{inference.table_clause}{f' ({draws})' if draws else ''}"
+        if usual:
+            how += f", but for {joined(usual)}, whose critical values are those of large samples"
+        clauses.append(f"the robust sets {how}.")
     elif sample and _sets(column):
         how = f", {inference.details}" if inference.details else ""
         clauses.append(f"the robust sets use large-sample critical values{how}.")

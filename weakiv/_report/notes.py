@@ -22,6 +22,8 @@ REPAIRED = "The estimated covariance was not positive definite, and was repaired
 MORE_DRAWS = "A larger draws= narrows that doubt."
 IVW = "IVW ignores the noise in the first stage, so weak instruments bias it."
 REFIT = "These results were stored before weakiv computed Hansen's J. Refit the model to get it."
+#: The tests that use the 2SLS t-ratio and large-sample critical values under every inference.
+FROM_THE_T_RATIO = ("Wald", "tF")
 #: Twice the usual rule of thumb, since vouching wrongly for a coefficient costs a test its size.
 LARGE_F = 20
 _SLOPE = re.compile(r"(.+?)\[\[(.+)\]\]")

@@ -115,6 +115,11 @@ def _tests(method: MethodUsed) -> list[str]:
             f"differ, {_test(method, method.heterogeneous)} gives a set for the weighted average "
             f"of them that {fit.estimator} estimates."
         )
+    if method.test == "TLR":
+        sentences.append(
+            f"The set is for the weighted average of effects that {fit.estimator} estimates, "
+            "and holds if the instruments identify different effects."
+        )
     if "TLR" in (method.test, method.heterogeneous):
         sentences.append(_TLR)
     return sentences
@@ -139,9 +144,14 @@ def _covariance(sample: FitInfo | None) -> str:
     return f"Standard errors and tests {how}, as in{cite(*sources)}."
 
 
-def _inference(fit: Fit) -> list[str]:
+def _inference(method: MethodUsed) -> list[str]:
     """Where the p-values come from, why, and what to beware of."""
-    inference, sample = fit.inference, fit.sample
+    inference, sample = method.fit.inference, method.fit.sample
+    if method.test is None:
+        return [sample.small_sample if sample and sample.small_sample else inference.explanation]
+    if method.test in notes.FROM_THE_T_RATIO and (inference.table_clause or inference.details):
+        warning = [sample.small_sample] if sample and sample.small_sample else []
+        return ["The test's critical values are those of large samples.", *warning]
     sentences = [inference.explanation if sample or inference.assumption else None]
     if inference.resampled and inference.details:
         sentences.append(f"The bootstrap uses {inference.details}.")
@@ -208,7 +218,7 @@ def linear_paragraph(method: MethodUsed) -> str:
         *_strength(method.strength),
         *_tests(method),
         _covariance(fit.sample),
-        *_inference(fit),
+        *_inference(method),
         *_rejection(fit),
         f"Results were computed with {_version()}{pin if method.fit_call is not None else ''}.",
     ]
@@ -260,7 +270,7 @@ def projection_paragraph(
         covariance = _covariance(fit.sample)
         said[h] = [f"Each horizon is fitted by {_estimator(fit)}.", *_controls(fit.sample)]
         said[h] += [*_tests(method), covariance]
-        said[h] += _inference(fit)
+        said[h] += _inference(method)
         topics |= {f"The option {text}": topic for text, topic in fit.sample.topics.items()}
         topics |= fit.sample.topics | {covariance: fit.sample.cov_type}
         topics[f"The bootstrap uses {fit.inference.details}."] = f"draws of {fit.inference.name}"

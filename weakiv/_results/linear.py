@@ -405,7 +405,7 @@ class LinearResults(ReportedResults, Stored):
         elif self._info is not None:
             # Where "auto" refers AR to an F distribution, use_t does the same.
             use_t = ", use_t=True" if self.use_t or self._info.only_ar else ""
-            call = f"fit(inference={inference.name!r}{use_t})"
+            call = f"fit({self._info.cov_arguments}inference={inference.name!r}{use_t})"
         return MethodUsed(
             self._fit(0.05, options),
             inference.postestimation.first_stage_table(),

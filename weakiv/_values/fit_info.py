@@ -60,6 +60,8 @@ class FitInfo(Stored, tag="Facts"):
     #: The rows that ``subset`` left out, and those of ``missing`` that gaps in time cost.
     excluded: int = 0
     lost_to_gaps: int = 0
+    #: How the call of ``fit`` replaced the model's covariance, as code. Arrays are left as "...".
+    cov_arguments: str = ""
 
     def __setstate__(self, state: State) -> None:
         vars(self).update(upgrade_facts(state))

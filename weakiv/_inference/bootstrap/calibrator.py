@@ -18,7 +18,7 @@ _SHIFT = 1 / 3
 
 
 def hall(t: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-    """Hall's (1992) monotone transformation, which takes the skewness γ out of a t-ratio."""
+    """Hall's (1992) transformation, with our constant. It takes the skewness γ out of a t-ratio."""
     return t + gamma * t**2 / 3 + gamma**2 * t**3 / 27 + _SHIFT * gamma
 
 

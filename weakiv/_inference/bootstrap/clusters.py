@@ -46,7 +46,7 @@ def resampled_units(units: int, k: int) -> int:
     return min(units, max(_RESAMPLED, _RESAMPLED_EACH * k))
 
 
-def _canonical_order(keys: np.ndarray) -> np.ndarray:
+def canonical_order(keys: np.ndarray) -> np.ndarray:
     """Rows by their keys, the largest first, so that no draw depends on the order of the data."""
     scale = abs(keys).max(axis=0)
     return np.lexsort(np.round(keys / np.where(scale > 0, scale, 1), 9).T[::-1])[::-1]
@@ -120,7 +120,7 @@ class ClusterResampler(Resampler):
         covariance, Z = self.covariance, self.scores.instruments
         copies = np.ones(len(sums)) if covariance.copies is None else covariance.copies
         keys = self._keys(sums, covariance.partial_leverage(Z)) / copies[:, None]
-        order, total = _canonical_order(keys), int(copies.sum())
+        order, total = canonical_order(keys), int(copies.sum())
         ends = np.minimum(np.cumsum(copies[order]), resampled_units(total, self.k))
         taken = np.repeat(order, np.diff(ends, prepend=0).astype(int))
         if len(taken) < total:
@@ -143,7 +143,7 @@ class ClusterResampler(Resampler):
             of_unit = np.empty(len(sums), int)
             of_unit[units] = clusters
         shares = np.bincount(clusters, norms(self.scores.instruments) ** 2)
-        order = _canonical_order(self._keys(group_sums(of_unit, sums), shares))
+        order = canonical_order(self._keys(group_sums(of_unit, sums), shares))
         return np.argsort(order)[of_unit]
 
     def _fitted(self, signs: np.ndarray) -> np.ndarray:

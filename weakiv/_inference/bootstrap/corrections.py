@@ -13,9 +13,9 @@ from weakiv._inference.inputs import FitInputs
 from weakiv._inference.skewness import ScoreSkewness
 from weakiv._storage.state import Stored
 
-#: Under the correction for skewness the draws' t-ratios count only where this share of them is
-#: above Student's, as with many controls. Their mere noise would otherwise lower the size.
-_KEPT_SHARE = 0.9
+#: Under the correction for skewness, a critical t-ratio is Student's, or the draws' own times this
+#: if that is larger, as with many controls. At 1, the draws' mere noise would lower the size.
+_DISCOUNT = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,5 +48,5 @@ class Corrections(Stored, tag="BootstrapCorrections"):
             # is part of what Hall's transformation does, and must not be done twice.
             shares = np.arange(1, len(scores) + 1) / (len(scores) + 1)
             student = -special.stdtrit(self.degrees, shares / 2)
-            scores = scores + weight * (np.maximum(student, _KEPT_SHARE * scores) - scores)
+            scores = scores + weight * (np.maximum(student, _DISCOUNT * scores) - scores)
         return self.allowance[node] * scores

@@ -57,8 +57,9 @@ def _size_warning(inputs: FitInputs, scheme: Scheme) -> Remark | None:
     if scheme.signs < limits.CLUSTERS_TO_REJECT:
         return Remark(
             "few signs",
-            f"A bootstrap of {scheme.resampled} has too few sign patterns for a 5% test. Treat "
-            "every p-value and set as a rough guide, or use fewer lags or finer clusters.",
+            f"Each draw of the bootstrap has only {counted(scheme.signs, 'independent sign')}, too "
+            "few for a 5% test. Treat every p-value and set as a rough guide, or use "
+            f"{'fewer lags' if scheme.of_series else 'finer clusters or a shorter cutoff'}.",
         )
     if not scheme.of_series and is_dominated(inputs):
         return Remark(
@@ -150,7 +151,7 @@ class Bootstrap(Asymptotic):
     def describe(self, draws: Draws) -> InferenceDescription:
         calibration, explanation = self.calibration, self.explanation
         own = ["running the bootstrap at a few null values and interpolating between them"]
-        if self.setting.k > self.setting.m:
+        if self.setting.k > self.setting.m == 1:
             own.append("calibrating the CLR, CIL and PI tests by the draws of CQLR")
         if calibration.corrections.skewness.any():
             explanation += " Skewness is removed from the statistic as in [@hall1992]."

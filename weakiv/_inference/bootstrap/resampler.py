@@ -46,7 +46,8 @@ class Resampler(ABC):
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """For each turn and chunk of draws: the turn's position, coefficients and covariance.
 
-        A turn's first row is a null on the nodes' axes, and its others span the first stage.
+        A turn is the rotation of the outcome and regressors that belongs to one node. Its first row
+        is the node's null, on the nodes' axes, and its others span the first stage.
         Draws are the last axis, and do not depend on which other turns are asked for.
         """
 

@@ -14,6 +14,7 @@ from weakiv._inference.bootstrap.clusters import (
     ClusterResampler,
     MultiwayResampler,
     SpatialResampler,
+    canonical_order,
     resampled_units,
 )
 from weakiv._inference.bootstrap.nodes import Nodes
@@ -21,12 +22,13 @@ from weakiv._inference.bootstrap.resampler import Resampler
 from weakiv._inference.bootstrap.series import PeriodResampler, SeriesResampler
 from weakiv._inference.inputs import FitInputs
 from weakiv._inference.wild.multiway import scarcest_first
+from weakiv._numerics.linalg import group_sums, norms
 
 #: The default is the most of these draws that the budget allows. With one added each is a multiple
 #: of 100, so the usual levels are exact.
 _DRAWS = (4999, 1999, 999)
-#: The budget, in scores, is under a tenth of a second. A series gets more: its draws cost more, and
-#: its p-value is often so flat that a set would otherwise depend on the seed.
+#: The most numbers that the default draws may compute, which takes under a tenth of a second. A
+#: series gets more: its p-value is often so flat that a set would otherwise depend on the seed.
 _BUDGET, _SERIES_BUDGET = 1e7, 6e7
 
 
@@ -66,13 +68,13 @@ def scheme_for(inputs: FitInputs) -> Scheme | None:
     factorising, units = nodes * columns**2, covariance.unit_count
     clusters = _clusters(inputs)
     if covariance.serial and clusters is None:
-        order, block = covariance.time_order, covariance.block_length
+        block = covariance.block_length
         series = SeriesResampler if covariance.units is None else PeriodResampler
         return Scheme(
             f"autoregressive residuals, in blocks of {counted(block, 'period')}",
             -(-units // block),
             nodes * columns * units + factorising,
-            partial(series, order=order, block=block),
+            partial(series, order=_end_to_end(inputs), block=block),
             of_series=True,
         )
     if covariance.independent:
@@ -90,6 +92,17 @@ def scheme_for(inputs: FitInputs) -> Scheme | None:
     noun = "row" if clusters is None else "cluster"
     resampled = counted(count, "panel unit" if covariance.serial else noun)
     return Scheme(resampled, count, work, partial(_flipping, ClusterResampler))
+
+
+def _end_to_end(inputs: FitInputs) -> np.ndarray:
+    """The order of time. A panel's few series follow one another, whatever their labels."""
+    order, scores = inputs.covariance.time_order, inputs.scores
+    blocks = inputs.covariance.bootstrap_clusters(scores.projection.k)
+    if blocks is None or blocks.codes is None or blocks.cosines:
+        return order
+    shares = [norms(np.linalg.qr(part)[0]) ** 2 for part in (scores.instruments, scores.residuals)]
+    places = np.argsort(canonical_order(group_sums(blocks.codes, np.column_stack(shares))))
+    return order[np.argsort(places[blocks.codes[order]], kind="stable")]
 
 
 def _flipping(kind: type[ClusterResampler], inputs: FitInputs, nodes: Nodes) -> Resampler:

@@ -1,7 +1,8 @@
 """Draws for serially correlated errors: a wild bootstrap of an autoregression's innovations.
 
 Each error gets its own autoregression. The signs of the innovations are flipped in blocks, which
-keeps whatever dependence the autoregression missed, and filtered back.
+keeps whatever dependence the autoregression missed, and filtered back. The autoregression runs over
+the rows in order of time, across any gaps, and across the joins of a few units put end to end.
 """
 
 from __future__ import annotations

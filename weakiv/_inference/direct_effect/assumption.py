@@ -74,13 +74,13 @@ def _argument(values: np.ndarray, names: Sequence[str]) -> str:
 def _read_each(what: str, value: object, names: Sequence[str]) -> np.ndarray:
     """A number for each instrument. Labelled input pairs by label, and must leave none out."""
     if isinstance(value, pd.Series) and value.index.equals(pd.RangeIndex(len(value))):
-        value = value if tuple(map(str, value.index)) == tuple(names) else value.to_numpy()
+        value = value if set(map(str, value.index)) == set(names) else value.to_numpy()
     if isinstance(value, Mapping | pd.Series):
         given = {str(name): number for name, number in value.items()}
         if len(given) < len(value) or len(set(names)) < len(names):
             raise WeakIVError(f"{what} cannot be paired by name, because some names are repeated.")
         for name in given.keys() - set(names):
-            raise unknown(f"instrument in {what}:", name, names)
+            raise unknown(f"instrument in {what.lower()}:", name, names)
         if missing := [name for name in names if name not in given]:
             raise WeakIVError(
                 f"{what} has no value for {listing(missing)}. Give one for every instrument: 0 if "
