@@ -20,6 +20,8 @@ from weakiv._reduced.form import ReducedForm, Sigma, on_circle
 _SCREENED, _CLIMBED, _MOST_STEPS, _GAIN = 1024, 12, 500, 1e-10
 #: With one regressor: even angles, and then rounds that each zoom in five times on the best.
 _ANGLES, _ZOOMS = 129, 6
+#: Angles are taken together until their matrices hold this many numbers.
+_BATCH = 2**18
 
 
 def _worst_bias(sigma: Sigma, liml: bool) -> float:
@@ -29,19 +31,24 @@ def _worst_bias(sigma: Sigma, liml: bool) -> float:
     covariance in the coordinates of ``sigma``.
     """
     traces, regressor = sigma.variances.sum(axis=2), np.array([0.0, 1.0])
+    k = sigma.variances.shape[2]
 
-    def bias(b: np.ndarray) -> float:
-        own, cross, g = np.outer(b, b), np.outer(b, regressor), b[1] if liml else 0.0
-        roots = sigma.eigenvalues(2 * cross - g * own)[[0, -1]]
-        worst = abs((traces * (cross - g * own)).sum() - roots).max()
-        return float(worst / np.sqrt(max(b @ traces @ b, TINY) * traces[1, 1]))
+    def bias(nulls: np.ndarray) -> np.ndarray:
+        b = nulls[:, :, None]
+        own, cross, g = b * b.mT, b * regressor, b[:, 1:] if liml else 0.0
+        roots = sigma.eigenvalues(2 * cross - g * own)[:, [0, -1]]
+        worst = abs((traces * (cross - g * own)).sum(axis=(1, 2))[:, None] - roots).max(axis=1)
+        return worst / np.sqrt(np.maximum((traces * own).sum(axis=(1, 2)), TINY) * traces[1, 1])
 
     angles = np.linspace(-np.pi / 2, np.pi / 2, _ANGLES)
     for _ in range(_ZOOMS):
-        values = [bias(b) for b in on_circle(angles)]
+        batches = np.array_split(
+            on_circle(angles), min(len(angles), 1 + len(angles) * k**2 // _BATCH)
+        )
+        values = np.concatenate([bias(nulls) for nulls in batches])
         best, step = angles[np.argmax(values)], angles[1] - angles[0]
         angles = np.linspace(best - step, best + step, 11)
-    return max(values)
+    return float(values.max())
 
 
 def effective_critical_value(sigma: Sigma, tau: float, estimator: str, alpha: float) -> float:

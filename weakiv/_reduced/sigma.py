@@ -80,10 +80,10 @@ class Sigma(Stored, tag="Sigma"):
     def eigenvalues(self, weights: np.ndarray) -> np.ndarray:
         """The ascending eigenvalues of a weighted sum of Σ's k x k blocks, made symmetric.
 
-        ``weights[i, j]`` multiplies the block of variables i and j.
+        ``weights[i, j]`` multiplies the block of variables i and j. Leading axes are kept.
         """
-        total = np.einsum("ij,ikjl->kl", weights, self.blocks)
-        return np.linalg.eigvalsh(total + total.T) / 2
+        total = np.tensordot(weights, self.blocks, ((-2, -1), (0, 2)))
+        return np.linalg.eigvalsh(total + total.mT) / 2
 
     def deviation(self, weights: np.ndarray) -> float:
         """The standard deviation of the sum of ``weights`` times R."""
