@@ -23,6 +23,9 @@ PERIODS_PER_WEIGHT = 0.7
 
 # -- The bootstrap of the usual tests, from ``size_study.py size --only hard covariances series`` --
 
+#: With at least so many instruments, and at most so many clusters for each, the bootstrap's CLR
+#: rejects 6% to 9% if the instruments are irrelevant. Sign flips do not.
+MANY_FOR_FEW_CLUSTERS, FEW_CLUSTERS_EACH = 3, 5
 #: It over-rejects, and sign flips do not, under this many effective clusters, or under the second
 #: number if the errors' variance grew with the instruments' square.
 CLUSTERS_TO_BOOTSTRAP, STRESSED_CLUSTERS_TO_BOOTSTRAP = 6.0, 4.5

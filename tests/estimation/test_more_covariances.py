@@ -197,11 +197,9 @@ def test_frequency_weights_are_repeated_rows(options, inference):
     [
         ({"cov_type": "CR2", "groups": "firm + year"}, "one groups column"),
         ({"cov_type": "CR2", "use_correction": True}, "would ignore use_correction"),
-        ({"cov_type": "CR2", "groups": "firm", "Z": "I(firm == 0)"}, "Hotelling"),
         ({"cov_type": "EWC", "time": DATA.t + (DATA.t > 99)}, "gaps.*after 99"),
         ({"cov_type": "EWC", "y1": DATA.y.mask(DATA.t == 7)}, "gaps.*after row 6"),
         ({"cov_type": "EWC", "time": "year"}, "more than one row"),
-        ({"cosines": 2}, "at least 3"),
         ({"cosines": 5, "maxlags": 2}, "would ignore"),
         ({"maxlags": 2, "weights": "n", "weights_type": "fweights"}, "repeat rows"),
         ({"coords": ["lat", "lon"]}, "needs cutoff"),
@@ -223,6 +221,20 @@ def test_frequency_weights_are_repeated_rows(options, inference):
 def test_bad_options(options, message):
     with pytest.raises(weakiv.WeakIVError, match=message):
         model(DATA, **options).fit()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"cov_type": "CR2", "groups": "firm", "Z": "I(firm == 0)"}, "Hotelling"),
+        ({"cosines": 2}, "at least 3"),
+    ],
+)
+def test_a_covariance_too_singular_for_a_robust_test_says_why(options, message):
+    with pytest.warns(weakiv.CovarianceWarning, match=message):
+        results = model(DATA, **options).fit()
+    with pytest.raises(weakiv.WeakIVError, match=message):
+        results.test(0.0, "AR")
 
 
 def test_shares_that_do_not_make_the_instrument():

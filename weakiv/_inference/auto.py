@@ -173,6 +173,9 @@ def _can_bootstrap(inputs: FitInputs) -> bool:
         return False
     if scheme.of_series:
         return True
+    many = form.m == 1 and form.k >= limits.MANY_FOR_FEW_CLUSTERS
+    if many and covariance.clusters and scheme.signs <= limits.FEW_CLUSTERS_EACH * form.k:
+        return False
     if covariance.overlapping and not covariance.serial:
         affordable = covariance.unit_count <= limits.MOST_PLACES
     else:

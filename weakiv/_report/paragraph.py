@@ -148,7 +148,7 @@ def _inference(method: MethodUsed) -> list[str]:
     """Where the p-values come from, why, and what to beware of."""
     inference, sample = method.fit.inference, method.fit.sample
     if method.test is None:
-        return [sample.small_sample if sample and sample.small_sample else inference.explanation]
+        return [inference.explanation]
     if method.test in notes.FROM_THE_T_RATIO and (inference.table_clause or inference.details):
         warning = [sample.small_sample] if sample and sample.small_sample else []
         return ["The test's critical values are those of large samples.", *warning]
