@@ -31,7 +31,8 @@ def test_a_large_sample_gets_the_asymptotic_numbers(card_fit):
     ("shape", "options", "inference", "test"),
     [
         ({"firms": 20}, {"groups": "firm", "Z": "z1"}, "bootstrap", "AR"),
-        ({"firms": 20}, {"groups": "firm", "Z": FOUR}, "bootstrap", "CLR"),
+        ({"firms": 30}, {"groups": "firm", "Z": FOUR}, "bootstrap", "CLR"),
+        ({"firms": 20}, {"groups": "firm", "Z": FOUR}, "wild", "CLR"),
         ({"firms": 10}, {"groups": "firm", "Z": FOUR}, "wild", "CQLR"),
         ({"firms": 40}, {"groups": "firm", "Z": "I(firm < 3)"}, "wild", "AR"),
         ({"n": 6000, "firms": 1000}, {"groups": "firm"}, "asymptotic", "CLR"),

@@ -13,7 +13,7 @@ COEF = np.array([[1.9, 2.0], [-0.4, 1.1], [1.0, -0.3]])
 COV = power.non_kronecker(3, 1, 0.6).cov
 
 
-def fading(r):
+def declining(r):
     return 5 / (5 + r)
 
 
@@ -21,7 +21,7 @@ def switch(r):
     return 1.0 if r < 4 else 0.1
 
 
-@pytest.mark.parametrize("weight", [fading, switch])
+@pytest.mark.parametrize("weight", [declining, switch])
 @pytest.mark.parametrize("beta0", [-0.7, 0.4, 5.0])
 def test_it_is_equation_16(weight, beta0):
     results, slow = weakiv.from_reduced_form(COEF, COV), literal.Literal(COEF, COV, beta0)
@@ -60,7 +60,7 @@ def test_with_two_regressors_the_argument_is_cqlrs_rank_statistic():
     assert results.test([beta, -1], CLC(clr_weight(2, 2))).pvalue == pytest.approx(0.05, abs=1e-7)
 
 
-@pytest.mark.parametrize("weight", [fading, switch])
+@pytest.mark.parametrize("weight", [declining, switch])
 def test_the_set_is_where_the_pvalue_exceeds_alpha(weight):
     results, betas = (
         weakiv.from_reduced_form(1.6 * COEF, COV),
@@ -73,14 +73,14 @@ def test_the_set_is_where_the_pvalue_exceeds_alpha(weight):
 
 def test_under_sign_flips_it_is_the_fixed_test_with_that_weight():
     results = model(simulated(), groups="firm").fit(inference="wild")
-    test = results.test(0.2, CLC(fading))
+    test = results.test(0.2, CLC(declining))
     assert 0 < test.weight < 1 and test.smallest_pvalue is not None
     assert test.pvalue == results.test(0.2, CLC(test.weight)).pvalue
 
 
 def test_size():
     design = power.non_kronecker(4, 2, 0.9)
-    rates = power.simulate(design, [0.5], [CLC(fading), CLC(switch)], beta0=0.5, reps=5000)
+    rates = power.simulate(design, [0.5], [CLC(declining), CLC(switch)], beta0=0.5, reps=5000)
     assert (abs(rates - 0.05) < 3 * (0.0475 / 5000) ** 0.5).all(axis=None)
 
 
