@@ -105,5 +105,5 @@ class TwoStageOnly(Inference):
     def describe(self, draws: Draws) -> InferenceDescription:
         explanation = "No test that is robust to weak instruments can be computed for this model."
         return InferenceDescription(
-            self.name, "since no robust test exists", None, False, explanation
+            self.name, "since no robust test exists", None, False, f"{explanation} {self.problem}"
         )
