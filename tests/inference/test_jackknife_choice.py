@@ -23,7 +23,7 @@ def words(results):
         (500, 50, {}, "jackknife"),
         (500, 50, {"groups": "day", "absorb": "cell", "weights": "weight"}, "jackknife"),
         (500, 50, {"cov_type": "HC3"}, "jackknife"),
-        (300, 15, {}, "wild"),
+        (300, 15, {}, "bootstrap"),
         (300, 15, {"groups": "day"}, "wild"),
         (300, 25, {"groups": "day"}, "jackknife"),
         (60, 6, {}, "bootstrap"),
