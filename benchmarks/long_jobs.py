@@ -3,7 +3,8 @@
     mkdir baseline && git archive b5f19f4 | tar -x -C baseline
     python benchmarks/long_jobs.py --baseline baseline [job ...]
 
-Each side of each job has a process of its own. Some jobs read the folder that WEAKIV_DATA names.
+The two sides take turns, each time in a new process, and the table has their medians. Some jobs
+read the folder that WEAKIV_DATA names.
 """
 
 import argparse
@@ -184,6 +185,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)}; by default, all")
     parser.add_argument("--baseline", type=Path, help="a folder that holds another weakiv/")
+    parser.add_argument("--repeats", type=int, default=5, help="how often each side is timed")
     parser.add_argument("--measure", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.measure:
@@ -193,11 +195,13 @@ def main():
     header("baseline")
     for name in arguments.jobs or JOBS:
         label, folder = JOBS[name][0], arguments.baseline
-        ours = in_a_process(name, Path(__file__).resolve().parent.parent)
-        if ours is None:
+        sides = [Path(__file__).resolve().parent.parent, *([folder.resolve()] if folder else [])]
+        runs = [[in_a_process(name, side) for side in sides] for _ in range(arguments.repeats)]
+        if runs[0][0] is None:
             print(f"| {label} | skipped: WEAKIV_DATA lacks its file | | |")
         else:
-            report(label, ours, folder and in_a_process(name, folder.resolve()))
+            medians = np.median(runs, axis=0)
+            report(label, medians[0], medians[1] if folder else None)
 
 
 if __name__ == "__main__":

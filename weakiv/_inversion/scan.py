@@ -35,6 +35,8 @@ _NARROWEST = 1e-14
 _LEAST_MARGIN = 1e-17
 #: Once a margin is this close to zero, a rough p-value near it would be wasted work.
 _CLOSE = 0.25
+#: A bound this far from zero decides a point: at 5%, the p-value is over 0.14 or under 0.014.
+_CLEAR = 0.5
 #: A ladder stops at this share of the range, where the even points of any scan take over.
 _LADDER_REACH = 1 / 16
 
@@ -77,6 +79,29 @@ def margin(pvalues: np.ndarray, alpha: float) -> np.ndarray:
     )
 
 
+def _dips(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Whether each inner point is a dip that is steep enough to reach zero."""
+    size, gaps = abs(y), np.diff(x)
+    steady = (y[1:] > 0) == (y[:-1] > 0)
+    slopes = np.diff(size) / gaps
+    dips = (slopes[:-1] <= 0) & (slopes[1:] >= 0) & steady[:-1] & steady[1:]
+    reach = _REACH * np.maximum(-slopes[:-1] * gaps[1:], slopes[1:] * gaps[:-1])
+    return dips & (size[1:-1] < reach)
+
+
+def in_doubt(x: np.ndarray, floor: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
+    """Those of the sorted points x at which a curve must be evaluated, given bounds on it there.
+
+    A stretch is left out where a bound stays clear of zero and has no dip. Its two outermost points
+    on each side are kept, so that the scan treats what lies beyond them as it would have.
+    """
+    keep = np.ones(len(x), bool)
+    for bound in (floor, -ceiling):
+        clear = (bound > _CLEAR) & ~np.pad(_dips(x, bound), 1)
+        keep &= np.convolve(clear, np.ones(5))[2:-2] < 5
+    return x[keep]
+
+
 def explore(curve: Curve, points: np.ndarray, effort: Effort) -> tuple[np.ndarray, np.ndarray]:
     """Evaluate the curve, adding points wherever it might touch zero between two of them.
 
@@ -86,13 +111,10 @@ def explore(curve: Curve, points: np.ndarray, effort: Effort) -> tuple[np.ndarra
     y = curve(x)
     for turn in range(effort.rounds):
         size, gaps = abs(y), np.diff(x)
-        steady = (y[1:] > 0) == (y[:-1] > 0)
-        slopes = np.diff(size) / gaps
-        dips = (slopes[:-1] <= 0) & (slopes[1:] >= 0) & steady[:-1] & steady[1:]
-        dips &= size[1:-1] < _REACH * np.maximum(-slopes[:-1] * gaps[1:], slopes[1:] * gaps[:-1])
+        dips = _dips(x, y)
         if effort.patched and turn:
             # The steeper of the last two slopes on each side; past the ends, any slope may lie.
-            wider = np.concatenate([[-np.inf], slopes, [np.inf]])
+            wider = np.concatenate([[-np.inf], np.diff(size) / gaps, [np.inf]])
             down, up = -np.minimum(wider[:-3], wider[1:-2]), np.maximum(wider[2:-1], wider[3:])
             dips &= size[1:-1] < _JUMP * np.minimum(down, up) * (gaps[1:] + gaps[:-1]) / 2
         dips[np.flatnonzero(dips)[np.argsort(size[1:-1][dips])[_MOST_DIPS:]]] = False

@@ -25,6 +25,8 @@ _NEEDS_REFINING = 1e-4
 _EXACT_STEP = 2.0**-22
 #: The square of a column whose size is outside this range would overflow or underflow.
 _SMALLEST_SIZE, _LARGEST_SIZE = 1e-140, 1e140
+#: The angles between so many points and all the others stay in the processor's cache.
+_POINTS_AT_ONCE = 32
 _REMEDY = "Check the order of its rows and that it was not rounded."
 
 
@@ -137,6 +139,35 @@ def invert_triangle(triangle: np.ndarray) -> np.ndarray:
     """Invert a triangular matrix whose columns may be in very different units."""
     scale = abs(np.diag(triangle))
     return np.linalg.inv(triangle / scale) / scale[:, None]
+
+
+def solve_lower(lower: np.ndarray, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """Solve Lx = v, or L'x = v, by substitution in a stack of lower triangular matrices.
+
+    The leading axes of ``lower`` broadcast to those of ``vectors``. numpy's own solver would
+    factorise each matrix again, which takes ten times as long.
+    """
+    solved, size = np.empty(vectors.shape), vectors.shape[-1]
+    matrices = lower.mT if transposed else lower
+    for j in reversed(range(size)) if transposed else range(size):
+        done = slice(j + 1, size) if transposed else slice(j)
+        known = np.vecdot(matrices[..., j, done], solved[..., done])
+        solved[..., j] = (vectors[..., j] - known) / lower[..., j, j]
+    return solved
+
+
+def nearest_directions(points: np.ndarray, count: int) -> np.ndarray:
+    """For each unit vector, the positions of the others that are closest to it or its negative."""
+    found = np.empty((len(points), count), int)
+    for start in range(0, len(points), _POINTS_AT_ONCE):
+        some = slice(start, start + _POINTS_AT_ONCE)
+        cosines = abs(points[some] @ points.T)
+        rows = np.arange(len(cosines))
+        cosines[rows, start + rows] = -1
+        for nearest in found[some].T:
+            nearest[:] = cosines.argmax(axis=1)
+            cosines[rows, nearest] = -1
+    return found
 
 
 def group_sums(codes: np.ndarray, values: np.ndarray) -> np.ndarray:

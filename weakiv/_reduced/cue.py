@@ -16,7 +16,7 @@ import numpy as np
 
 from weakiv._numerics import lattice
 from weakiv._numerics.chisq import TINY
-from weakiv._numerics.linalg import norms, triangle_of
+from weakiv._numerics.linalg import nearest_directions, norms, triangle_of
 from weakiv._reduced.form import ReducedForm, on_circle, standardise
 from weakiv._reduced.mesh.circle import FEW_INSTRUMENTS
 from weakiv._reduced.sigma import KRONECKER_CONDITION
@@ -46,6 +46,8 @@ _TRUST = 0.3
 _FLAT = 1e-12
 #: A descent ends when a step would gain less than this share of the value, near its rounding error.
 _CONVERGED = 1e-11
+#: The minima that one reduced form keeps.
+_MOST_KNOWN = 4096
 
 
 @cache
@@ -156,8 +158,7 @@ def minimise(
 @cache
 def _neighbours(dimension: int, dense: bool) -> np.ndarray:
     """For each point of ``_starts``, the positions of those nearest to it."""
-    grid = _starts(dimension, dense)
-    return np.array([np.argsort(-abs(grid @ point))[1 : 2 * dimension - 1] for point in grid])
+    return nearest_directions(_starts(dimension, dense), 2 * dimension - 2)
 
 
 def _by_level_sets(
@@ -176,7 +177,8 @@ def _by_level_sets(
         # The directions are c + t (its perpendicular), and the eigenvalues are those t.
         axes = np.stack([c[todo], c[todo, ::-1] * [-1, 1]], axis=1)
         r = axes @ r
-        pencil = np.einsum("bia,bjc,backl->bijkl", axes, axes, omega, optimize=True)
+        pairs = (axes[:, :, None, :, None] * axes[:, None, :, None]).reshape(-1, 4, 4)
+        pencil = (pairs @ omega.reshape(-1, 4, k * k)).reshape(omega.shape)
         pencil = level[:, None, None, None, None] * pencil - np.einsum("bik,bjl->bijkl", r, r)
         lower = np.concatenate([pencil[:, 0, 0], pencil[:, 0, 1] + pencil[:, 1, 0]], axis=2)
         companion = np.tile(np.eye(2 * k, k=k), (len(todo), 1, 1))
@@ -206,7 +208,24 @@ def _on_mesh(values: np.ndarray, factor: np.ndarray) -> tuple[float, np.ndarray]
 
 
 def minimise_within(form: ReducedForm, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each matrix in ``spans``, the least AR over the b in its row space, and that b."""
+    """For each matrix in ``spans``, the least AR over the b in its row space, and that b.
+
+    The answers are kept, because every test of a coefficient scans the same subspaces.
+    """
+    known, keys = form.known_minima, [span.tobytes() for span in spans]
+    found = {key: answer for key in keys if (answer := known.get(key))}
+    if new := {key: span for key, span in zip(keys, spans, strict=True) if key not in found}:
+        answers = zip(*_search_within(form, np.array(list(new.values()))), strict=True)
+        fresh = dict(zip(new, answers, strict=True))
+        if len(known) > _MOST_KNOWN:
+            known.clear()
+        known.update(fresh)
+        found.update(fresh)
+    minima, b = zip(*(found[key] for key in keys), strict=True)
+    return np.array(minima), np.array(b)
+
+
+def _search_within(form: ReducedForm, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     between, across, condition = form.sigma.nearest_kronecker
     rows = np.linalg.qr((spans @ np.linalg.inv(between)).mT)[0].mT @ between
     factor = form.sigma.factor @ across

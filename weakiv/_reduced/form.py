@@ -133,6 +133,11 @@ class ReducedForm(Stored, tag="ReducedForm"):
         """The global minimum of AR over all β, and its angle, for one regressor."""
         return self.sigma.circle.minimum(self.peaks, self.x)
 
+    @cached_property
+    def known_minima(self) -> dict[bytes, tuple[float, np.ndarray]]:
+        """What ``cue.minimise_within`` has found so far, by the subspace that it searched."""
+        return {}
+
 
 def standardise(values: np.ndarray, factor: np.ndarray, kind: type[Sigma] = Sigma) -> ReducedForm:
     """Build a reduced form from R and a factor of its covariance, given in any units.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,7 +16,7 @@ from weakiv._inference.bootstrap.statistics import (
     draw_scores,
     draw_statistics,
 )
-from weakiv._numerics.chisq import TINY
+from weakiv._numerics.linalg import norms
 from weakiv._reduced.form import ReducedForm
 from weakiv._reduced.moments import whiten
 from weakiv._reduced.nulls import Draws
@@ -25,55 +25,47 @@ from weakiv._storage.state import State, Stored
 
 #: Tables for so many choices of ``draws`` and ``rng`` are kept, beside the default one.
 _KEPT = 4
-#: Covariances of draws are gathered until they hold this many numbers, and factorised together.
-_BATCH = 2**18
 #: A statistic is held under this, which single precision can store.
 _LARGEST = 1e30
 
 
-def _null_model(form: ReducedForm, nodes: Nodes, node: int) -> tuple[np.ndarray, np.ndarray]:
-    """The turn of one node, and the mean of the draws' coefficients there.
+def _null_models(
+    form: ReducedForm, nodes: Nodes, which: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The turn of each of some nodes, and the mean of the draws' coefficients there.
 
     The moments have mean zero. The first stage is the one estimated under the null, shrunk so that
     its noise does not pass for strength.
     """
-    point, k = nodes.points[node], form.k
-    turn = np.vstack([point, np.linalg.svd(point[None])[2][1:]])
+    points, k = nodes.points[which, None], form.k
+    turns = np.concatenate([points, np.linalg.svd(points)[2][:, 1:]], axis=1)
+    zeros = np.zeros((len(which), k))
     if k == form.m:
-        return turn, np.zeros(k)
-    columns = turn @ nodes.axes.T
-    moments = whiten((columns @ form.R)[None], (columns @ form.sigma.factor)[None])
-    strongest_first = np.linalg.svd(moments.D[0], full_matrices=False)[0].T
-    turn[1:] = strongest_first @ turn[1:]
-    D, noise = strongest_first @ moments.D[0], strongest_first @ moments.noise[0]
-    strength = [
-        np.square(np.linalg.lstsq(noise[:, j].T, D[j], rcond=None)[0]).sum() for j in range(form.m)
-    ]
-    shrunk = D * np.sqrt(np.maximum(1 - k / np.maximum(strength, TINY), 0))[:, None]
-    return turn, np.append(np.zeros(k), np.linalg.solve(moments.whitener[0], shrunk.T).T)
+        return turns, zeros
+    columns = turns @ nodes.axes.T
+    moments = whiten(columns @ form.R, columns[:, None] @ form.sigma.factor)
+    strongest_first = np.linalg.svd(moments.D, full_matrices=False)[0].mT
+    turns[:, 1:] = strongest_first @ turns[:, 1:]
+    D, noise = strongest_first @ moments.D, strongest_first[:, None] @ moments.noise
+    rounding = len(form.sigma.factor) * np.finfo(float).eps
+    inverses = np.linalg.pinv(noise.swapaxes(1, 2), rounding)
+    strength = norms((D[:, :, None] @ inverses)[:, :, 0]) ** 2
+    shrunk = D * np.sqrt(1 - k / np.maximum(strength, k))[..., None]
+    first_stage = np.linalg.solve(moments.whitener, shrunk.mT).mT
+    return turns, np.hstack([zeros, first_stage.reshape(len(which), -1)])
 
 
 def _statistics(
-    chunks: Iterable[tuple[int, np.ndarray, np.ndarray]], means: Sequence[np.ndarray], k: int
-) -> list[np.ndarray]:
-    """Each node's statistics, from the chunks of draws that a resampler yields."""
-    found: list[list[np.ndarray]] = [[] for _ in means]
-    held: list[tuple[int, np.ndarray, np.ndarray]] = []
-
-    def flush() -> None:
-        places, values, covs = zip(*held, strict=True)
-        statistics = draw_statistics(np.hstack(values), np.concatenate(covs, axis=-1), k)
-        ends = np.cumsum([part.shape[-1] for part in values])[:-1]
-        for place, part in zip(places, np.split(statistics, ends, axis=1), strict=True):
-            found[place].append(part)
-        held.clear()
-
-    for place, values, cov in chunks:
-        if len(held) * cov.size >= _BATCH:
-            flush()
-        held.append((place, values + means[place][:, None], cov))
-    flush()
-    return [np.minimum(np.hstack(parts), _LARGEST).astype(np.float32) for parts in found]
+    chunks: Iterable[tuple[np.ndarray, np.ndarray]], means: np.ndarray, k: int
+) -> np.ndarray:
+    """By node, the statistics of the chunks of draws that a resampler yields."""
+    found = []
+    for values, cov in chunks:
+        size, nodes, draws = values.shape
+        shifted = (values + means.T[..., None]).reshape(size, -1)
+        statistics = draw_statistics(shifted, cov.reshape(size, size, -1), k)
+        found.append(np.minimum(statistics, _LARGEST).reshape(-1, nodes, draws).swapaxes(0, 1))
+    return np.concatenate(found, axis=-1, dtype=np.float32)
 
 
 @dataclass(eq=False)
@@ -134,9 +126,9 @@ class Calibration(Stored, tag="BootstrapCalibration"):
             resampler, form = self.resampler(), regular(self.form)
             if resampler.serves_all_nodes:
                 missing = sorted(set(range(len(self.nodes.points))) - set(table))
-            turns, means = zip(*(_null_model(form, self.nodes, j) for j in missing), strict=True)
+            turns, means = _null_models(form, self.nodes, missing)
             found = _statistics(resampler.draw(turns, draws), means, form.k)
-            table.update(zip(missing, found, strict=True))
+            table.update(zip(missing, map(np.copy, found), strict=True))
         return table
 
     def scores(

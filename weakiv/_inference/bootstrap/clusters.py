@@ -5,15 +5,16 @@ A draw's scores are linear in its signs, so the rows are summed once and never v
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import cached_property
+from itertools import chain, combinations_with_replacement
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from weakiv._estimation.covariances.base import row_products
 from weakiv._estimation.covariances.cluster import Cluster
-from weakiv._estimation.leverage import scatter
+from weakiv._estimation.leverage import Hat, scatter
 from weakiv._inference.bootstrap.nodes import Nodes
 from weakiv._inference.bootstrap.resampler import (
     Resampler,
@@ -37,8 +38,9 @@ _RESAMPLED, _RESAMPLED_EACH = 1024, 64
 _NO_LEVERAGE = 1e-18
 #: The most entries (16 MB) of a sparse matrix, or of a product, that is held dense for speed.
 _DENSE = 2**21
-#: Past this many rows, summing them again for more nodes would cost more than drawing at them all.
-_MANY_ROWS = 2000
+#: The draws' covariances at all the nodes are made about so many at a time, or fewer if they would
+#: have more entries than this.
+_MATRICES, _ENTRIES = 2**12, 2**22
 
 
 def resampled_units(units: int, k: int) -> int:
@@ -52,8 +54,30 @@ def canonical_order(keys: np.ndarray) -> np.ndarray:
     return np.lexsort(np.round(keys / np.where(scale > 0, scale, 1), 9).T[::-1])[::-1]
 
 
+def _coordinates(
+    hats: list[Hat], members: csr_array, columns: np.ndarray
+) -> tuple[csr_array, np.ndarray]:
+    """``Hat.coordinates`` of each column times each unit's column of ``members``, in that order.
+
+    The sparse part is for the largest effect of every hat, and the dense part for the first hat.
+    """
+    from scipy import sparse
+
+    (n, count), width = members.shape, columns.shape[1]
+    index = np.int32 if max(members.nnz, count) * width < 2**31 else np.int64
+    values = np.repeat(columns, np.diff(members.indptr), axis=0)
+    values *= members.data[:, None]
+    places = members.indices.astype(index)[:, None] + count * np.arange(width, dtype=index)
+    entries = values.ravel(), places.ravel(), members.indptr.astype(index) * width
+    products = sparse.csr_array(entries, (n, count * width))
+    tops, rests = zip(*(hat.coordinates(products) for hat in hats), strict=True)
+    return sparse.vstack(tops, format="csr"), rests[0]
+
+
 class ClusterResampler(Resampler):
     """Flips whole clusters, which are the covariance's units or, with ``clusters``, hold them."""
+
+    serves_all_nodes = True
 
     def __init__(self, inputs: FitInputs, nodes: Nodes, clusters: np.ndarray | None) -> None:
         from scipy import sparse
@@ -65,7 +89,6 @@ class ClusterResampler(Resampler):
         rescaled = covariance.rescale(Z, self.scores.hat)
         sums = row_products(errors, Z, units)
         own = sums if rescaled is Z else row_products(errors, rescaled, units)
-        self.serves_all_nodes = len(Z) > _MANY_ROWS
         self._lesser: tuple[np.ndarray, np.ndarray] | None = None
         if covariance.independent:
             spread = self._choose_units(sums, own)
@@ -79,24 +102,21 @@ class ClusterResampler(Resampler):
 
         # A draw's residuals are net of the regressors again: each unit's score loses its share of
         # the fitted values, which is its ``leak`` times the draw's ``loads``.
-        by_instrument = sparse.hstack([scatter(z[:, None], units) @ spread for z in rescaled.T])
-        by_error = [scatter(error[:, None], units) @ spread for error in errors.T]
+        members = scatter(np.ones((len(Z), 1)), units) @ spread
         hats = [self.hat, *self.scores.leverage[1]]
-        leak, *loads = (
-            (sparse.vstack([top for top, _ in parts], format="csr"), parts[0][1])
-            for parts in ([h.coordinates(c) for h in hats] for c in (by_instrument, *by_error))
-        )
+        leak, loads = (_coordinates(hats, members, columns) for columns in (rescaled, errors))
         crossing = np.flatnonzero(leak[0].multiply(leak[0]).sum(axis=1) > _NO_LEVERAGE)
         self._instruments_leak = leak[1][-k:].astype(Single, order="C")
         self._leak = leak[1]
-        self._loads = np.array([rest for _, rest in loads])
+        self._loads = loads[1]
         self._effects: tuple[csr_array, list[csr_array]] | None = None
-        levels, tops = leak[0][crossing], [top[crossing] for top, _ in loads]
+        levels, tops = leak[0][crossing], loads[0][crossing]
         if len(crossing) * count * k <= _DENSE:
             self._leak = np.vstack([levels.toarray(), self._leak])
-            self._loads = np.hstack([np.array([top.toarray() for top in tops]), self._loads])
+            self._loads = np.vstack([tops.toarray(), self._loads])
         else:
-            self._effects = levels, tops
+            self._effects = levels, [tops[:, j : j + count] for j in range(0, tops.shape[1], count)]
+        self._loads = self._loads.reshape(len(self._leak), -1, count).swapaxes(0, 1)
         self._leak, self._loads = (
             part.astype(Single, order="C") for part in (self._leak, self._loads)
         )
@@ -185,32 +205,46 @@ class ClusterResampler(Resampler):
             cov += self._lesser[1][..., None]
         return [sums.T, cov, *reference]
 
-    def draw(
-        self, turns: Sequence[np.ndarray], draws: Draws
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        (errors, k, _), held = self._own.shape, []
-        plan = list(chunks(draws, self._own.size))
-        for done, (rng, size) in enumerate(plan, 1):
-            held.append(self._moments(rng, size))
-            if done < len(plan) and len(held) * held[0][1].size < _DENSE // 4:
-                continue
-            sums, *matrices = (np.concatenate(parts, -1) for parts in zip(*held, strict=True))
+    def draw(self, turns: np.ndarray, draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        weights = np.stack([self.weights(turn) for turn in turns], axis=1)
+        step = max(1, min(_MATRICES, _ENTRIES // (len(weights) * self.k) ** 2) // len(turns))
+        moments = (self._moments(rng, size) for rng, size in chunks(draws, self._own.size))
+        for sums, *matrices in _regrouped(moments, step):
+            by_instrument = sums.reshape(len(self._own), self.k, -1).swapaxes(0, 1)
+            values = (weights[:, None] @ by_instrument).reshape(-1, len(turns), sums.shape[-1])
+            cov, *reference = (_turned(matrix, weights.astype(Single)) for matrix in matrices)
+            yield values, repaired(cov, *reference) if reference else cov
+
+
+def _regrouped(pieces: Iterable[list[np.ndarray]], step: int) -> Iterator[list[np.ndarray]]:
+    """Lists of arrays whose last axis is the draws, joined and cut into about ``step`` draws."""
+    held: list[list[np.ndarray]] = []
+    for piece in chain(pieces, [[]]):
+        if piece:
+            held.append(piece)
+        count = sum(arrays[0].shape[-1] for arrays in held)
+        if count >= (step if piece else 1):
+            whole = (np.concatenate(arrays, axis=-1) for arrays in zip(*held, strict=True))
+            parts = (np.array_split(array, max(count // step, 1), axis=-1) for array in whole)
+            yield from map(list, zip(*parts, strict=True))
             held = []
-            # Put the pair of errors first, so that turning to a null is one matrix product.
-            shape = errors, k, errors, k, -1
-            blocks = [m.reshape(shape).swapaxes(1, 2).reshape(errors**2, -1) for m in matrices]
-            for place, turn in enumerate(turns):
-                weights = self.weights(turn)
-                rows = len(weights)
-                cov, *reference = (
-                    (np.kron(weights, weights) @ block)
-                    .reshape(rows, rows, k, k, -1)
-                    .swapaxes(1, 2)
-                    .reshape(rows * k, rows * k, -1)
-                    for block in blocks
-                )
-                turned = (weights @ sums.reshape(errors, -1)).reshape(rows * k, -1)
-                yield place, turned, repaired(cov, *reference) if reference else cov
+
+
+def _turned(cov: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """From each draw's covariance of the errors' scores to that of some combinations of them.
+
+    ``weights`` is by combination, turn and error. Blocks above the diagonal are left unset.
+    """
+    (rows, turns, errors), draws = weights.shape, cov.shape[-1]
+    k = len(cov) // errors
+    blocks = cov.reshape(errors, k, errors, k, draws).swapaxes(1, 2)
+    blocks = np.ascontiguousarray(blocks).reshape(errors**2, k, k, draws)
+    turned = np.empty((rows, k, rows, k, turns, draws), Single)
+    for b, a in combinations_with_replacement(range(rows), 2):
+        pairs = (weights[a, :, :, None] * weights[b, :, None]).reshape(turns, -1)
+        used = pairs.any(axis=0)
+        np.matmul(pairs[:, used], blocks[used].transpose(1, 2, 0, 3), out=turned[a, :, b])
+    return turned.reshape(rows * k, rows * k, turns, draws)
 
 
 class MultiwayResampler(ClusterResampler):

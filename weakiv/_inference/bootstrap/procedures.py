@@ -30,6 +30,9 @@ _LARGEST_MARGIN = 50.0
 _LEAST_LINES, _DRAWS_A_LINE = 512, 8
 #: For the same reason their sets' ends are found to a thousandth of a standard error.
 _SIMULATED = replace(scan.SIMULATED, ftol=1e-3)
+#: A subvector test's critical value jumps where the restricted CUE changes valleys. A jump is
+#: followed only as closely as a step of any other bootstrap p-value.
+_SUBVECTOR = scan.Effort(rounds=8, flat=0.0, xtol=scan.COUNTED.xtol, ftol=1e-8)
 
 
 def reference_of(method: Engine | str) -> ReferenceTest:
@@ -137,12 +140,12 @@ class BootstrapSubvectorTest(Procedure):
         return self._calibrate(betas[:, 0], self.usual.pvalues(betas, alpha))
 
     def intervals(self, alpha: float) -> scan.Intervals:
-        def margin(angles: np.ndarray) -> np.ndarray:
+        def margin(angles: np.ndarray, usual: np.ndarray) -> np.ndarray:
             b = self._nulls(angles)
-            scores = self.calibrator.scores(b, self.usual._pvalues(angles))
+            scores = self.calibrator.scores(b, usual)
             return np.minimum(self.calibrator.critical_scores(b, alpha) - scores, _LARGEST_MARGIN)
 
-        return self.usual._accepted(margin)
+        return self.usual.invert(margin, _SUBVECTOR)
 
 
 class BootstrapAllowance(Allowance):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -41,14 +41,13 @@ class Resampler(ABC):
         self.regressors = inputs.df_absorbed + projection.p + projection.k
 
     @abstractmethod
-    def draw(
-        self, turns: Sequence[np.ndarray], draws: Draws
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """For each turn and chunk of draws: the turn's position, coefficients and covariance.
+    def draw(self, turns: np.ndarray, draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each chunk of draws, their coefficients and covariance at every turn.
 
         A turn is the rotation of the outcome and regressors that belongs to one node. Its first row
-        is the node's null, on the nodes' axes, and its others span the first stage.
-        Draws are the last axis, and do not depend on which other turns are asked for.
+        is the node's null, on the nodes' axes, and its others span the first stage. The last two
+        axes are the turns and the draws, which do not depend on what other turns are asked for.
+        Only the lower triangle of a covariance may be read.
         """
 
     @cached_property
@@ -115,20 +114,26 @@ class Resampler(ABC):
 
 def gram(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Each draw's products of columns, summed over the units, with the draws last."""
-    return np.ascontiguousarray((left @ right.mT).transpose(1, 2, 0), float)
+    return (left @ right.mT).transpose(1, 2, 0).astype(Single, copy=False)
+
+
+def _symmetric(lower: np.ndarray) -> np.ndarray:
+    """Whole matrices on the last two axes, from their lower triangles on the first two."""
+    rows, columns = np.indices(lower.shape[:2])
+    return lower[np.maximum(rows, columns), np.minimum(rows, columns)].T.astype(float, order="C")
 
 
 def repaired(cov: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """Repair the draws' covariances that are not positive definite, as the data's would be."""
-    cov = cov.transpose(2, 0, 1).copy()
-    bad = np.linalg.eigvalsh(cov)[:, 0] <= 0
-    values, vectors = np.linalg.eigh(reference.transpose(2, 0, 1)[bad])
+    cov, reference = (_symmetric(lower) for lower in (cov, reference))
+    bad = np.linalg.eigvalsh(cov)[..., 0] <= 0
+    values, vectors = np.linalg.eigh(reference[bad])
     deviations = np.sqrt(np.maximum(values, 1e-13 * values[:, -1:]))[:, None]
     whitener = vectors / deviations
     relative, axes = np.linalg.eigh(whitener.mT @ cov[bad] @ whitener)
     root = (vectors * deviations) @ axes
     cov[bad] = (root * np.maximum(relative, REPAIR_FLOOR)[:, None]) @ root.mT
-    return cov.transpose(1, 2, 0)
+    return cov.T.astype(Single, order="C")
 
 
 def chunks(draws: Draws, width: int) -> Iterator[tuple[np.random.Generator, int]]:

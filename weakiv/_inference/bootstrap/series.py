@@ -7,7 +7,7 @@ the rows in order of time, across any gaps, and across the joins of a few units 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -124,19 +124,21 @@ class SeriesResampler(Resampler):
         windows = np.lib.stride_tricks.sliding_window_view(signs, periods, axis=1)
         return windows[np.arange(size), rng.integers(block, size=size)]
 
-    def draw(
-        self, turns: Sequence[np.ndarray], draws: Draws
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    def draw(self, turns: np.ndarray, draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         filters = [
             [_Filter(self._series(e)[:, self.order], self.block + 1) for e in w @ self._errors.T]
             for w in map(self.weights, turns)
         ]
-        for rng, size in chunks(draws, len(filters[0]) * self.k * len(self.order)):
+        columns = len(filters[0]) * self.k
+        for rng, size in chunks(draws, columns * len(self.order)):
             signs = self._signs(rng, size)
+            values = np.empty((columns, len(turns), size))
+            cov = np.empty((columns, *values.shape), Single)
             for place, own in enumerate(filters):
                 drawn = np.stack([one(signs)[..., self._back] for one in own], axis=1)
                 sums, scores = self._scores(drawn)
-                yield place, sums.T, self.meat(scores)
+                values[:, place], cov[:, :, place] = sums.T, self.meat(scores)
+            yield values, cov
 
 
 class PeriodResampler(SeriesResampler):

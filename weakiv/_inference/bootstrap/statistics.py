@@ -23,41 +23,42 @@ _LEAST_PIVOT = 1e-7
 _ROOTS, _REACH, _WEIGHTS = 97, 12.0, 33
 
 
-def _factorise(cov: np.ndarray) -> np.ndarray:
-    """The lower Cholesky factor of each draw's covariance."""
-    size = len(cov)
-    lower, mean = np.zeros_like(cov), np.einsum("iid->d", cov) / size
-    for j in range(size):
-        floor = _LEAST_PIVOT * (cov[j, j] + _LEAST_PIVOT * mean) + TINY
-        column = cov[j:, j] - np.einsum("ijd,jd->id", lower[j:, :j], lower[j, :j])
-        regular = column[0] > floor
-        root = np.sqrt(np.where(regular, column[0], floor))
-        lower[j:, j] = column * np.where(regular, 1 / root, 0.0)
-        lower[j, j] = root
-    return lower
+def _factorise(cov: np.ndarray) -> None:
+    """Overwrite the lower triangle of each draw's covariance with its Cholesky factor."""
+    variances = np.einsum("iid->id", cov)
+    floors = _LEAST_PIVOT * (variances + _LEAST_PIVOT * variances.mean(axis=0))
+    floors = np.maximum(floors, np.finfo(cov.dtype).tiny)
+    for j, floor in enumerate(floors):
+        column = cov[j:, j]
+        column -= np.einsum("ijd,jd->id", cov[j:, :j], cov[j, :j])
+        root = np.sqrt(np.maximum(column[0], floor))
+        column *= (column[0] > floor) / root
+        column[0] = root
 
 
 def _solve(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Forward substitution in each draw."""
-    solved = np.empty_like(right)
+    solved = right.astype(lower.dtype)
     for j in range(len(right)):
-        solved[j] = (right[j] - np.einsum("jd,jd->d", lower[j, :j], solved[:j])) / lower[j, j]
+        solved[j] -= np.einsum("jd,jd->d", lower[j, :j], solved[:j])
+        solved[j] /= lower[j, j]
     return solved
 
 
 def _squares(vectors: np.ndarray) -> np.ndarray:
-    return np.einsum("kd,kd->d", vectors, vectors)
+    return np.einsum("kd,kd->d", vectors, vectors, dtype=float)
 
 
 def draw_statistics(values: np.ndarray, cov: np.ndarray, k: int) -> np.ndarray:
     """Kleibergen's K and J, and the rank statistic r, of each draw.
 
     ``values`` stacks the k moments and then the first stage of each regressor, the strongest
-    first, and ``cov`` is their covariance. Given the moments alone it returns only AR.
+    first, and ``cov`` is their covariance, which is overwritten. Given the moments alone it returns
+    only AR.
     """
-    lower = _factorise(cov)
-    white = _solve(lower, values)
-    rest, ar = white[:k].copy(), _squares(white[:k])
+    _factorise(cov)
+    lower, white = cov, _solve(cov, values)
+    rest, ar = white[:k].astype(float), _squares(white[:k])
     if len(values) == k:
         return ar[None]
     axes: list[np.ndarray] = []
@@ -65,7 +66,7 @@ def draw_statistics(values: np.ndarray, cov: np.ndarray, k: int) -> np.ndarray:
     for start in range(k, len(values), k):
         own = slice(start, start + k)
         purged = values[own] - np.einsum("ijd,jd->id", lower[own, :k], white[:k])
-        axis = _solve(lower[:k, :k], purged)
+        axis = _solve(lower[:k, :k], purged).astype(float)
         for earlier in axes:
             axis -= earlier * np.einsum("kd,kd->d", earlier, axis)
         axis /= np.sqrt(_squares(axis)) + TINY

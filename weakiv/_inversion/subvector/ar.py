@@ -9,7 +9,7 @@ statistic is the least AR on that hyperplane.
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -32,11 +32,11 @@ _MILD_POINTS, _HARD_POINTS = 25, 129
 #: For stationary points of the least AR. They are only starts of the scan, but the accepted
 #: interval around one can be narrow.
 _STATIONARY = scan.Effort(rounds=6, flat=0.0, xtol=1e-9, ftol=0.0)
-#: The minima that one test keeps.
-_MOST_KNOWN = 4096
 
 #: The position of a coefficient, or the weights of a linear combination of them.
 Weights: TypeAlias = int | Sequence[float] | np.ndarray
+#: From angles and the p-values there to how clearly each is accepted. It rises with the p-value.
+Margin: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class SubvectorNulls:
@@ -58,6 +58,7 @@ class SubvectorNulls:
         rest = own + self.centre * outcome
         self.scale = float(norms(rest)) / length
         self.axes = np.array([rest / norms(rest), outcome / length])
+        self._common = np.linalg.svd(self.axes)[2][2:]
 
     def angles(self, betas: np.ndarray) -> np.ndarray:
         """The angle of each value of the coefficient."""
@@ -79,10 +80,9 @@ class SubvectorNulls:
         The first m rows span the hyperplane, and of these only the first changes with the angle.
         The last row is the hyperplane's normal.
         """
-        common = np.linalg.svd(self.axes)[2][2:]
         cos, sin = np.cos(angles), np.sin(angles)
         turning, normal = (np.column_stack(pair) @ self.axes for pair in ((-sin, cos), (cos, sin)))
-        fixed = np.broadcast_to(common, (len(angles), *common.shape))
+        fixed = np.broadcast_to(self._common, (len(angles), *self._common.shape))
         return np.concatenate([turning[:, None], fixed, normal[:, None]], axis=1)
 
     def spans(self, angles: np.ndarray) -> np.ndarray:
@@ -125,17 +125,10 @@ class SubvectorTest(Procedure):
     def __init__(self, source: FixedSigma, weights: Weights) -> None:
         self.source, self.form, self.setting = source, source.form, source.setting
         self.hypotheses = SubvectorNulls(self.form, weights)
-        self._known: dict[float, tuple[float, np.ndarray]] = {}
 
     def restricted_cue(self, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The least AR on each hyperplane, and where it is. A scan asks for each several times."""
-        known, keys = self._known, angles.tolist()
-        if len(known) > _MOST_KNOWN:
-            known.clear()
-        if new := [angle for angle in dict.fromkeys(keys) if angle not in known]:
-            found = minimise_within(self.form, self.hypotheses.spans(np.array(new)))
-            known.update(zip(new, zip(*found, strict=True), strict=True))
-        return np.array([known[a][0] for a in keys]), np.array([known[a][1] for a in keys])
+        """The least AR on each hyperplane, and where it is."""
+        return minimise_within(self.form, self.hypotheses.spans(angles))
 
     @abstractmethod
     def _pvalues(self, angles: np.ndarray) -> np.ndarray: ...
@@ -171,15 +164,22 @@ class SubvectorTest(Procedure):
         """Add the stationary points of the least AR, where a score test accepts however briefly."""
         return np.concatenate(scan.roots(self._slopes, points, _STATIONARY))
 
+    def _points_in_doubt(self, margin: Margin) -> np.ndarray:
+        """``_points``, less any that a costly test can decide without its p-value."""
+        return self._points()
+
     def intervals(self, alpha: float) -> scan.Intervals:
+        return self.invert(lambda _, pvalues: scan.margin(pvalues, alpha), _EFFORT)
+
+    def invert(self, margin: Margin, effort: scan.Effort) -> scan.Intervals:
+        """The values of the coefficient at which ``margin`` is positive."""
+
         def curve(angles: np.ndarray) -> np.ndarray:
-            return scan.margin(self._pvalues(angles), alpha)
+            return margin(angles, self._pvalues(angles))
 
-        return self._accepted(curve)
+        return self._as_set(scan.positive_runs(curve, self._points_in_doubt(margin), effort))
 
-    def _accepted(self, curve: scan.Curve) -> scan.Intervals:
-        """The values of the coefficient at whose angles ``curve`` is positive."""
-        runs = scan.positive_runs(curve, self._points(), _EFFORT)
+    def _as_set(self, runs: np.ndarray) -> scan.Intervals:
         return scan.as_intervals(self.hypotheses.betas(runs))
 
 
@@ -216,4 +216,8 @@ class SubvectorAR(SubvectorTest):
         critical = self._critical_value(alpha)
         if self.form.sigma.kronecker:
             return self.hypotheses.kronecker_intervals(critical)
-        return self._accepted(lambda angles: critical**0.5 - np.sqrt(self._statistics(angles)))
+
+        def curve(angles: np.ndarray) -> np.ndarray:
+            return critical**0.5 - np.sqrt(self._statistics(angles))
+
+        return self._as_set(scan.positive_runs(curve, self._points(), _EFFORT))

@@ -11,15 +11,16 @@ well as from the grid's local minima, which are called dips.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import combinations
 
 import numpy as np
 
 from weakiv._numerics import lattice
 from weakiv._numerics.chisq import TINY
-from weakiv._numerics.linalg import norms
+from weakiv._numerics.linalg import nearest_directions, norms, solve_lower
 from weakiv._progress import tick
 from weakiv._reduced.cue import MILD_CONDITION
 from weakiv._reduced.form import ReducedForm, on_circle, rotations
@@ -68,6 +69,12 @@ class Hyperplanes:
     def __getitem__(self, which: np.ndarray) -> Hyperplanes:
         return Hyperplanes(self.values[which], self.blocks[which])
 
+    @cached_property
+    def _cross(self) -> np.ndarray:
+        """Σ as a matrix: the hyperplane's own m k moments by all (m + 1) k."""
+        batch, rows, m, k, _ = self.blocks.shape
+        return self.blocks.transpose(0, 2, 4, 1, 3).reshape(batch, m * k, rows * k)
+
     def parts(self, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """AR and the signed root of K_x at the unit vectors c, of shape (batch, points, m)."""
         batch, rows, m, k, _ = self.blocks.shape
@@ -76,13 +83,15 @@ class Hyperplanes:
             found = [self.parts(c[:, j : j + most]) for j in range(0, c.shape[1], most)]
             return np.hstack([f[0] for f in found]), np.hstack([f[1] for f in found])
         tick()
-        cross = (c[:, None] @ self.blocks.reshape(batch, rows, m, k * k)).swapaxes(1, 2)
-        omega = (c[..., None, :] @ cross[:, :, :m]).reshape(batch, -1, k, k)
-        whitener = np.linalg.inv(np.linalg.cholesky(omega)).mT
-        g = (c @ self.values[:, :m])[..., None, :] @ whitener
-        purged = cross.reshape(batch, -1, rows * k, k) @ (whitener @ g.mT)
-        D = (self.values[:, None] - purged.reshape(batch, -1, rows, k)) @ whitener
+        pairs = (c[..., :, None] * c[..., None, :]).reshape(batch, -1, m * m)
+        omega = pairs @ self.blocks[:, :m].reshape(batch, m * m, k * k)
+        lower = np.linalg.cholesky(omega.reshape(batch, -1, 1, k, k))
+        g = solve_lower(lower, (c @ self.values[:, :m])[:, :, None])
+        dual = solve_lower(lower, g, transposed=True)[:, :, 0]
+        weights = (c[..., :, None] * dual[..., None, :]).reshape(batch, -1, m * k)
+        D = self.values[:, None] - (weights @ self._cross).reshape(batch, -1, rows, k)
         columns = np.concatenate([_tangents(c) @ D[:, :, :m], D[:, :, m:]], axis=2)
+        columns = solve_lower(lower, columns)
         for _ in range(m - 1):  # Gram-Schmidt: net the nuisance scores out of the last
             first = _unit(columns[:, :, :1])
             columns = columns[:, :, 1:] - (columns[:, :, 1:] @ first.mT) * first
@@ -102,10 +111,7 @@ def _grid(m: int, dense: bool) -> tuple[np.ndarray, np.ndarray]:
         points = on_circle(np.arange(count) * np.pi / count)
     else:
         points = _unit(lattice.normals(count, m, 0))
-    near = [
-        np.argpartition(-abs(points @ point), range(3 * m - 3))[1 : 3 * m - 3] for point in points
-    ]
-    return points, np.array(near)[:, : 2 if m == 2 else None]
+    return points, nearest_directions(points, 2 if m == 2 else 3 * m - 4)
 
 
 def _lowest(heights: np.ndarray, count: int, ceiling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -191,19 +197,11 @@ def _descend(planes: Hyperplanes, c: np.ndarray) -> np.ndarray:
     return best
 
 
-def least_combination(
+def _in_batches(
     form: ReducedForm, frames: np.ndarray, ar: np.ndarray, b: np.ndarray
-) -> np.ndarray:
-    """The least K_x + AR on each hyperplane, given its least AR and the b that attains it.
-
-    ``frames`` is (batch, m + 1, m + 1): orthonormal rows, in the coordinates where Σ is closest to
-    the identity. The first m span the hyperplane.
-    """
+) -> Iterator[tuple[Hyperplanes, np.ndarray]]:
+    """Some hyperplanes at a time, each with its b in its own basis."""
     m, k, sigma = form.m, form.k, form.sigma
-    most = max(1, _BUDGET // (2 * _STARTS * m * (m * k) ** 2))
-    if len(frames) > most:
-        parts = (slice(j, j + most) for j in range(0, len(frames), most))
-        return np.concatenate([least_combination(form, frames[j], ar[j], b[j]) for j in parts])
     values, factor = sigma.balanced(form.R), sigma.balanced(sigma.factor)
     flat = factor.reshape(len(factor), -1)
     cov = (flat.T @ flat + _RIDGE * np.eye(flat.shape[1])).reshape(m + 1, k, m + 1, k)
@@ -213,13 +211,36 @@ def least_combination(
     shrink = 1 / np.sqrt(1 + singular**2 / (2 * ar[:, None] + k))
     shrink /= shrink[:, -1:]
     turned = axes.mT @ frames[:, :m]
-    rows = np.concatenate([shrink[..., None] * turned, frames[:, m:]], axis=1)
-    blocks = np.einsum("bia,bjc,akcl->bijkl", rows, rows[:, :m], cov, optimize=True)
-    planes = Hyperplanes(rows @ values, np.ascontiguousarray(blocks))
-    centre = _unit(np.vecdot(turned, (b @ np.linalg.inv(sigma.between))[:, None]) / shrink)
+    bases = np.concatenate([shrink[..., None] * turned, frames[:, m:]], axis=1)
+    centres = _unit(np.vecdot(turned, (b @ np.linalg.inv(sigma.between))[:, None]) / shrink)
+    most = max(1, _BUDGET // (2 * _STARTS * m * (m * k) ** 2))
+    for start in range(0, len(frames), most):
+        rows, centre = bases[start : start + most], centres[start : start + most]
+        blocks = np.einsum("bia,bjc,akcl->bijkl", rows, rows[:, :m], cov, optimize=True)
+        yield Hyperplanes(rows @ values, np.ascontiguousarray(blocks)), centre
 
-    best = planes.heights(centre[:, None])[:, 0]
-    starts, owners = _starts(planes, best, sigma.condition > MILD_CONDITION)
-    owners = np.concatenate([np.arange(len(frames)), owners])
-    np.minimum.at(best, owners, _descend(planes[owners], np.concatenate([centre, starts])))
-    return best
+
+def combination_at(
+    form: ReducedForm, frames: np.ndarray, ar: np.ndarray, b: np.ndarray
+) -> np.ndarray:
+    """K_x + AR at each b, which is an upper bound on ``least_combination``."""
+    batches = _in_batches(form, frames, ar, b)
+    return np.concatenate([planes.heights(centre[:, None])[:, 0] for planes, centre in batches])
+
+
+def least_combination(
+    form: ReducedForm, frames: np.ndarray, ar: np.ndarray, b: np.ndarray
+) -> np.ndarray:
+    """The least K_x + AR on each hyperplane, given its least AR and the b that attains it.
+
+    ``frames`` is (batch, m + 1, m + 1): orthonormal rows, in the coordinates where Σ is closest to
+    the identity. The first m span the hyperplane.
+    """
+    found = []
+    for planes, centre in _in_batches(form, frames, ar, b):
+        best = planes.heights(centre[:, None])[:, 0]
+        starts, owners = _starts(planes, best, form.sigma.condition > MILD_CONDITION)
+        owners = np.concatenate([np.arange(len(centre)), owners])
+        np.minimum.at(best, owners, _descend(planes[owners], np.concatenate([centre, starts])))
+        found.append(best)
+    return np.concatenate(found)

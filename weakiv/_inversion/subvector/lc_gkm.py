@@ -14,8 +14,8 @@ from weakiv._engines.base import Outcome
 from weakiv._engines.lc import as_chi2, from_chi2, lc_quantile, lc_tail
 from weakiv._errors import WeakIVError
 from weakiv._inversion import scan
-from weakiv._inversion.subvector.ar import SubvectorTest, Weights
-from weakiv._inversion.subvector.hyperplane import GRID_SIZES, least_combination
+from weakiv._inversion.subvector.ar import Margin, SubvectorTest, Weights
+from weakiv._inversion.subvector.hyperplane import GRID_SIZES, combination_at, least_combination
 from weakiv._numerics.chisq import TINY, chi_log_density, gauss_legendre
 from weakiv._numerics.roots import find_roots
 from weakiv._reduced.nulls import FixedSigma
@@ -57,6 +57,14 @@ class LCTest(SubvectorTest):
 
     def _points(self) -> np.ndarray:
         return self._with_stationary(super()._points())
+
+    def _points_in_doubt(self, margin: Margin) -> np.ndarray:
+        # The statistic is at least the least AR, and at most the sum where that AR is attained.
+        angles = np.unique(self._points())
+        ar, b = self.restricted_cue(angles)
+        bounds = combination_at(self.form, self.hypotheses.frames(angles), ar, b), ar
+        floor, ceiling = (margin(angles, lc_tail(bound, 1, self.setting)) for bound in bounds)
+        return scan.in_doubt(angles, floor, ceiling)
 
 
 def gkm_tail(x: np.ndarray, root: np.ndarray, df: int) -> np.ndarray:
