@@ -41,7 +41,7 @@ def degrees_of_freedom(
     """
     k, hat = instruments.shape[1], hat.exact_part(units)
     # a_g'(I - H_gg) a_g is Z_g'Z_g, less any part of Z_g that the regression fits exactly.
-    adjusted, kept = hat.adjust_jointly(instruments, units, [0.5, 0.0], copies)
+    adjusted, kept = hat.cr2_instruments(instruments, units, copies)
     roots, axes = np.linalg.eigh(kept.T @ kept)
     if roots[0] < EXACT_FIT or roots[-1] < _MOSTLY:
         return 0.0
@@ -117,8 +117,11 @@ class _Pairs:
         for start in range(0, top.shape[1], step):
             tick()
             some = slice(start, start + step)
-            pairs = (by_column[some] @ top).toarray() + rest[:, some].T @ rest
-            total += float(_size(pairs.reshape(-1, k, self.count, k).swapaxes(1, 2)).sum())
+            pairs = (by_column[some] @ top[:, start:]).toarray() + rest[:, some].T @ rest[:, start:]
+            own = len(pairs) // k
+            sizes = _size(pairs.reshape(own, k, -1, k).swapaxes(1, 2))
+            # C_hg is the transpose of C_gh, so a pair with a later cluster counts twice.
+            total += float(sizes[:, :own].sum() + 2 * sizes[:, own:].sum())
         return total
 
     def _over_regressors(self, spread: csr_array, crossing: np.ndarray) -> float:

@@ -13,6 +13,8 @@ from weakiv._progress import tick
 _TOLERANCE = 1e-11
 #: Room for the basis is taken this many vectors at a time.
 _SLAB = 4
+#: The result is looked at after each of so many steps, and from then on once for each slab.
+_OFTEN = 24
 
 
 def apply_functions(
@@ -56,12 +58,14 @@ def apply_functions(
         for slab in slabs:  # rounding would otherwise bring back directions that were done
             image -= ((slab @ image[:, :, None]).mT @ slab)[:, 0]
 
-        weights = np.pad(weights, [(0, 0), (0, 0), (0, 1)])
-        fresh = _first_columns(diagonal[active], beside[active], functions)
-        change = (norms(fresh - weights[:, active]) / np.maximum(norms(fresh), 1)).max(axis=0)
-        weights[:, active] = fresh
         left = norms(image)
-        active[active] = np.minimum(left[active], change) >= _TOLERANCE
+        # Diagonalising costs more than a step once T is large, so it is done less often then.
+        due = active & ((left < _TOLERANCE) | (step < _OFTEN or step % _SLAB == _SLAB - 1))
+        weights = np.pad(weights, [(0, 0), (0, 0), (0, 1)])
+        fresh = _first_columns(diagonal[due], beside[due], functions)
+        change = (norms(fresh - weights[:, due]) / np.maximum(norms(fresh), 1)).max(axis=0)
+        weights[:, due] = fresh
+        active[due] = np.minimum(left[due], change) >= _TOLERANCE
         beside = np.column_stack([beside, left])
         image *= (active / np.where(active, left, 1))[:, None]
         previous, x = x, image

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -143,6 +144,19 @@ class Hat:
             else:
                 self._adjust_large(columns, rows, present, powers, adjusted)
         return adjusted
+
+    def cr2_instruments(
+        self, instruments: np.ndarray, units: np.ndarray | None, copies: np.ndarray | None
+    ) -> np.ndarray:
+        """``adjust_jointly`` for the powers 1/2 and 0.
+
+        CR2's covariance and its degrees of freedom both need this, so the last answer is kept.
+        """
+        asked, last = (instruments, units, copies), vars(self).get("_last")
+        if last is None or not all(map(operator.is_, asked, last[0])):
+            adjusted = self.adjust_jointly(instruments, units, [0.5, 0.0], copies)
+            vars(self)["_last"] = last = asked, adjusted
+        return last[1]
 
     def _adjust_one_effect(
         self, columns: np.ndarray, units: np.ndarray, powers: Sequence[float], adjusted: np.ndarray

@@ -18,6 +18,7 @@ from weakiv._estimation.collinearity import (
     report_dropped,
 )
 from weakiv._estimation.dummies import Dummies, choose_dummies
+from weakiv._estimation.effects_hat import EffectsHat
 from weakiv._numerics.linalg import (
     check_magnitude,
     invert_triangle,
@@ -87,6 +88,10 @@ class Projection:
         not have full rank.
         """
         return [block.sparse() for block in self.blocks()]
+
+    def effects_hat(self) -> EffectsHat:
+        """The hat matrix of ``absorbed_blocks``. Factorising it is slow, so a fit makes one."""
+        return EffectsHat.of(self.absorbed_blocks(), self.nobs)
 
     def df_absorbed(self, clusters: Sequence[np.ndarray]) -> int:
         """The absorbed parameters that count in the small-sample factor, given cluster codes.

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from weakiv._estimation.covariances.base import Covariance
+from weakiv._estimation.effects_hat import EffectsHat
 from weakiv._estimation.leverage import Hat, affordable
 from weakiv._estimation.projection import Projection
 from weakiv._numerics.linalg import invert_triangle, norms, semidefinite_factor, triangle_of
@@ -34,6 +36,8 @@ class Scores:
     residuals: np.ndarray
     R: np.ndarray
     coordinates: Coordinates
+    #: Makes the hat matrix of the absorbed effects, on its first call only.
+    effects: Callable[[], EffectsHat]
 
     @property
     def outcomes(self) -> np.ndarray:
@@ -52,6 +56,8 @@ class Scores:
         Adjusting for them in turn is exact in a balanced design, and close when levels are large.
         """
         joint, apart = affordable(self.projection.absorbed_blocks())
+        if not apart:
+            return self.controls, []
         dense = self._dense_controls
         return Hat.of(joint, dense), [Hat.of([block], dense[:, :0]) for block in apart]
 
@@ -66,11 +72,15 @@ class Scores:
     @cached_property
     def controls(self) -> Hat:
         """The hat matrix of the controls and the absorbed effects."""
-        return Hat.of(self.projection.absorbed_blocks(), self._dense_controls)
+        return Hat(self.effects(), self._dense_controls)
+
+    @cached_property
+    def _with_instruments(self) -> Hat:
+        return self.controls.including(self.instruments)
 
     def hat(self) -> Hat:
         """The same with the instruments."""
-        return self.controls.including(self.instruments)
+        return self._with_instruments
 
 
 def _outcome_columns(projection: Projection) -> np.ndarray:
@@ -110,6 +120,7 @@ def build_scores(projection: Projection) -> Scores:
         residuals=projection.combine(coefficients @ standardise),
         R=(fitted @ standardise).T,
         coordinates=Coordinates(matrix),
+        effects=cache(projection.effects_hat),
     )
 
 
@@ -129,8 +140,10 @@ def reduced_form(
         random = norms(errors.T) > 0.1 * n**0.5  # all but the sums that are fitted exactly
         errors = errors if random.all() else errors[:, random]
         cov, scale, where = np.eye(columns * k), np.ones(columns * k), np.repeat(random, k)
-        hat = None if imposed else scores.hat
-        block, repaired = covariance.estimate(errors, scores.instruments, regressors, hat)
+        instruments = scores.instruments
+        if not imposed:
+            errors, instruments = covariance.rescale_either(errors, instruments, scores.hat)
+        block, repaired = covariance.estimate(errors, instruments, regressors)
         cov[np.ix_(where, where)] = block * (covariance.nobs / n)
         # Standardised, Σ is about the identity but for columns that the instruments explain.
         scale[where] = np.repeat(norms(errors.T) / n**0.5, k)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,14 +10,23 @@ import numpy as np
 from weakiv._errors import WeakIVError
 from weakiv._estimation.covariances.base import Covariance, repair
 from weakiv._estimation.dummies import Dummies, net_form
+from weakiv._estimation.effects_hat import EffectsHat
 from weakiv._estimation.leverage import Hat
 from weakiv._estimation.projection import Projection
 from weakiv._numerics.linalg import invert_triangle, norms, positive_qr
 from weakiv._reduced.estimators import TwoStage
 
 
-def two_stage(projection: Projection, covariance: Covariance, df_absorbed: int) -> TwoStage:
-    """2SLS and its sandwich covariance, computed on orthonormal regressors."""
+def two_stage(
+    projection: Projection,
+    covariance: Covariance,
+    df_absorbed: int,
+    effects: Callable[[], EffectsHat],
+) -> TwoStage:
+    """2SLS and its sandwich covariance, computed on orthonormal regressors.
+
+    ``effects`` gives the hat matrix of the absorbed effects, if the covariance needs leverage.
+    """
     p, k, m, n = projection.p, projection.k, projection.m, projection.nobs
     sample, chosen = projection.sample, [*range(p), *range(p + k, p + k + m)]
     q, r = positive_qr(projection.triangle[: p + k, chosen])
@@ -37,6 +47,7 @@ def two_stage(projection: Projection, covariance: Covariance, df_absorbed: int) 
         order = np.append(np.argsort(sparse.places), len(sparse.places) + np.arange(m))
         bread = _Bread(sparse.dummies, sparse.coefficients[:, chosen], inverse, order)
         params = np.append(sparse.dummies.transform @ (sparse.coefficients @ contrast), params)
+        errors = covariance.rescale(errors[:, None], lambda: Hat(effects(), regressors))
         cov, repaired = _sparse_sandwich(projection, covariance, regressors, errors, bread, fitted)
         return TwoStage(names, params[order], cov, repaired)
     has_intercept = sample.intercept is not None  # whose column is filled in place, to save a copy
@@ -47,11 +58,13 @@ def two_stage(projection: Projection, covariance: Covariance, df_absorbed: int) 
         inverse = np.vstack([top, np.column_stack([np.zeros(p + m), inverse])])
         params = np.concatenate([[projection.means @ contrast], params])
 
-    cov, repaired = sandwich(projection, covariance, regressors, errors, inverse, fitted)
+    own = regressors[:, int(has_intercept) :]
+    errors = covariance.rescale(errors[:, None], lambda: Hat(effects(), own))
+    cov, repaired = _sandwich(projection, covariance, regressors, errors, inverse, fitted)
     return TwoStage(names, params, cov, repaired)
 
 
-def sandwich(
+def _sandwich(
     projection: Projection,
     covariance: Covariance,
     regressors: np.ndarray,
@@ -61,18 +74,14 @@ def sandwich(
 ) -> tuple[np.ndarray, bool]:
     """The covariance of ``inverse`` regressors' errors, and whether it was repaired.
 
-    The regressors are orthonormal, and start with the intercept if there is one.
+    The regressors are orthonormal, and start with the intercept if there is one. The errors are
+    one column, already rescaled for any leverage.
     """
-
-    def hat() -> Hat:
-        own = regressors[:, int(projection.sample.intercept is not None) :]
-        return Hat.of(projection.absorbed_blocks(), own)
-
     repaired = False
     if covariance.independent:
-        meat = covariance.estimate(errors[:, None], regressors, fitted, hat)[0]
+        meat = covariance.estimate(errors, regressors, fitted)[0]
     else:
-        units = covariance.cluster_scores(errors[:, None], regressors)
+        units = covariance.cluster_scores(errors, regressors)
         meat = units.T @ covariance.apply_kernel(units, fitted)
         # It is repaired only if some standard error would not exist.
         if (np.einsum("ij,jk,ik->i", inverse, meat, inverse) <= 0).any():
@@ -115,22 +124,19 @@ def _sparse_sandwich(
     bread: _Bread,
     fitted: int,
 ) -> tuple[np.ndarray, bool]:
-    """As ``sandwich``, with the sparse dummies standing before the orthonormal regressors."""
+    """As ``_sandwich``, with the sparse dummies standing before the orthonormal regressors."""
     dummies, size, m = bread.dummies, len(bread.order), projection.m
     if covariance.instruments_only:
         cov, last = np.full((size, size), np.nan), bread.inverse[-m:]
-        cov[-m:, -m:] = last @ covariance.estimate(errors[:, None], regressors, fitted)[0] @ last.T
+        cov[-m:, -m:] = last @ covariance.estimate(errors, regressors, fitted)[0] @ last.T
         return cov, False
     if covariance.homoskedastic:
         meat, count = np.eye(size), len(dummies.places)
         meat[:count, :count] = net_form(dummies.blocks, dummies.effects)
-        meat *= covariance.estimate(errors[:, None], regressors[:, :1], fitted)[0]
+        meat *= covariance.estimate(errors, regressors[:, :1], fitted)[0]
         return bread.around(meat), False
 
-    scaled = covariance.rescale(
-        errors[:, None], lambda: Hat.of(projection.absorbed_blocks(), regressors)
-    )
-    reducer = covariance.reducer(len(errors)).multiply(scaled.T).tocsr()
+    reducer = covariance.reducer(len(errors)).multiply(errors.T).tocsr()
     if covariance.independent:
         meat = covariance.df_correction(fitted) * dummies.meat(regressors, reducer)
         return bread.around(meat), False

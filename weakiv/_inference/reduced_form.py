@@ -138,9 +138,10 @@ class ReducedFormInference(Inference, Generic[AnySource]):
         elif lone:
             text = f"{lone} Under inference={cls.name!r} that harms only the first-stage F."
             remarks.append(Remark("lone rows", text))
+        effects = inputs.scores.effects
         inputs.release()
 
-        table = two_stage(projection, covariance, inputs.df_absorbed)
+        table = two_stage(projection, covariance, inputs.df_absorbed, effects)
         if repaired or table.repaired:
             covariance.warn_repaired("the reduced form" if repaired else "the 2SLS estimates")
         info = inputs.record(

@@ -59,7 +59,7 @@ class TwoStageOnly(Inference):
         """Fit 2SLS alone, and warn."""
         projection, covariance = inputs.prepared.projection, inputs.covariance
         inputs.release()
-        table = two_stage(projection, covariance, inputs.df_absorbed)
+        table = two_stage(projection, covariance, inputs.df_absorbed, projection.effects_hat)
         warning = Remark(
             "no robust test",
             "This fit has 2SLS and its standard error, which need strong instruments, but no test "

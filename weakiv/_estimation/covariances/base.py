@@ -274,6 +274,12 @@ class Covariance(ABC):
             return errors
         return hat().adjust(errors, self.units, self.leverage_exponent, self.copies)
 
+    def rescale_either(
+        self, errors: np.ndarray, instruments: np.ndarray, hat: Callable[[], Hat]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """``rescale`` the errors or the instruments. Both ways give the same cluster scores."""
+        return self.rescale(errors, hat), instruments
+
     def estimate(
         self,
         errors: np.ndarray,

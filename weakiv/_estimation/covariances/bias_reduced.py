@@ -57,6 +57,13 @@ class CR2(CR3):
 
     name, leverage_exponent, exact_reference = "CR2", 0.5, True
 
+    def rescale_either(
+        self, errors: np.ndarray, instruments: np.ndarray, hat: Callable[[], Hat]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if hat().exact_part(self.units) is not hat():
+            return super().rescale_either(errors, instruments, hat)
+        return errors, hat().cr2_instruments(instruments, self.units, self.copies)[0]
+
     def reference(
         self, instruments: np.ndarray, hat: Callable[[], Hat] | None, df: int | None
     ) -> Reference:
