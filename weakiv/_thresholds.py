@@ -21,7 +21,7 @@ CLUSTERS_FOR_F = 6
 #: A kernel uses up this many periods for each unit of its squared weights.
 PERIODS_PER_WEIGHT = 0.7
 
-# -- The bootstrap of the usual tests, from ``size_study.py size --only hard covariances series`` --
+# -- The bootstrap of the usual tests, from ``size_study.py size`` and ``size_study.py hard`` ------
 
 #: With at least so many instruments, and at most so many clusters for each, the bootstrap's CLR
 #: rejects 6% to 9% if the instruments are irrelevant. Sign flips do not.
@@ -37,7 +37,7 @@ MOST_BOOTSTRAPPED = 100
 #: than this many scores, and spatial errors at more places than this. Both take several seconds.
 MOST_WORK, MOST_PLACES = 2e5, 3000
 
-# -- Series, from ``size_study.py size --only series`` --------------------------------------------
+# -- Series, from ``size_study.py hard --only series`` --------------------------------------------
 
 #: The allowance for lagged controls calls for the bootstrap past the first of these factors on the
 #: critical t-ratio, and never passes the second.
@@ -49,7 +49,7 @@ NEAR_UNIT_ROOT, FEEDBACK = 25, 0.55
 #: their autocorrelation implies. That matters if they hold the last share of an instrument's.
 SWING_SHARE, SWING_EXCESS, INSTRUMENT_SWING_SHARE = 0.11, 2.0, 0.5
 
-# -- Skewed errors, from ``size_study.py size --only skewed`` -------------------------------------
+# -- Skewed errors, from ``size_study.py hard --only skewed`` -------------------------------------
 
 #: The scores' skewness γ starts to count at the first of these, and counts fully at the second.
 SKEWNESS_MATTERS = (0.1, 0.2)

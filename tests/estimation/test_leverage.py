@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import linalg
 from support import model, simulated
 
-from weakiv._estimation import cr2_df, effects_hat, leverage
+from weakiv._estimation import cr2_df, effects_hat, lanczos, leverage
 from weakiv._estimation.leverage import Hat
 from weakiv._sample.sparse_dummies import SparseDummies
 
@@ -148,3 +148,26 @@ def test_memory_grows_with_the_rows(groups, options, inference):
 
     peak(50)  # imports
     assert peak(4000) < 5 * peak(1000)
+
+
+def test_lanczos_with_many_steps_and_with_few():
+    """Some problems run out of directions between two looks at the result."""
+    rng = np.random.default_rng(0)
+    roots = np.array([np.resize(np.linspace(0, 0.999, count), 200) for count in (3, 26, 29, 200)])
+    vectors = rng.standard_normal(roots.shape)
+    (found,) = lanczos.apply_functions(
+        lambda x: roots * x, vectors, lambda values: (1 - values[None]) ** -0.5
+    )
+    # The iteration stops at 1e-11 of the result's length, which is about 100.
+    np.testing.assert_allclose(found, vectors / np.sqrt(1 - roots), atol=1e-8)
+
+
+def test_cr2_degrees_of_freedom_summed_a_few_clusters_at_a_time(monkeypatch):
+    monkeypatch.setattr(cr2_df._Pairs, "_over_regressors", cr2_df._Pairs._over_clusters)
+    monkeypatch.setattr(cr2_df, "CHUNK", 1000)
+    data = simulated()
+    slow, units = Dense(data, effects=["firm"]), pd.factorize(data.region)[0]
+    blocks, X = [SparseDummies.of(data.firm.to_numpy()).sparse()], data[["x1", "x2"]].to_numpy()
+    X = np.linalg.qr(X - Hat.of(blocks, X[:, :0]).times(X))[0]
+    eta = cr2_df.degrees_of_freedom(Hat.of(blocks, X).including(slow.Z), slow.Z, units, None)
+    assert eta == pytest.approx(slow.eta(units), rel=1e-9)  # rounding

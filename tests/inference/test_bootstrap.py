@@ -14,6 +14,7 @@ from support import SIX, ends, load, model, simulated
 
 import weakiv
 from weakiv._inference.bootstrap import clusters as cluster_draws
+from weakiv._inference.bootstrap import resampler
 from weakiv._inference.bootstrap import series as series_draws
 from weakiv._inference.bootstrap.calibrator import hall, inverse_hall
 from weakiv._inference.bootstrap.statistics import draw_scores
@@ -279,3 +280,18 @@ def test_a_few_long_series_may_come_in_any_order():
     options = {"cov_type": "hac-panel", "groups": "unit", "time": "t", "maxlags": 3}
     first, second = (model(rows, **options).fit(inference="bootstrap") for rows in (data, other))
     assert first.test(0.4, "AR", draws=999).pvalue == second.test(0.4, "AR", draws=999).pvalue
+
+
+@pytest.mark.parametrize("name", ["rows", "CR2", "Newey-West"])
+def test_a_set_does_not_depend_on_what_was_tested_before(name):
+    fresh, used = served(name), served(name)
+    used.test(0.2, "AR", draws=199)
+    np.testing.assert_array_equal(*(ends(r.conf_set("CQLR", draws=199)) for r in (fresh, used)))
+
+
+def test_draws_do_not_depend_on_how_they_are_batched(monkeypatch):
+    whole = served("CR2").conf_set("CQLR", draws=199)
+    monkeypatch.setattr(cluster_draws, "_MATRICES", 100)
+    monkeypatch.setattr(resampler, "CHUNK", 1)
+    parts = served("CR2").conf_set("CQLR", draws=199)
+    np.testing.assert_allclose(ends(parts), ends(whole), rtol=1e-5)  # single precision

@@ -165,3 +165,12 @@ def test_a_correction_that_was_too_slow_to_choose_is_pointed_to(monkeypatch):
     built = offer(rng, coords=rng.uniform(0, 20, (400, 2)), cutoff=30)
     assert "Try inference='bootstrap'" in said(built)[1]
     assert "Hall" in str(built.fit(inference="bootstrap").summary())
+
+
+@pytest.mark.parametrize("control", ["l(x, 2)", "x:l(x, 2)", "np.exp(l(x, 2))"])
+def test_a_lag_within_a_term_gets_the_allowance_too(control):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((100, 4)), columns=["y", "d", "x", "z"])
+    data = data.assign(y=data.y.ewm(alpha=0.1).mean(), d=data.d + data.z, t=np.arange(100))
+    results = IVModel("y", "d", control, "z", data, time="t").fit(inference="bootstrap")
+    assert "lagged controls" in results.explain()

@@ -12,6 +12,7 @@ from scipy import integrate, stats
 from support import ends, model, simulated
 
 import weakiv
+from weakiv._inversion import scan
 from weakiv._inversion.subvector.lc_gkm import gkm_tail
 
 DATA = simulated(n=600)
@@ -184,3 +185,21 @@ def test_what_is_recommended_and_what_is_the_default():
 def test_bad_calls(call, message):
     with pytest.raises(weakiv.WeakIVError, match=message):
         call(two().fit())
+
+
+@pytest.mark.parametrize("inference", ["asymptotic", "bootstrap"])
+@pytest.mark.parametrize("strength", [0.03, 0.12, 3])
+def test_skipping_what_bounds_decide_leaves_the_lc_set_as_it_is(strength, inference, monkeypatch):
+    built = two(simulated(n=600, strength=strength, seed=5), groups="firm")
+    quick = built.fit(inference=inference).conf_set("LC", param="d")
+    monkeypatch.setattr(scan, "in_doubt", lambda x, floor, ceiling: x)
+    whole = built.fit(inference=inference).conf_set("LC", param="d")
+    np.testing.assert_allclose(ends(quick), ends(whole), rtol=1e-6)  # the root finder's tolerance
+
+
+def test_a_steep_dip_in_a_bound_is_kept_for_the_scan():
+    x, floor = np.arange(21.0), np.full(21, 3.0)
+    floor[10] = 0.6
+    kept = scan.in_doubt(x, floor, np.full(21, 9.0))
+    assert kept.tolist() == [0, 1, 8, 9, 10, 11, 12, 19, 20]
+    assert scan.in_doubt(x, np.full(21, -9.0), -floor).tolist() == kept.tolist()

@@ -3,14 +3,14 @@
 import literal
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 from weakiv import WeakIVError
 from weakiv._numerics import lattice
 from weakiv._numerics.chisq import combination_quantile, combination_tail
 from weakiv._numerics.chunks import chunks
 from weakiv._numerics.conjugate_gradients import ConjugateGradients
-from weakiv._numerics.linalg import check_magnitude, reflect
+from weakiv._numerics.linalg import check_magnitude, nearest_directions, reflect, solve_lower
 from weakiv._numerics.roots import find_roots
 
 
@@ -84,3 +84,24 @@ def test_lines_average_like_the_sphere(dimension):
 def test_a_column_that_cannot_be_squared_is_named(size):
     with pytest.raises(WeakIVError, match="'wage' is too large or too small"):
         check_magnitude("wage", size)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("size", [1, 7])
+def test_substitution_equals_scipys(size, transposed):
+    rng = np.random.default_rng(0)
+    lower = np.tril(rng.standard_normal((3, 1, size, size))) + 4 * np.eye(size)
+    vectors = rng.standard_normal((3, 2, size))
+    expected = [
+        linalg.solve_triangular(one[0], some.T, trans=int(transposed), lower=True).T
+        for one, some in zip(lower, vectors, strict=True)
+    ]
+    found = solve_lower(lower, vectors, transposed)
+    np.testing.assert_allclose(found, expected, atol=1e-13)  # rounding
+
+
+def test_nearest_directions_equal_a_full_sort():
+    points = np.random.default_rng(0).standard_normal((75, 3))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    expected = np.argsort(-abs(points @ points.T), axis=1)[:, 1:5]
+    np.testing.assert_array_equal(nearest_directions(points, 4), expected)

@@ -137,3 +137,9 @@ def test_a_test_that_is_never_resampled_is_not_said_to_be(method):
     assert "draws" not in res.explain(method) and "large samples" in res.explain(method)
     note = " ".join(str(weakiv.table([res], methods=["AR", method])).split())
     assert f"but for {method}, whose critical values are those of large samples" in note
+
+
+@pytest.mark.parametrize("method", ["Wald", "AR"])
+def test_a_repaired_covariance_is_mentioned_under_the_bootstrap(method):
+    built = model(simulated(n=500, firms=50), Z="z1 + z2 + z3 + z4", groups="firm + year")
+    assert "was repaired" in built.fit(inference="bootstrap").explain(method)

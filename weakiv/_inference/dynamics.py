@@ -21,8 +21,8 @@ from weakiv._sample.design_matrix import dense_of
 #: A control is taken for a lag if it repeats another column one row later in this share of the
 #: first so many rows, and changes in at least half of them. Gaps spoil a few matches.
 _MATCHES, _ROWS_COMPARED, _COLUMNS_COMPARED = 0.8, 100, 200
-#: How formulas and local projections name the lags that they make.
-_NAMED_LAG = re.compile(r"(l|lag)\(")
+#: How formulas and local projections name the lags that they make, alone or within a term.
+_NAMED_LAG = re.compile(r"\b(l|lag)\(")
 #: An autocorrelation above this says no more than that a series is very persistent.
 _MOST_PERSISTENCE = 0.98
 #: Long swings are the lowest so many cosine terms, whose periods are at least half the sample.
@@ -56,7 +56,7 @@ class Dynamics:
         given, sample = None, self._prepared.sample
         if self._order is None:
             return False
-        if any(_NAMED_LAG.match(name) for name in sample.names[: sample.widths[0]]):
+        if any(_NAMED_LAG.search(name) for name in sample.names[: sample.widths[0]]):
             return True
         with suppress(WeakIVError):  # a model that weakiv 0.1 pickled has no columns
             given = self._prepared.columns

@@ -150,8 +150,10 @@ def _inference(method: MethodUsed) -> list[str]:
     if method.test is None:
         return [inference.explanation]
     if method.test in notes.FROM_THE_T_RATIO and (inference.table_clause or inference.details):
-        warning = [sample.small_sample] if sample and sample.small_sample else []
-        return ["The test's critical values are those of large samples.", *warning]
+        cautions = (
+            [notes.REPAIRED if sample.repaired else None, sample.small_sample] if sample else []
+        )
+        return ["The test's critical values are those of large samples.", *filter(None, cautions)]
     sentences = [inference.explanation if sample or inference.assumption else None]
     if inference.resampled and inference.details:
         sentences.append(f"The bootstrap uses {inference.details}.")

@@ -94,15 +94,20 @@ def scheme_for(inputs: FitInputs) -> Scheme | None:
     return Scheme(resampled, count, work, partial(_flipping, ClusterResampler))
 
 
+def _panel_units(inputs: FitInputs) -> np.ndarray | None:
+    """Each row's unit, if the covariance is that of a panel whose units are independent."""
+    blocks = inputs.covariance.bootstrap_clusters(inputs.prepared.projection.k)
+    return None if blocks is None or blocks.cosines else blocks.codes
+
+
 def _end_to_end(inputs: FitInputs) -> np.ndarray:
     """The order of time. A panel's few series follow one another, whatever their labels."""
     order, scores = inputs.covariance.time_order, inputs.scores
-    blocks = inputs.covariance.bootstrap_clusters(scores.projection.k)
-    if blocks is None or blocks.codes is None or blocks.cosines:
+    if (units := _panel_units(inputs)) is None:
         return order
     shares = [norms(np.linalg.qr(part)[0]) ** 2 for part in (scores.instruments, scores.residuals)]
-    places = np.argsort(canonical_order(group_sums(blocks.codes, np.column_stack(shares))))
-    return order[np.argsort(places[blocks.codes[order]], kind="stable")]
+    places = np.argsort(canonical_order(group_sums(units, np.column_stack(shares))))
+    return order[np.argsort(places[units[order]], kind="stable")]
 
 
 def _flipping(kind: type[ClusterResampler], inputs: FitInputs, nodes: Nodes) -> Resampler:
@@ -118,8 +123,6 @@ def _clusters(inputs: FitInputs) -> np.ndarray | None:
     covariance = inputs.covariance
     if covariance.clusters:
         return scarcest_first(inputs.scores.instruments, covariance.clusters)[0]
-    blocks = covariance.bootstrap_clusters(inputs.prepared.projection.k)
-    if blocks is None or blocks.codes is None or blocks.cosines:
-        return None
-    # A panel's units. A few long series are better resampled as series.
-    return blocks.codes if blocks.codes.max() + 1 >= limits.UNITS_TO_FLIP_WHOLE else None
+    units = _panel_units(inputs)
+    # A few long series are better resampled as series.
+    return units if units is not None and units.max() + 1 >= limits.UNITS_TO_FLIP_WHOLE else None
