@@ -14,7 +14,7 @@ from support import SIX, ends, load, model, simulated
 
 import weakiv
 from weakiv._inference.bootstrap import clusters as cluster_draws
-from weakiv._inference.bootstrap import resampler
+from weakiv._inference.bootstrap import resampler, turning
 from weakiv._inference.bootstrap import series as series_draws
 from weakiv._inference.bootstrap.calibrator import hall, inverse_hall
 from weakiv._inference.bootstrap.statistics import draw_scores
@@ -291,7 +291,7 @@ def test_a_set_does_not_depend_on_what_was_tested_before(name):
 
 def test_draws_do_not_depend_on_how_they_are_batched(monkeypatch):
     whole = served("CR2").conf_set("CQLR", draws=199)
-    monkeypatch.setattr(cluster_draws, "_MATRICES", 100)
+    monkeypatch.setattr(turning, "_MATRICES", 100)
     monkeypatch.setattr(resampler, "CHUNK", 1)
     parts = served("CR2").conf_set("CQLR", draws=199)
     np.testing.assert_allclose(ends(parts), ends(whole), rtol=1e-5)  # single precision

@@ -5,9 +5,8 @@ A draw's scores are linear in its signs, so the rows are summed once and never v
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
-from itertools import chain, combinations_with_replacement
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,6 +23,7 @@ from weakiv._inference.bootstrap.resampler import (
     rademacher,
     repaired,
 )
+from weakiv._inference.bootstrap.turning import at_nodes
 from weakiv._inference.inputs import FitInputs
 from weakiv._numerics.linalg import group_sums, norms, positive_triangle
 from weakiv._reduced.nulls import Draws
@@ -38,9 +38,6 @@ _RESAMPLED, _RESAMPLED_EACH = 1024, 64
 _NO_LEVERAGE = 1e-18
 #: The most entries (16 MB) of a sparse matrix, or of a product, that is held dense for speed.
 _DENSE = 2**21
-#: The draws' covariances at all the nodes are made about so many at a time, or fewer if they would
-#: have more entries than this.
-_MATRICES, _ENTRIES = 2**12, 2**22
 
 
 def resampled_units(units: int, k: int) -> int:
@@ -104,22 +101,18 @@ class ClusterResampler(Resampler):
         # the fitted values, which is its ``leak`` times the draw's ``loads``.
         members = scatter(np.ones((len(Z), 1)), units) @ spread
         hats = [self.hat, *self.scores.leverage[1]]
-        leak, loads = (_coordinates(hats, members, columns) for columns in (rescaled, errors))
-        crossing = np.flatnonzero(leak[0].multiply(leak[0]).sum(axis=1) > _NO_LEVERAGE)
-        self._instruments_leak = leak[1][-k:].astype(Single, order="C")
-        self._leak = leak[1]
-        self._loads = loads[1]
+        levels, leak = _coordinates(hats, members, rescaled)
+        tops, loads = _coordinates(hats, members, errors)
+        crossing = np.flatnonzero(levels.multiply(levels).sum(axis=1) > _NO_LEVERAGE)
+        levels, tops = levels[crossing], tops[crossing]
+        self._instruments_leak = leak[-k:].astype(Single, order="C")
         self._effects: tuple[csr_array, list[csr_array]] | None = None
-        levels, tops = leak[0][crossing], loads[0][crossing]
         if len(crossing) * count * k <= _DENSE:
-            self._leak = np.vstack([levels.toarray(), self._leak])
-            self._loads = np.vstack([tops.toarray(), self._loads])
+            leak, loads = np.vstack([levels.toarray(), leak]), np.vstack([tops.toarray(), loads])
         else:
             self._effects = levels, [tops[:, j : j + count] for j in range(0, tops.shape[1], count)]
-        self._loads = self._loads.reshape(len(self._leak), -1, count).swapaxes(0, 1)
-        self._leak, self._loads = (
-            part.astype(Single, order="C") for part in (self._leak, self._loads)
-        )
+        self._leak = leak.astype(Single, order="C")
+        self._loads = loads.reshape(len(leak), -1, count).swapaxes(0, 1).astype(Single, order="C")
         width = len(self._leak) + (len(crossing) if self._effects else 0)
         self._product: np.ndarray | None = None
         if count <= width and count**2 * self._own[..., 0].size <= _DENSE:
@@ -207,44 +200,9 @@ class ClusterResampler(Resampler):
 
     def draw(self, turns: np.ndarray, draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         weights = np.stack([self.weights(turn) for turn in turns], axis=1)
-        step = max(1, min(_MATRICES, _ENTRIES // (len(weights) * self.k) ** 2) // len(turns))
         moments = (self._moments(rng, size) for rng, size in chunks(draws, self._own.size))
-        for sums, *matrices in _regrouped(moments, step):
-            by_instrument = sums.reshape(len(self._own), self.k, -1).swapaxes(0, 1)
-            values = (weights[:, None] @ by_instrument).reshape(-1, len(turns), sums.shape[-1])
-            cov, *reference = (_turned(matrix, weights.astype(Single)) for matrix in matrices)
+        for values, cov, *reference in at_nodes(moments, weights, self.k):
             yield values, repaired(cov, *reference) if reference else cov
-
-
-def _regrouped(pieces: Iterable[list[np.ndarray]], step: int) -> Iterator[list[np.ndarray]]:
-    """Lists of arrays whose last axis is the draws, joined and cut into about ``step`` draws."""
-    held: list[list[np.ndarray]] = []
-    for piece in chain(pieces, [[]]):
-        if piece:
-            held.append(piece)
-        count = sum(arrays[0].shape[-1] for arrays in held)
-        if count >= (step if piece else 1):
-            whole = (np.concatenate(arrays, axis=-1) for arrays in zip(*held, strict=True))
-            parts = (np.array_split(array, max(count // step, 1), axis=-1) for array in whole)
-            yield from map(list, zip(*parts, strict=True))
-            held = []
-
-
-def _turned(cov: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """From each draw's covariance of the errors' scores to that of some combinations of them.
-
-    ``weights`` is by combination, turn and error. Blocks above the diagonal are left unset.
-    """
-    (rows, turns, errors), draws = weights.shape, cov.shape[-1]
-    k = len(cov) // errors
-    blocks = cov.reshape(errors, k, errors, k, draws).swapaxes(1, 2)
-    blocks = np.ascontiguousarray(blocks).reshape(errors**2, k, k, draws)
-    turned = np.empty((rows, k, rows, k, turns, draws), Single)
-    for b, a in combinations_with_replacement(range(rows), 2):
-        pairs = (weights[a, :, :, None] * weights[b, :, None]).reshape(turns, -1)
-        used = pairs.any(axis=0)
-        np.matmul(pairs[:, used], blocks[used].transpose(1, 2, 0, 3), out=turned[a, :, b])
-    return turned.reshape(rows * k, rows * k, turns, draws)
 
 
 class MultiwayResampler(ClusterResampler):
