@@ -287,3 +287,4 @@ UNTUNED = {
     "Rueda, 70 municipalities": resampled(*RUEDA, 70, groups="muni_code"),
 }
 GROUPS = {"series": SERIES, "skewed": SKEWED, "untuned": UNTUNED}
+DESIGNS = {name: design for group in GROUPS.values() for name, design in group.items()}

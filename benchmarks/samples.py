@@ -270,3 +270,4 @@ COVARIANCES = {
     }.items()
 }
 GROUPS = {"hard": HARD, "plain": PLAIN, "fresh": FRESH, "covariances": COVARIANCES}
+DESIGNS = {name: design for group in GROUPS.values() for name, design in group.items()}

@@ -25,15 +25,13 @@ STRENGTHS = {"irrelevant": 0, "weak": 30, "strong": 600}
 DRAWS = 199
 #: A null value so far off that a test rejects it just when its set is bounded.
 FAR = 1e9
-DESIGNS = {name: design for group in samples.GROUPS.values() for name, design in group.items()}
-HARD = {name: design for group in hard_samples.GROUPS.values() for name, design in group.items()}
 
 
 def models(name, strength, reps):
     warnings.simplefilter("ignore", weakiv.WeakIVWarning)
     rng = np.random.default_rng([strength, *name.encode()])
     for _ in range(reps):
-        frame = DESIGNS[name](rng)
+        frame = samples.DESIGNS[name](rng)
         alike = frame.options.get("cov_type") == "nonrobust"
         yield weakiv.IVModel(**frame.sample(rng, strength, equal_variances=alike))
 
@@ -87,7 +85,7 @@ def size_cell(name, reps):
 
 
 def size(reps, names):
-    return [delayed(size_cell)(name, reps) for name in names if name in DESIGNS]
+    return [delayed(size_cell)(name, reps) for name in names if name in samples.DESIGNS]
 
 
 def draws_of(design, name, reps):
@@ -100,7 +98,7 @@ def draws_of(design, name, reps):
 
 def hard_cell(name, reps):
     rows, chosen = [], []
-    for rep, (model, truth) in enumerate(draws_of(HARD[name], name, reps)):
+    for rep, (model, truth) in enumerate(draws_of(hard_samples.DESIGNS[name], name, reps)):
         results, warned = fit_auto(model)
         chosen.append(f"{results.inference} {results.recommended}")
         rejected, bounded = pvalues(results, [truth, FAR], None, rep)[:, 0] <= 0.05
@@ -113,7 +111,7 @@ def hard_cell(name, reps):
 
 def hard(reps, names):
     """Persistent series and skewed outcomes, under the default's AR and under "auto"."""
-    return [delayed(hard_cell)(name, reps) for name in names if name in HARD]
+    return [delayed(hard_cell)(name, reps) for name in names if name in hard_samples.DESIGNS]
 
 
 def euler_cell(country, reps):
@@ -202,7 +200,7 @@ def power(reps, names):
     return [
         delayed(power_cell)(name, s, reps)
         for name in names
-        if name in DESIGNS
+        if name in samples.DESIGNS
         for s in ("weak", "strong")
     ]
 
@@ -280,7 +278,8 @@ def joint_cell(name, first_stage, cov_type, reps):
         results = weakiv.IVModel(errors[:, 0], y2, None, Z, cov_type=cov_type).fit()
         row = results.pvalue_curve([[0, 0]], methods, draws=256).iloc[0]
         rows.append({**row, "one coefficient": results.test({"y2_1": 0.0}).pvalue})
-    return {"first stage": name, "covariance": cov_type, **percent(pd.DataFrame(rows))}
+    rates = dict(zip(rows[0], percent(pd.DataFrame(rows)), strict=True))
+    return {"first stage": name, "covariance": cov_type, **rates}
 
 
 def joint(reps, names):
@@ -304,7 +303,9 @@ def main():
     arguments = parser.parse_args()
     groups, names = samples.GROUPS | hard_samples.GROUPS, []
     for part in arguments.only or [""]:
-        names += groups.get(part, [name for name in DESIGNS | HARD if part in name])
+        names += groups.get(
+            part, [name for name in samples.DESIGNS | hard_samples.DESIGNS if part in name]
+        )
     if "WEAKIV_DATA" not in os.environ:
         real = ("Yogo", "Rueda", "bishops", *samples.REAL)
         names = [name for name in names if not name.startswith(real)]
