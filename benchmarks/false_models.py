@@ -171,14 +171,24 @@ def rejections(results, method, betas, seed):
     return results.pvalue_curve(betas, method, **options).to_numpy()[:, 0] <= 0.05
 
 
-def effects(design, reps, inference):
-    """The recommended test and the one for effects that differ, on the 2SLS estimand."""
-    rng, found, chosen = generator(design), [], Counter()
-    for rep in range(reps):
+def fits(design, reps, inference, chosen):
+    """Each sample's results, test for effects that differ, estimand and standard error.
+
+    ``chosen`` counts the inferences and tests.
+    """
+    rng = generator(design)
+    for _ in range(reps):
         model, truth, se = design.draw(rng)
         results = model.fit(inference=inference)
         second = "LM-het" if results.inference == "jackknife" else "TLR"
         chosen[f"{results.inference}, {second}"] += 1
+        yield results, second, truth, se
+
+
+def effects(design, reps, inference):
+    """The recommended test and the one for effects that differ, on the 2SLS estimand."""
+    found, chosen = [], Counter()
+    for rep, (results, second, truth, se) in enumerate(fits(design, reps, inference, chosen)):
         betas = [truth, truth - 2.5 * se, truth + 2.5 * se, FAR]
         found.append([rejections(results, m, betas, rep) for m in (results.recommended, second)])
     usual, (size, below, above, bounded) = 100 * np.mean(found, axis=0)
@@ -193,12 +203,8 @@ def effects(design, reps, inference):
 
 def size(design, reps, inference):
     """The size alone of the test for effects that differ, which is quicker."""
-    rng, found, chosen = generator(design), [], Counter()
-    for rep in range(reps):
-        model, truth, _ = design.draw(rng)
-        results = model.fit(inference=inference)
-        second = "LM-het" if results.inference == "jackknife" else "TLR"
-        chosen[f"{results.inference}, {second}"] += 1
+    found, chosen = [], Counter()
+    for rep, (results, second, truth, _) in enumerate(fits(design, reps, inference, chosen)):
         found.append(rejections(results, second, [truth], rep))
     return chosen, {"size": 100 * np.mean(found)}
 

@@ -145,9 +145,8 @@ class _PartialledRows:
             found = np.vecdot(bread @ (units.T @ covariance.apply_kernel(units, regressors)), bread)
             if (found > 0).all():
                 return found
-        meat = covariance.estimate(
-            errors, basis, regressors, lambda: self.scores.controls.including(basis)
-        )[0]
+        errors = covariance.rescale(errors, lambda: self.scores.controls.including(basis))
+        meat = covariance.estimate(errors, basis, regressors)[0]
         return np.maximum(np.vecdot(bread @ meat, bread), 0)
 
     def k_class_variances(self, excess: float) -> np.ndarray:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from weakiv._numerics.chunks import chunks
 from weakiv._progress import tick
 
 if TYPE_CHECKING:
@@ -96,9 +97,7 @@ class EffectsHat:
 
         size = self.width
         gram, others, cross = np.empty((size, size)), self.others.T.tocsr(), self.cross.T.tocsr()
-        step = max(1, CHUNK // (4 * size))
-        for start in range(0, size, step):
-            some = slice(start, start + step)
+        for some in chunks(size, 4 * size, CHUNK):
             gram[some] = (others[some] @ self.others - cross[some] @ self.cross).toarray()
         lower, pivots, rank, _ = lapack.dpstrf(gram.T, tol=EXACT_FIT, lower=True, overwrite_a=True)
         spare = np.arange(rank, size)

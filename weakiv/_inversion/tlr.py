@@ -19,6 +19,7 @@ from weakiv._inversion import scan
 from weakiv._inversion.calibrated import Allowance, equivalent_ar
 from weakiv._inversion.circle import CircleTest
 from weakiv._numerics.chisq import CHI_REACH, TINY, chi_log_density, gauss_legendre
+from weakiv._numerics.chunks import chunks
 from weakiv._numerics.linalg import norms
 from weakiv._numerics.roots import find_roots
 from weakiv._progress import tick
@@ -190,9 +191,9 @@ class TLR(CircleTest):
         return np.clip(scaled, self.allowance.smallest_pvalue or 0.0, allowed), allowed
 
     def _pvalues(self, b: np.ndarray, alpha: float, rough: bool) -> np.ndarray:
-        step, parts = max(1, _CHUNK // (self._quadratic[2].size + _NODES)), []
-        for start in range(0, len(b), step):
-            some = b[start : start + step]
+        parts = []
+        for rows in chunks(len(b), self._quadratic[2].size + _NODES, _CHUNK):
+            some = b[rows]
             cones = self._cones(some)
             parts.append(self._second_step(some, cones, cones.squared_distance(), alpha)[0])
         return _with_first_step(np.concatenate(parts))

@@ -8,6 +8,7 @@ import numpy as np
 
 from weakiv._checks import check_array
 from weakiv._errors import WeakIVError
+from weakiv._numerics.chunks import chunks
 
 #: An eigenvalue of a standardised covariance counts as zero below this share of the largest.
 RANK_TOLERANCE = 1e-13
@@ -159,11 +160,10 @@ def solve_lower(lower: np.ndarray, vectors: np.ndarray, transposed: bool = False
 def nearest_directions(points: np.ndarray, count: int) -> np.ndarray:
     """For each unit vector, the positions of the others that are closest to it or its negative."""
     found = np.empty((len(points), count), int)
-    for start in range(0, len(points), _POINTS_AT_ONCE):
-        some = slice(start, start + _POINTS_AT_ONCE)
+    for some in chunks(len(points), 1, _POINTS_AT_ONCE):
         cosines = abs(points[some] @ points.T)
         rows = np.arange(len(cosines))
-        cosines[rows, start + rows] = -1
+        cosines[rows, some.start + rows] = -1
         for nearest in found[some].T:
             nearest[:] = cosines.argmax(axis=1)
             cosines[rows, nearest] = -1

@@ -268,9 +268,9 @@ class Covariance(ABC):
         cov, reference = (cov + cov.T) / 2, self.psd_reference(units, regressors)
         return (cov, False) if reference is None else repair(cov, units.T @ reference)
 
-    def rescale(self, errors: np.ndarray, hat: Callable[[], Hat] | None) -> np.ndarray:
+    def rescale(self, errors: np.ndarray, hat: Callable[[], Hat]) -> np.ndarray:
         """Undo the shrinkage of residuals by their regression, if this kind does so."""
-        if not self.leverage_exponent or hat is None:
+        if not self.leverage_exponent:
             return errors
         return hat().adjust(errors, self.units, self.leverage_exponent, self.copies)
 
@@ -281,17 +281,13 @@ class Covariance(ABC):
         return self.rescale(errors, hat), instruments
 
     def estimate(
-        self,
-        errors: np.ndarray,
-        basis: np.ndarray,
-        regressors: int | None = None,
-        hat: Callable[[], Hat] | None = None,
+        self, errors: np.ndarray, basis: np.ndarray, regressors: int | None = None
     ) -> tuple[np.ndarray, bool]:
         """The covariance of basis' errors, stacked by column of errors, and whether repaired.
 
-        Without ``regressors`` there is no small-sample factor, and without ``hat`` no leverage.
+        Without ``regressors`` there is no small-sample factor. For leverage, ``rescale`` first.
         """
-        return self.meat(self.cluster_scores(self.rescale(errors, hat), basis), regressors)
+        return self.meat(self.cluster_scores(errors, basis), regressors)
 
     def reference(
         self, instruments: np.ndarray, hat: Callable[[], Hat] | None, df: int | None

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Self
 
 import numpy as np
 
 from weakiv._estimation.covariances.base import Covariance, CovarianceSpec
-from weakiv._estimation.leverage import Hat
 
 
 class Homoskedastic(Covariance):
@@ -23,11 +21,7 @@ class Homoskedastic(Covariance):
         return cls(nobs=given.nobs, description=cls.name, correction=correction, copies=copies)
 
     def estimate(
-        self,
-        errors: np.ndarray,
-        basis: np.ndarray,
-        regressors: int | None = None,
-        hat: Callable[[], Hat] | None = None,
+        self, errors: np.ndarray, basis: np.ndarray, regressors: int | None = None
     ) -> tuple[np.ndarray, bool]:
         variance = errors.T @ errors * (self.df_correction(regressors) / self.nobs)
         return np.kron(variance, basis.T @ basis), False

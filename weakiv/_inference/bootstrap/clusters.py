@@ -88,7 +88,7 @@ class ClusterResampler(Resampler):
         own = sums if rescaled is Z else row_products(errors, rescaled, units)
         self._lesser: tuple[np.ndarray, np.ndarray] | None = None
         if covariance.independent:
-            spread = self._choose_units(sums, own)
+            spread = self._choose_units(sums, rescaled)
             self._sign_of = np.arange(spread.shape[1])
         else:
             spread = sparse.eye_array(len(sums), format="csr")
@@ -123,7 +123,7 @@ class ClusterResampler(Resampler):
         along = first @ (self.nodes.axes[:, 1] @ self.scores.R)
         return np.column_stack([shares, norms(first), norms(sums), along * np.sign(along.max())])
 
-    def _choose_units(self, sums: np.ndarray, own: np.ndarray) -> csr_array:
+    def _choose_units(self, sums: np.ndarray, rescaled: np.ndarray) -> csr_array:
         """Units x resampled units: the share of each that is resampled, largest leverage first.
 
         Under frequency weights each copy of a row is a unit. What is left over is summarised.
@@ -141,7 +141,6 @@ class ClusterResampler(Resampler):
             plain = self.scores.outcomes @ self.nodes.axes
             if self.overidentified:
                 plain = np.hstack([plain, self.scores.residuals @ self.nodes.axes])
-            rescaled = covariance.rescale(Z, self.scores.hat)
             usual = row_products(plain, rescaled, covariance.units) * left
             correction = covariance.df_correction(self.regressors)
             self._lesser = positive_triangle(sums * left), correction * (usual.T @ usual)

@@ -20,6 +20,7 @@ import numpy as np
 
 from weakiv._numerics import lattice
 from weakiv._numerics.chisq import TINY
+from weakiv._numerics.chunks import chunks
 from weakiv._numerics.linalg import nearest_directions, norms, solve_lower
 from weakiv._progress import tick
 from weakiv._reduced.cue import MILD_CONDITION
@@ -213,9 +214,8 @@ def _in_batches(
     turned = axes.mT @ frames[:, :m]
     bases = np.concatenate([shrink[..., None] * turned, frames[:, m:]], axis=1)
     centres = _unit(np.vecdot(turned, (b @ np.linalg.inv(sigma.between))[:, None]) / shrink)
-    most = max(1, _BUDGET // (2 * _STARTS * m * (m * k) ** 2))
-    for start in range(0, len(frames), most):
-        rows, centre = bases[start : start + most], centres[start : start + most]
+    for some in chunks(len(frames), 2 * _STARTS * m * (m * k) ** 2, _BUDGET):
+        rows, centre = bases[some], centres[some]
         blocks = np.einsum("bia,bjc,akcl->bijkl", rows, rows[:, :m], cov, optimize=True)
         yield Hyperplanes(rows @ values, np.ascontiguousarray(blocks)), centre
 
